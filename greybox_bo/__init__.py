@@ -1,0 +1,2 @@
+import greybox_bo.nlp.solver
+from greybox_bo.errors import GreyboxError

@@ -1,0 +1,196 @@
+"""A Pyomo block translated once: numbered slots, numbered rows, and the grey boxes."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
+from pyomo.core.base.component import ActiveComponent
+from pyomo.network import Arc
+
+from greybox_bo.errors import UnsupportedModelError
+from greybox_bo.nlp.maps import MapGreyBox
+from greybox_bo.nlp.translate import Call, Translator
+
+_UNDERSTOOD = (pyo.Block, pyo.Constraint, pyo.Objective, pyo.Suffix, ExternalGreyBoxBlock)
+
+
+@dataclass(eq=False)
+class Row:
+    """One scalar function of the slots: algebra, or `output - function(inputs)` of a call."""
+
+    slots: list[int]  # every slot that it reads
+    variables: list[int]  # the free ones among them
+    source: Any = None  # the Constraint or Objective, or (grey-box block, output name)
+    body: ca.SX | None = None
+    gradient: ca.SX | None = None  # with respect to `variables`
+    call: Call | None = None
+    output: int = 0  # which of the call's outputs
+
+    @property
+    def is_constraint(self) -> bool:
+        """Whether it stands for a Pyomo Constraint, as opposed to a definition of ours."""
+        return getattr(self.source, "ctype", None) is pyo.Constraint
+
+    @property
+    def is_equality(self) -> bool:
+        if not self.is_constraint or self.source.equality:
+            return True
+        return self.source.lb is not None and self.source.lb == self.source.ub
+
+
+def active_parts(block: Any) -> tuple[list[Any], list[Any], list[Any]]:
+    """The active constraints, objectives and grey-box blocks; an error for any other kind."""
+    for kind in block.collect_ctypes(active=True):
+        if kind in _UNDERSTOOD or not issubclass(kind, ActiveComponent):
+            continue
+        for component in block.component_data_objects(kind, active=True):
+            advice = (
+                "Expand it with TransformationFactory('network.expand_arcs')"
+                if kind is Arc
+                else "Transform it into algebraic constraints or deactivate it"
+            )
+            raise UnsupportedModelError(
+                f"'{component.name}' is an active {kind.__name__}, which is no part of an NLP. "
+                f"{advice}."
+            )
+    inside = (pyo.Block, ExternalGreyBoxBlock)
+    constraints, objectives, boxes = (
+        # A Reference lists a component a second time.
+        list({id(c): c for c in block.component_data_objects(kind, True, False, inside)}.values())
+        for kind in (pyo.Constraint, pyo.Objective, ExternalGreyBoxBlock)
+    )
+    return constraints, objectives, boxes
+
+
+class CompiledModel:
+    """Fixed Vars and mutable Params keep their slots, so new values need no new translation.
+
+    An equality's row is `body - right-hand side`; an inequality's row is its body.
+    """
+
+    def __init__(self, block: Any) -> None:
+        self.block = block
+        self._parts = constraints, objectives, boxes = active_parts(block)
+        if len(objectives) > 1:
+            names = ", ".join(f"'{objective.name}'" for objective in objectives)
+            raise UnsupportedModelError(
+                f"the model has {len(objectives)} active objectives ({names}). "
+                "Deactivate all but one."
+            )
+        self._expressions = [c.expr for c in constraints + objectives]
+        self.translator = translator = Translator()
+        self.rows = [self._constraint_row(c) for c in constraints]
+        goal = objectives[0] if objectives else None
+        self.objective = self._row(translator.translate(goal.expr if objectives else 0, goal), goal)
+        self.rows += [self._row(residual, None) for residual in translator.definitions]
+        for call in translator.calls:
+            self._add_call(call, [None])
+        self._box_models = [_external_model(box) for box in boxes]
+        self.foreign_boxes = []  # grey boxes that speak only Pyomo's one-point protocol
+        for box, model in zip(boxes, self._box_models, strict=True):
+            inputs = [translator.slot(v) for v in box.inputs.values()]
+            outputs = [translator.slot(v) for v in box.outputs.values()]
+            if isinstance(model, MapGreyBox):
+                sources = [(box, name) for name in model.output_names()]
+                self._add_call(Call(model.function, inputs, outputs), sources)
+            else:
+                self.foreign_boxes.append((box, inputs, outputs))
+        self._variables = {
+            slot: source
+            for slot, source in enumerate(translator.sources)
+            if source.is_variable_type() and translator.slot(source) == slot
+        }
+
+    @property
+    def size(self) -> int:
+        return len(self.translator.sources)
+
+    @property
+    def variables(self) -> dict[int, Any]:
+        """The Pyomo Vars by slot, fixed ones too."""
+        return self._variables
+
+    def slots(self, variables: Any) -> np.ndarray:
+        """The slots of these Vars. One that no row reads gets a slot now."""
+        slots = []
+        for variable in variables:
+            slots.append(self.translator.slot(variable))
+            self._variables[slots[-1]] = variable
+        return np.array(slots, dtype=int)
+
+    def is_current(self, block: Any) -> bool:
+        """Whether this translation still describes `block`, values and bounds apart."""
+        if block is not self.block:
+            return False
+        constraints, objectives, boxes = parts = active_parts(block)
+        return (
+            all(_same(now, then) for now, then in zip(parts, self._parts, strict=True))
+            and _same([c.expr for c in constraints + objectives], self._expressions)
+            and _same([_external_model(box) for box in boxes], self._box_models)
+            and all(named.expr is content for named, content in self.translator.named)
+            and all(v.fixed != self.translator.is_free[i] for i, v in self.variables.items())
+        )
+
+    def variable_bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """By slot."""
+        bounds = [(None, None)] * self.size
+        for slot, variable in self.variables.items():
+            bounds[slot] = variable.bounds
+        return _as_arrays(bounds)
+
+    def load(self, values: np.ndarray) -> None:
+        """Write values by slot into the model's free Vars."""
+        for slot, variable in self.variables.items():
+            if self.translator.is_free[slot]:
+                variable.set_value(float(values[slot]), skip_validation=True)
+
+    def _constraint_row(self, constraint: Any) -> Row:
+        body = self.translator.translate(constraint.body, constraint)
+        if constraint.equality:
+            body = body - self.translator.translate(constraint.upper, constraint)
+        return self._row(body, constraint)
+
+    def _row(self, body: ca.SX, source: Any) -> Row:
+        # Row by row: colouring the whole Jacobian takes quadratic time when it has a dense row
+        # and a dense column, as a total cost and a decision give it.
+        slots = self.translator.slots_in(body)
+        variables = [slot for slot in slots if self.translator.is_free[slot]]
+        gradient = ca.densify(ca.gradient(body, self.translator.stack(variables)))
+        return Row(slots, variables, source, body, gradient)
+
+    def _add_call(self, call: Call, sources: list[Any]) -> None:
+        for output, source in enumerate(sources):
+            slots = [call.outputs[output], *call.inputs]
+            variables = [slot for slot in slots if self.translator.is_free[slot]]
+            self.rows.append(Row(slots, variables, source, call=call, output=output))
+
+
+def row_bounds(rows: list[Row]) -> tuple[np.ndarray, np.ndarray]:
+    return _as_arrays(
+        [
+            (row.source.lb, row.source.ub)
+            if row.is_constraint and not row.source.equality
+            else (0, 0)
+            for row in rows
+        ]
+    )
+
+
+def _external_model(box: Any) -> Any:
+    if box.component("inputs") is None:
+        raise UnsupportedModelError(
+            f"grey-box block '{box.name}' has no model. Call set_external_model on it."
+        )
+    return box.get_external_model()
+
+
+def _as_arrays(bounds: list[Any]) -> tuple[np.ndarray, np.ndarray]:
+    lower, upper = np.array(bounds, dtype=float).reshape(-1, 2).T
+    return np.where(np.isnan(lower), -np.inf, lower), np.where(np.isnan(upper), np.inf, upper)
+
+
+def _same(these: list[Any], those: list[Any]) -> bool:
+    return len(these) == len(those) and all(a is b for a, b in zip(these, those, strict=True))

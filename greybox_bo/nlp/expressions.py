@@ -1,0 +1,55 @@
+"""Walks over Pyomo expressions. They share subtrees and run deep: a memo, and no recursion."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from pyomo.core.expr.numvalue import native_types
+
+# id(node) -> (node, result). Holding the node keeps its id from being reused.
+Memo = dict[int, tuple[Any, Any]]
+
+
+def fold(
+    root: Any,
+    leaf: Callable[[Any], Any],
+    combine: Callable[[Any, list[Any]], Any],
+    memo: Memo,
+    is_leaf: Callable[[Any], bool] = lambda node: False,
+) -> Any:
+    """Reduce an expression from its leaves up, visiting each shared node once.
+
+    Plain numbers and strings stand for themselves. `is_leaf` marks operators not to enter.
+    """
+    if type(root) in native_types:
+        return root
+    stack = [root]
+    while stack:
+        node = stack[-1]
+        if id(node) in memo:
+            stack.pop()
+        elif not node.is_expression_type() or is_leaf(node):
+            memo[id(node)] = (node, leaf(node))
+        else:
+            args = node.args
+            waiting = [a for a in args if type(a) not in native_types and id(a) not in memo]
+            if waiting:
+                stack.extend(reversed(waiting))
+            else:
+                done = [a if type(a) in native_types else memo[id(a)][1] for a in args]
+                memo[id(node)] = (node, combine(node, done))
+    return memo[id(root)][1]
+
+
+def rebuild(node: Any, args: list[Any]) -> Any:
+    """`node` with other arguments. A named Expression gives way to its content."""
+    if node.is_named_expression_type():
+        return args[0]
+    if all(new is old for new, old in zip(args, node.args, strict=True)):
+        return node
+    return node.create_node_with_local_data(tuple(args))
+
+
+def substitution(pairs: Iterable[tuple[Any, Any]]) -> Callable[[Any], Any]:
+    """A function that copies expressions with each old leaf replaced by the new one."""
+    memo: Memo = {id(old): (old, new) for old, new in pairs}
+    return lambda expr: fold(expr, lambda node: node, rebuild, memo)

@@ -1,0 +1,163 @@
+"""A compiled model as an NLP in all of its free variables."""
+
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.base.suffix import SuffixFinder
+
+from greybox_bo.errors import UnsupportedModelError
+from greybox_bo.nlp.compiled import CompiledModel, row_bounds
+from greybox_bo.nlp.foreign import ForeignBox
+from greybox_bo.nlp.rows import RowSet
+
+
+class FullSpaceNlp:
+    """Always a minimisation. `refresh` reads the model's values and bounds before each solve.
+
+    The methods from `primals_names` on are named as in PyNumero, for scripts written for cyipopt.
+    """
+
+    def __init__(self, compiled: CompiledModel) -> None:
+        self.compiled = compiled
+        self.free = np.flatnonzero(compiled.translator.is_free)
+        self.rows = [row for row in compiled.rows if row.variables]
+        self.constant_rows = [row for row in compiled.rows if not row.variables]
+        self._set = RowSet(compiled.translator, [compiled.objective, *self.rows])
+        self._constants = RowSet(compiled.translator, self.constant_rows)
+        self._column = np.full(compiled.size, -1)
+        self._column[self.free] = np.arange(len(self.free))
+
+    def refresh(self, exact_hessian: bool) -> None:
+        compiled = self.compiled
+        self.values = compiled.translator.values()
+        for slot in np.flatnonzero(np.isnan(self.values) & (self._column < 0)):
+            raise UnsupportedModelError(
+                f"'{compiled.translator.sources[slot].name}' is fixed but has no value. Set one."
+            )
+        lower, upper = compiled.variable_bounds()
+        self.bounds = lower[self.free], upper[self.free]
+        # As in Pyomo's other interfaces, a variable without a value starts at zero.
+        self.values = np.where(np.isnan(self.values), np.clip(0.0, lower, upper), self.values)
+        goal = compiled.objective.source
+        self.sign = -1.0 if goal is not None and goal.sense == pyo.maximize else 1.0
+        self.boxes = [ForeignBox(*box, self.values) for box in compiled.foreign_boxes]
+        self.has_hessian = exact_hessian and all(box.has_hessian for box in self.boxes)
+
+        self._starts = len(self.rows) + np.cumsum([0] + [len(box.names) for box in self.boxes])
+        zeros = np.zeros(self._starts[-1] - len(self.rows))
+        low, high = row_bounds(self.rows)
+        self.constraint_bounds = np.concatenate([low, zeros]), np.concatenate([high, zeros])
+        self._lay_out_patterns()
+        self._x = np.array([np.nan])  # equal to no point
+        self._move_to(self.values[self.free])
+
+    def broken_constant(self, tolerance: float) -> Any:
+        """A constraint without free variables that does not hold, if there is one."""
+        bodies = self._constants.residuals(self.values[None])[0]
+        lower, upper = row_bounds(self.constant_rows)
+        broken = np.flatnonzero(~((bodies >= lower - tolerance) & (bodies <= upper + tolerance)))
+        return self.constant_rows[broken[0]].source if len(broken) else None
+
+    def scaling(self) -> tuple[float, np.ndarray, np.ndarray]:
+        """Factors of the objective, variables and constraints from `scaling_factor` suffixes."""
+        finder = SuffixFinder("scaling_factor", default=1.0)
+
+        def factor(component: Any) -> float:
+            return float(finder.find(component)) if hasattr(component, "ctype") else 1.0
+
+        variables = [factor(self.compiled.variables.get(slot)) for slot in self.free]
+        constraints = [[factor(row.source) for row in self.rows]]
+        constraints += [list(box.scaling_factors()) for box in self.boxes]
+        objective = factor(self.compiled.objective.source)
+        return objective, np.array(variables), np.concatenate(constraints)
+
+    def constraint_sources(self) -> list[Any]:
+        """By row: a Constraint, (grey-box block, name), or None for a helper's definition."""
+        boxed = [(box.block, name) for box in self.boxes for name in box.names]
+        return [row.source for row in self.rows] + boxed
+
+    def objective(self, x: np.ndarray) -> float:
+        self._move_to(x)
+        return self.sign * (self._bodies()[0] + sum(box.objective() for box in self.boxes))
+
+    def constraints(self, x: np.ndarray) -> np.ndarray:
+        self._move_to(x)
+        boxed = [box.residuals(self.values) for box in self.boxes]
+        return np.concatenate([self._bodies()[1:], *boxed])
+
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        self._move_to(x)
+        own = self._set.jacobian_rows == 0
+        by_slot = np.zeros(len(self.values))
+        by_slot[self._set.jacobian_slots[own]] = self._entries()[own]
+        for box in self.boxes:
+            np.add.at(by_slot, box.inputs, box.gradient())
+        return self.sign * by_slot[self.free]
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        self._move_to(x)
+        entries = np.concatenate([self._entries(), *(box.jacobian() for box in self.boxes)])
+        return entries[self._in_jacobian]
+
+    def hessian(self, x: np.ndarray, factor: float, multipliers: np.ndarray) -> np.ndarray:
+        self._move_to(x)
+        self._entries()
+        own, *boxed = np.split(multipliers, self._starts[:-1])
+        entries = [self._set.hessian(self.values, np.append(self.sign * factor, own))]
+        for box, weights in zip(self.boxes, boxed, strict=True):
+            entries.append(box.hessian(self.sign * factor, weights))
+        return np.concatenate(entries)[self._in_hessian]
+
+    def primals_names(self) -> list[str]:
+        return [str(self.compiled.translator.sources[slot]) for slot in self.free]
+
+    def constraint_names(self) -> list[str]:
+        return [
+            f"{source[0].name}.{source[1]}" if isinstance(source, tuple) else str(source)
+            for source in self.constraint_sources()
+        ]
+
+    def get_primals(self) -> np.ndarray:
+        return self._x.copy()
+
+    def evaluate_objective(self) -> float:
+        return self.objective(self._x)
+
+    def evaluate_grad_objective(self) -> np.ndarray:
+        return self.gradient(self._x)
+
+    def evaluate_constraints(self) -> np.ndarray:
+        return self.constraints(self._x)
+
+    def _lay_out_patterns(self) -> None:
+        rows = [self._set.jacobian_rows - 1]
+        rows += [self._starts[i] + box.jacobian_rows for i, box in enumerate(self.boxes)]
+        parts: list[Any] = [self._set, *self.boxes]
+        row = np.concatenate(rows)
+        column = self._column[np.concatenate([part.jacobian_slots for part in parts])]
+        self._in_jacobian = (row >= 0) & (column >= 0)
+        self.jacobian_pattern = row[self._in_jacobian], column[self._in_jacobian]
+        pairs = [part.hessian_slots for part in parts] if self.has_hessian else []
+        row, column = self._column[np.concatenate([np.empty((2, 0), dtype=int), *pairs], axis=1)]
+        self._in_hessian = (row >= column) & (column >= 0)
+        self.hessian_pattern = row[self._in_hessian], column[self._in_hessian]
+
+    def _move_to(self, x: np.ndarray) -> None:
+        if not np.array_equal(x, self._x):
+            self.values[self.free] = x
+            self._known: dict[str, np.ndarray] = {}
+            for box in self.boxes:
+                box.move_to(self.values)
+            self._x = x.copy()
+
+    def _bodies(self) -> np.ndarray:
+        if "bodies" not in self._known:
+            self._known["bodies"] = self._set.residuals(self.values[None])[0]
+        return self._known["bodies"]
+
+    def _entries(self) -> np.ndarray:
+        if "entries" not in self._known:
+            order = 2 if self.has_hessian else 1
+            self._known["entries"] = self._set.linearise(self.values[None], order)[1][0]
+        return self._known["entries"]

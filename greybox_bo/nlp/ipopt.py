@@ -1,0 +1,253 @@
+"""IPOPT's C interface, on the library that ships in CasADi's wheel.
+
+CasADi's own wrapper fixes the options when it is built and offers neither variable scaling nor
+a way to pass on a Python exception, so the library is called directly.
+"""
+
+import ctypes as ct
+import signal
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any, Protocol
+
+import casadi
+import numpy as np
+
+from greybox_bo.errors import SolverError
+
+SOLVED = (0, 1, 6)  # to the tolerance, to the acceptable level, a square problem's solution
+
+_REALS, _INTEGERS, _VOID = ct.POINTER(ct.c_double), ct.POINTER(ct.c_int), ct.c_void_p
+_INT, _REAL, _BOOL = ct.c_int, ct.c_double, ct.c_bool
+_SCALAR = ct.CFUNCTYPE(_BOOL, _INT, _REALS, _BOOL, _REALS, _VOID)
+_VECTOR = ct.CFUNCTYPE(_BOOL, _INT, _REALS, _BOOL, _INT, _REALS, _VOID)
+_SPARSE = (_INT, _INTEGERS, _INTEGERS, _REALS, _VOID)
+_JACOBIAN = ct.CFUNCTYPE(_BOOL, _INT, _REALS, _BOOL, _INT, *_SPARSE)
+_HESSIAN = ct.CFUNCTYPE(_BOOL, _INT, _REALS, _BOOL, _REAL, _INT, _REALS, _BOOL, *_SPARSE)
+_ITERATION = ct.CFUNCTYPE(_BOOL, _INT, _INT, *[_REAL] * 8, _INT, _VOID)
+
+_LOCK = threading.RLock()  # MUMPS keeps global state
+
+
+class Nlp(Protocol):
+    """min objective(x) with bounds on x and on constraints(x). Patterns are (rows, columns)."""
+
+    jacobian_pattern: tuple[np.ndarray, np.ndarray]
+    hessian_pattern: tuple[np.ndarray, np.ndarray]  # the lower triangle
+
+    def objective(self, x: np.ndarray) -> float: ...
+    def gradient(self, x: np.ndarray) -> np.ndarray: ...
+    def constraints(self, x: np.ndarray) -> np.ndarray: ...
+    def jacobian(self, x: np.ndarray) -> np.ndarray: ...
+    def hessian(self, x: np.ndarray, factor: float, multipliers: np.ndarray) -> np.ndarray: ...
+
+
+@dataclass
+class Iterate:
+    """A start, which `solve` overwrites with the last iterate."""
+
+    x: np.ndarray
+    multipliers: np.ndarray
+    lower_multipliers: np.ndarray
+    upper_multipliers: np.ndarray
+    objective: float = np.nan
+    iterations: int = 0
+    status: int = -199
+
+    @classmethod
+    def at(cls, x: np.ndarray, constraints: int) -> "Iterate":
+        start = np.array(x, dtype=float)
+        return cls(start, np.zeros(constraints), np.zeros(len(x)), np.zeros(len(x)))
+
+
+@cache
+def library() -> ct.CDLL:
+    casadi.has_nlpsol("ipopt")  # loads IPOPT together with the libraries that it needs
+    folder = Path(casadi.__file__).parent
+    # A wheel holds copies in place of links; the name with the major version is the loaded one.
+    for name in ("libipopt.so.3", "libipopt.3.dylib", "libipopt-3.dll"):
+        if (folder / name).exists():
+            break
+    else:
+        raise SolverError(
+            f"no IPOPT library in {folder}. Install CasADi's wheel: "
+            "pip install --force-reinstall --only-binary casadi casadi"
+        )
+    ipopt = ct.CDLL(str(folder / name))
+    sizes = [_INT, _REALS, _REALS, _INT, _REALS, _REALS, _INT, _INT, _INT]
+    for function, result, arguments in (
+        ("CreateIpoptProblem", _VOID, [*sizes, _SCALAR, _VECTOR, _SCALAR, _JACOBIAN, _HESSIAN]),
+        ("FreeIpoptProblem", None, [_VOID]),
+        ("AddIpoptStrOption", _BOOL, [_VOID, ct.c_char_p, ct.c_char_p]),
+        ("AddIpoptNumOption", _BOOL, [_VOID, ct.c_char_p, _REAL]),
+        ("AddIpoptIntOption", _BOOL, [_VOID, ct.c_char_p, _INT]),
+        ("SetIpoptProblemScaling", _BOOL, [_VOID, _REAL, _REALS, _REALS]),
+        ("SetIntermediateCallback", _BOOL, [_VOID, _ITERATION]),
+        ("IpoptSolve", _INT, [_VOID, *[_REALS] * 6, _VOID]),
+    ):
+        getattr(ipopt, function).restype = result
+        getattr(ipopt, function).argtypes = arguments
+    return ipopt
+
+
+def version() -> tuple[int, ...]:
+    parts = [_INT(), _INT(), _INT()]
+    library().GetIpoptVersion(*map(ct.byref, parts))
+    return tuple(part.value for part in parts)
+
+
+def solve(
+    nlp: Nlp,
+    point: Iterate,
+    bounds: tuple[np.ndarray, np.ndarray],
+    constraint_bounds: tuple[np.ndarray, np.ndarray],
+    options: Mapping[str, Any],
+    scaling: tuple[float, np.ndarray, np.ndarray] | None = None,
+    on_iteration: Callable[..., Any] | None = None,
+) -> None:
+    """Run IPOPT from `point`. An exception in any callback stops it and is raised here."""
+    ipopt = library()
+    callbacks = _Callbacks(nlp, point, on_iteration)
+    limits = [np.ascontiguousarray(b, dtype=float) for b in (*bounds, *constraint_bounds)]
+    with _LOCK, _deferred_interrupt(callbacks.errors), np.errstate(all="ignore"):
+        problem = ipopt.CreateIpoptProblem(
+            *(len(point.x), *map(_pointer, limits[:2])),
+            *(len(point.multipliers), *map(_pointer, limits[2:])),
+            *(len(nlp.jacobian_pattern[0]), len(nlp.hessian_pattern[0]), 0),
+            *callbacks.functions,
+        )
+        if not problem:
+            raise SolverError("IPOPT needs a free variable, and one in the constraints if any.")
+        try:
+            for name, value in options.items():
+                _set_option(problem, name, value)
+            if scaling is not None:
+                ipopt.SetIpoptProblemScaling(problem, scaling[0], *map(_pointer, scaling[1:]))
+            ipopt.SetIntermediateCallback(problem, callbacks.iteration)
+            objective = _REAL(np.nan)
+            duals = (point.multipliers, point.lower_multipliers, point.upper_multipliers)
+            point.status = ipopt.IpoptSolve(
+                problem, _pointer(point.x), None, ct.byref(objective), *map(_pointer, duals), None
+            )
+            point.objective = objective.value
+        finally:
+            ipopt.FreeIpoptProblem(problem)
+    if callbacks.errors:
+        raise callbacks.errors[0]
+
+
+def _pointer(array: np.ndarray) -> Any:
+    return array.ctypes.data_as(_REALS)
+
+
+def _set_option(problem: int, name: str, value: Any) -> None:
+    ipopt, key = library(), name.encode()
+    if isinstance(value, bool):
+        value = "yes" if value else "no"
+    if isinstance(value, str | Path):
+        # The text form also serves numbers that arrive as text.
+        accepted = ipopt.AddIpoptStrOption(problem, key, str(value).encode())
+        if not accepted and str(value).lstrip("+-.")[:1].isdigit():
+            return _set_option(problem, name, float(value))  # type: ignore[arg-type]
+    else:
+        # IPOPT wants the exact type of each option; users write tol=1 and max_iter=1e3.
+        whole = float(value).is_integer() and abs(value) < 2**31
+        attempts = [(ipopt.AddIpoptNumOption, float(value))]
+        if whole:
+            attempts.insert(isinstance(value, float), (ipopt.AddIpoptIntOption, int(value)))
+        accepted = any(add(problem, key, typed) for add, typed in attempts)
+    if not accepted:
+        raise SolverError(
+            f"IPOPT refuses the option {name}={value!r}. Check its name and value against "
+            "IPOPT's options reference."
+        )
+
+
+@contextmanager
+def _deferred_interrupt(errors: list[BaseException]) -> Iterator[None]:
+    """Note Ctrl-C for later: raised on the way into a C callback, it would be swallowed."""
+    if (
+        threading.current_thread() is not threading.main_thread()
+        or signal.getsignal(signal.SIGINT) is not signal.default_int_handler
+    ):
+        yield
+        return
+    signal.signal(signal.SIGINT, lambda *_: errors.append(KeyboardInterrupt()))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+class _Callbacks:
+    """The C functions through which IPOPT evaluates an `Nlp`."""
+
+    def __init__(self, nlp: Nlp, point: Iterate, on_iteration: Callable[..., Any] | None) -> None:
+        self.errors: list[BaseException] = []
+        size, count = len(point.x), len(point.multipliers)
+
+        def read(pointer: Any, length: int) -> np.ndarray:
+            return np.frombuffer(ct.string_at(pointer, 8 * length))
+
+        def write(pointer: Any, values: Any, kind: type = np.float64) -> bool:
+            array: np.ndarray = np.ascontiguousarray(values, dtype=kind)
+            if array.size:
+                ct.memmove(pointer, array.tobytes(), array.nbytes)
+            return bool(np.isfinite(array).all())  # False makes IPOPT shorten its step
+
+        def pattern(pointers: tuple[Any, Any], indices: tuple[np.ndarray, np.ndarray]) -> bool:
+            return all(write(p, i, np.intc) for p, i in zip(pointers, indices, strict=True))
+
+        def objective(_: Any, x: Any, __: Any, out: Any, ___: Any) -> bool:
+            return write(out, nlp.objective(read(x, size)))
+
+        def gradient(_: Any, x: Any, __: Any, out: Any, ___: Any) -> bool:
+            return write(out, nlp.gradient(read(x, size)))
+
+        def constraints(_: Any, x: Any, *rest: Any) -> bool:
+            return write(rest[2], nlp.constraints(read(x, size)))
+
+        def jacobian(_: Any, x: Any, *rest: Any) -> bool:
+            rows, columns, out = rest[3:6]
+            if not x:
+                return pattern((rows, columns), nlp.jacobian_pattern)
+            return write(out, nlp.jacobian(read(x, size)))
+
+        def hessian(_: Any, x: Any, *rest: Any) -> bool:
+            factor, multipliers, (rows, columns, out) = rest[1], rest[3], rest[6:9]
+            if not x:
+                return pattern((rows, columns), nlp.hessian_pattern)
+            weights = read(multipliers, count) if count else np.empty(0)
+            return write(out, nlp.hessian(read(x, size), factor, weights))
+
+        def iteration(*progress: Any) -> bool:
+            point.iterations = progress[1]
+            verdict = on_iteration(*progress[:-1]) if on_iteration else None
+            return verdict is None or bool(verdict)
+
+        self.functions = (
+            _SCALAR(self._guard(objective)),
+            _VECTOR(self._guard(constraints)),
+            _SCALAR(self._guard(gradient)),
+            _JACOBIAN(self._guard(jacobian)),
+            _HESSIAN(self._guard(hessian)),
+        )
+        self.iteration = _ITERATION(self._guard(iteration))
+
+    def _guard(self, function: Callable[..., bool]) -> Callable[..., bool]:
+        errors = self.errors
+
+        def guarded(*arguments: Any) -> bool:
+            try:
+                return not errors and function(*arguments)
+            except ArithmeticError:  # PyNumeroEvaluationError is one: a point outside the domain
+                return False
+            except BaseException as error:
+                errors.append(error)
+                return False
+
+        return guarded

@@ -1,0 +1,158 @@
+"""A compiled model as an NLP in its degrees of freedom alone (the feasible-path method).
+
+Every iterate solves the model's equations, so IPOPT meets no badly scaled state and no point at
+which a grey box is out of step with its inputs. Derivatives are exact, by the implicit function
+theorem.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csc_array
+from scipy.sparse.linalg import splu
+
+from greybox_bo.nlp.compiled import CompiledModel, Row
+from greybox_bo.nlp.rows import RowSet
+from greybox_bo.nlp.square import SquareSystem
+
+
+class ReducedModel:
+    """Outputs as functions of the `free` slots: the objective, `limits` rows, `watched` slots."""
+
+    def __init__(
+        self,
+        compiled: CompiledModel,
+        system: SquareSystem,
+        free: np.ndarray,
+        limits: list[Row],
+        watched: np.ndarray,
+    ) -> None:
+        self.system, self.free, self._watched = system, free, watched
+        equations = [row for block in system.blocks for row in block.rows]
+        self._outputs = RowSet(compiled.translator, [compiled.objective, *limits])
+        self._all = RowSet(compiled.translator, [*equations, compiled.objective, *limits])
+        self._size = size = len(equations)
+        # Columns: the unknowns, the free slots, and a last one for all that is constant.
+        self._column = np.full(compiled.size, size + len(free))
+        self._column[np.concatenate([system.unknowns, free])] = np.arange(size + len(free))
+        rows, columns = self._all.jacobian_rows, self._column[self._all.jacobian_slots]
+        square = np.flatnonzero((rows < size) & (columns < size))
+        self._square = square[np.lexsort((rows[square], columns[square]))]
+        starts = np.searchsorted(columns[self._square], np.arange(size + 1))
+        self._matrix = csc_array(
+            (np.ones(len(square)), rows[self._square].astype(np.intc), starts.astype(np.intc)),
+            shape=(size, size),
+        )
+        self._direct = np.flatnonzero((rows < size) & (columns >= size))
+        self._of_outputs = np.flatnonzero(rows >= size)
+        self._rows, self._columns = rows, columns
+        self._triangular = len(system.blocks) == size
+
+    def outputs(self, values: np.ndarray) -> np.ndarray:
+        """(N, outputs) at solved points."""
+        return np.concatenate([self._outputs.residuals(values), values[:, self._watched]], axis=1)
+
+    def jacobian(self, values: np.ndarray) -> np.ndarray:
+        """(outputs, free) at one solved point (slots,)."""
+        size, width = self._size, len(self.free)
+        self._entries = entries = self._all.linearise(values[None], order=2)[1][0]
+        self._matrix.data[:] = entries[self._square]
+        try:
+            if self._triangular:  # plain substitution: no fill, and immune to scaling
+                self._factors = splu(self._matrix, "NATURAL", diag_pivot_thresh=0.0)
+            else:
+                self._factors = splu(self._matrix)
+        except RuntimeError as error:
+            raise ArithmeticError("the equations are singular at this point") from error
+        direct = np.zeros((size, width + 1))
+        pick = self._direct
+        direct[self._rows[pick], self._columns[pick] - size] = entries[pick]
+        # How each column moves with the free slots.
+        self._motion = np.zeros((size + width + 1, width))
+        self._motion[:size] = -self._factors.solve(direct[:, :width])
+        self._motion[size:-1] = np.eye(width)
+        pick = self._of_outputs
+        result = np.zeros((self._outputs.size, width))
+        terms = entries[pick, None] * self._motion[self._columns[pick]]
+        np.add.at(result, self._rows[pick] - size, terms)
+        return np.concatenate([result, self._motion[self._column[self._watched]]])
+
+    def hessian(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """(free, free) of the weighted sum of outputs, at the point last given to `jacobian`."""
+        size, pick = self._size, self._of_outputs
+        terms = self._entries[pick] * weights[self._rows[pick] - size]
+        pull = np.bincount(self._columns[pick], terms, len(self._motion)).astype(float)
+        pull[self._column[self._watched]] += weights[self._outputs.size :]
+        adjoints = -self._factors.solve(pull[:size], "T")
+        entries = self._all.hessian(values, np.append(adjoints, weights[: self._outputs.size]))
+        left, right = self._motion[self._column[self._all.hessian_slots]]
+        # Infinite curvature in a direction that nothing moves, as in sqrt(0), must not spread.
+        return (left.T * np.where(np.isfinite(entries), entries, 0.0)) @ right
+
+
+class ReducedNlp:
+    """One solve's view of a `ReducedModel`: some free slots on a unit box, some outputs, scaled.
+
+    `outputs[0]` is the objective. Each output is divided by its entry in `scales`.
+    """
+
+    def __init__(
+        self,
+        model: ReducedModel,
+        start: np.ndarray,
+        moving: np.ndarray,
+        box: tuple[np.ndarray, np.ndarray],
+        outputs: np.ndarray,
+        scales: np.ndarray,
+    ) -> None:
+        self._model, self._moving, self._outputs = model, moving, outputs
+        self._slots = model.free[moving]
+        self._lower, self._upper = box[0][moving], box[1][moving]
+        self._width = self._upper - self._lower
+        self._scales = scales
+        self._values = start.copy()  # the last solved point: the start for the next
+        self._key = b""
+        self.start = (start[self._slots] - self._lower) / self._width
+        self.visited: list[tuple[np.ndarray, np.ndarray]] = []  # (values, all outputs)
+        rows, columns = np.indices((len(outputs) - 1, len(moving))).reshape(2, -1)
+        self.jacobian_pattern = rows, columns
+        self.hessian_pattern: Any = np.tril_indices(len(moving))
+
+    def objective(self, x: np.ndarray) -> float:
+        return self._scaled_outputs(x)[0]
+
+    def constraints(self, x: np.ndarray) -> np.ndarray:
+        return self._scaled_outputs(x)[1:]
+
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        return self._scaled_jacobian(x)[0]
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        return self._scaled_jacobian(x)[1:].ravel()
+
+    def hessian(self, x: np.ndarray, factor: float, multipliers: np.ndarray) -> np.ndarray:
+        self._scaled_jacobian(x)
+        weights = np.zeros(len(self.visited[-1][1]))
+        weights[self._outputs] = np.append(factor, multipliers) / self._scales
+        hessian = self._model.hessian(self._values, weights)[self._moving][:, self._moving]
+        return (hessian * self._width * self._width[:, None])[self.hessian_pattern]
+
+    def _scaled_outputs(self, x: np.ndarray) -> np.ndarray:
+        if x.tobytes() != self._key:
+            values = self._values[None].copy()
+            values[0, self._slots] = np.clip(
+                self._lower + x * self._width, self._lower, self._upper
+            )
+            if not self._model.system.solve(values)[0]:
+                raise ArithmeticError("the equations have no solution at this point")
+            self._values, self._key = values[0], x.tobytes()
+            self._jacobian: np.ndarray | None = None
+            self.visited.append((self._values, self._model.outputs(values)[0]))
+        return self.visited[-1][1][self._outputs] / self._scales
+
+    def _scaled_jacobian(self, x: np.ndarray) -> np.ndarray:
+        self._scaled_outputs(x)
+        if self._jacobian is None:
+            jacobian = self._model.jacobian(self._values)[self._outputs][:, self._moving]
+            self._jacobian = jacobian * self._width / self._scales[:, None]
+        return self._jacobian

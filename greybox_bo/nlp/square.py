@@ -1,0 +1,102 @@
+"""Solve a model's equations for many points at once, block by block."""
+
+from collections import defaultdict
+from collections.abc import Callable
+
+import casadi as ca
+import numpy as np
+
+from greybox_bo.nlp.compiled import CompiledModel
+from greybox_bo.nlp.newton import NewtonStage
+from greybox_bo.nlp.rows import BatchFunction, CallGroup, group_calls
+from greybox_bo.nlp.structure import Block
+from greybox_bo.nlp.translate import Translator
+
+Stage = Callable[[np.ndarray], None]
+
+
+class SquareSystem:
+    """Blocks in solve order, merged into as few stages as their dependencies allow.
+
+    An equation that is linear in its one unknown is rearranged, a call is simply made, and all
+    else goes to Newton's method, which prefers a root within `bounds` (by slot).
+    """
+
+    def __init__(
+        self, compiled: CompiledModel, blocks: list[Block], bounds: tuple[np.ndarray, np.ndarray]
+    ) -> None:
+        translator = compiled.translator
+        self.blocks = blocks
+        self.unknowns = np.array([s for block in blocks for s in block.unknowns], dtype=int)
+        self.is_explicit = True
+        ready: dict[int, int] = {}  # slot -> the first phase that may read it
+        phases: dict[int, dict[str | int, list[Block]]] = defaultdict(lambda: defaultdict(list))
+        for block in blocks:
+            kind = _kind(translator, block)
+            phase = max((ready.get(slot, 0) for slot in block.reads), default=0)
+            phases[phase][kind].append(block)
+            ready |= dict.fromkeys(block.unknowns, phase + (kind != "explicit"))
+        self._stages: list[Stage] = []
+        for _, kinds in sorted(phases.items()):
+            if explicit := kinds.pop("explicit", None):
+                self._stages.append(_explicit_stage(translator, explicit))
+            calls = [block.rows[0] for block in kinds.pop("call", [])]
+            self._stages += [_call_stage(group) for group in group_calls(calls)]
+            self._stages += [NewtonStage(translator, alike, bounds) for alike in kinds.values()]
+            self.is_explicit &= not kinds
+
+    def solve(self, values: np.ndarray) -> np.ndarray:
+        """Fill the unknowns of `values` (N, slots), which hold the start; which points solved?"""
+        with np.errstate(all="ignore"):
+            for stage in self._stages:
+                stage(values)
+        return np.isfinite(values[:, self.unknowns]).all(axis=1)
+
+
+def _kind(translator: Translator, block: Block) -> str | int:
+    """The stage for a block: "explicit", "call", or its size if it needs Newton's method."""
+    row, unknown = block.rows[0], block.unknowns[0]
+    if len(block.rows) > 1:
+        return len(block.rows)
+    if row.gradient is None:
+        return "call" if unknown == row.slots[0] else 1
+    slope = row.gradient[row.variables.index(unknown)]
+    return 1 if slope.is_zero() or unknown in translator.slots_in(slope) else "explicit"
+
+
+def _explicit_stage(translator: Translator, blocks: list[Block]) -> Stage:
+    known: dict[int, ca.SX] = {}
+    for block in blocks:
+        (row,), (unknown,) = block.rows, block.unknowns
+        assert row.gradient is not None
+        inner = [slot for slot in row.slots if slot in known]
+        known[unknown] = ca.substitute(
+            -row.body / row.gradient[row.variables.index(unknown)],
+            translator.stack([unknown, *inner]),
+            ca.vertcat(0, *(known[slot] for slot in inner)),
+        )
+    reads = np.array(sorted(set().union(*(b.reads for b in blocks)) - known.keys()), dtype=int)
+    writes = np.array(list(known))
+    function = BatchFunction(translator.stack(reads), list(known.values()))
+
+    def stage(values: np.ndarray) -> None:
+        values[:, writes] = function(values[:, reads])
+
+    return stage
+
+
+def _call_stage(group: CallGroup) -> Stage:
+    def stage(values: np.ndarray) -> None:
+        values[:, group.slots[:, 0]] = group(values, 0).value
+
+    return stage
+
+
+def starting_values(compiled: CompiledModel, bounds: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+    """The model's values by slot. A Var without one starts in the middle of its bounds, or at 1."""
+    lower, upper = bounds
+    with np.errstate(invalid="ignore"):
+        inside = np.fmin(np.fmax(1.0, lower + np.abs(lower) / 10), upper - np.abs(upper) / 10)
+        guess = np.where(np.isfinite(lower + upper), (lower + upper) / 2, inside)
+    values = compiled.translator.values()
+    return np.where(np.isnan(values), guess, values)
