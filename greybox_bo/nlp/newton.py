@@ -1,6 +1,5 @@
 """Damped Newton iteration on independent blocks of one size, at many points at once."""
 
-import casadi as ca
 import numpy as np
 from scipy.sparse import csc_array, csr_array
 from scipy.sparse.linalg import splu
@@ -41,8 +40,10 @@ class NewtonStage:
         )
         self._linear = all(
             row.gradient is not None
-            and column.keys().isdisjoint(translator.slots_in(ca.vec(row.gradient)))
+            and column.keys().isdisjoint(translator.slots_in(row.gradient[i]))
             for row in rows
+            for i, slot in enumerate(row.variables)
+            if slot in column
         )
 
     def __call__(self, values: np.ndarray) -> None:

@@ -1,0 +1,1 @@
+"""Gaussian processes: fitting, derivatives, and their Pyomo forms. Knows nothing of BO."""

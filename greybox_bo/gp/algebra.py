@@ -1,0 +1,46 @@
+"""The latent GP as plain Pyomo algebra, for solvers that cannot call Python."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pyomo.environ as pyo
+
+from greybox_bo.gp.kernels import matern
+from greybox_bo.gp.posterior import VARIANCE_FLOOR, Posterior
+
+# Differentiated term by term, the Matérn formula cancels like 1/r near a data point.
+DISTANCE_FLOOR = 1e-8
+
+
+def write(
+    block: Any, gp: Posterior, inputs: Sequence[str], outputs: Sequence[str], slopes: Sequence[int]
+) -> None:
+    """Give `block` the `inputs` and `outputs` of the grey box, tied by equations."""
+    block.inputs = pyo.Var(inputs)
+    block.outputs = pyo.Var(outputs)
+    u = list(block.inputs.values())
+    data, lengths, alpha = gp.inputs.tolist(), gp.lengths.tolist(), gp.weights.tolist()
+    whitener, signal = gp.whitener.tolist(), float(gp.signal)
+    points = range(len(data))
+
+    block.squared_distance = pyo.Expression(points)
+    block.covariance = pyo.Expression(points)
+    block.whitened = pyo.Expression(points)
+    for i in points:
+        gaps = ((u[j] - data[i][j]) / length for j, length in enumerate(lengths))
+        block.squared_distance[i] = sum(gap**2 for gap in gaps) + DISTANCE_FLOOR**2
+        block.covariance[i] = signal * matern(gp.nu, block.squared_distance[i], 0, pyo)[0] + gp.bias
+        block.whitened[i] = sum(whitener[i][j] * block.covariance[j] for j in range(i + 1))
+
+    prior = float(gp.prior_variance + VARIANCE_FLOOR * signal)
+    formulas = [
+        sum(alpha[i] * block.covariance[i] for i in points),
+        pyo.sqrt(prior - sum(block.whitened[i] ** 2 for i in points)),
+    ]
+    for j in slopes:
+        k1 = (matern(gp.nu, block.squared_distance[i], 1, pyo)[1] for i in points)
+        terms = (alpha[i] * k * (u[j] - data[i][j]) for i, k in enumerate(k1))
+        formulas.append(signal / lengths[j] ** 2 * sum(terms))
+    block.posterior = pyo.Constraint(outputs)
+    for name, formula in zip(outputs, formulas, strict=True):
+        block.posterior[name] = block.outputs[name] == formula

@@ -1,0 +1,121 @@
+"""A GP's place in a Pyomo model, which a refitted GP can take over without any rebuilding.
+
+The grey box holds the latent GP on its unit box. Scaling, transform and clipping are Pyomo
+algebra around it, with mutable Params.
+"""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
+
+from greybox_bo.gp import algebra
+from greybox_bo.gp.posterior import Posterior
+from greybox_bo.gp.process import GaussianProcess
+from greybox_bo.gp.transforms import KINDS, link
+from greybox_bo.nlp.maps import Jet, MapGreyBox
+
+# "reusable" takes any later GP. The others show only the present one, and so read more plainly.
+Form = Literal["reusable", "grey box", "algebra"]
+
+CLIP_ROUNDING = 1e-5  # of the data's scale; keeps the clipped value smooth and strictly inside
+
+
+class LatentMap:
+    """Outputs: the latent mean, its standard deviation, and the mean's `slopes`.
+
+    The variance has a floor, so its root is smooth. As an output the deviation has no domain to
+    leave, whereas a solver's trial value of a variance can turn negative under a root.
+    """
+
+    posterior: Posterior
+
+    def __init__(self, slopes: Sequence[int]) -> None:
+        self.slopes = list(slopes)
+
+    def __call__(self, points: np.ndarray, order: int) -> Jet:
+        jet = self.posterior.moments(points, order, self.slopes)
+        jet.value[:, 1] = std = np.sqrt(jet.value[:, 1])
+        if order >= 1:
+            jet.jacobian[:, 1] = slope = jet.jacobian[:, 1] / (2 * std[:, None])
+        if order == 2:
+            outer = slope[:, :, None] * slope[:, None]
+            jet.hessian[:, 1] = (jet.hessian[:, 1] / 2 - outer) / std[:, None, None]
+        return jet
+
+
+class Embedding:
+    """Puts the GP's Params on `block`; `attach` then evaluates it at any number of places."""
+
+    def __init__(self, block: Any, gp: GaussianProcess, form: Form) -> None:
+        self.block, self._form = block, form
+        self._inputs = range(len(gp.span_))
+        self._kinds = KINDS if form == "reusable" else (gp.transform_.kind,)
+        self._maps: dict[tuple[int, ...], LatentMap] = {}
+        for name, index in (
+            *(("origin", [self._inputs]), ("span", [self._inputs]), ("offset", [])),
+            *((name, [self._kinds]) for name in ("factor", "shift", "rate")),
+            ("rounding", []),
+        ):
+            block.add_component(name, pyo.Param(*index, mutable=True, within=pyo.Reals))
+        self.update(gp)
+
+    def update(self, gp: GaussianProcess) -> None:
+        block, transform = self.block, gp.transform_
+        self._posterior = gp.posterior_
+        for function in self._maps.values():
+            function.posterior = gp.posterior_
+        for j in self._inputs:
+            block.origin[j], block.span[j] = float(gp.origin_[j]), float(gp.span_[j])
+        block.offset = float(transform.offset)
+        for kind in self._kinds:
+            for name in ("factor", "shift", "rate"):
+                value = getattr(transform, name) if kind == transform.kind else 0.0
+                block.component(name)[kind] = float(value)
+        slopes = transform.output(gp.posterior_.targets, 1)
+        block.rounding = CLIP_ROUNDING * float(np.min(slopes))
+
+    def attach(self, block: Any, inputs: Sequence[Any], slopes: Sequence[int] = ()) -> Any:
+        """Add `block.latent` at these input expressions, and return its outputs.
+
+        They are "mean", "std", and "slope<j>" (along `feature(j, ...)`) for each j in `slopes`.
+        """
+        names = [f"u{j}" for j in self._inputs]
+        outputs = ["mean", "std", *(f"slope{j}" for j in slopes)]
+        if self._form == "algebra":
+            block.latent = pyo.Block()
+            algebra.write(block.latent, self._posterior, names, outputs, slopes)
+        else:
+            function = self._maps.setdefault(tuple(slopes), LatentMap(slopes))
+            function.posterior = self._posterior
+            block.latent = ExternalGreyBoxBlock()
+            block.latent.set_external_model(MapGreyBox(function, names, outputs))
+        block.scaled_input = pyo.Constraint(self._inputs)
+        for j, name in enumerate(names):
+            block.scaled_input[j] = block.latent.inputs[name] == self.feature(j, inputs[j])
+        return block.latent.outputs
+
+    def feature(self, j: int, value: Any) -> Any:
+        """Input j as the latent GP sees it."""
+        return (value - self.block.origin[j]) / self.block.span[j]
+
+    def output(self, latent: Any, order: int = 0) -> Any:
+        """The modelled quantity at a latent value (order 0), or its slope there (order 1)."""
+        b = self.block
+        total = sum(
+            b.factor[k] * b.rate[k] ** order * link(k, b.shift[k] + b.rate[k] * latent, order, pyo)
+            for k in self._kinds
+        )
+        return total + b.offset if order == 0 else total
+
+    def clipped(self, value: Any, lower: float | None, upper: float | None) -> Any:
+        """min(max(value, lower), upper), with rounded corners."""
+
+        def excess(gap: Any) -> Any:
+            return (pyo.sqrt(gap**2 + self.block.rounding**2) + gap) / 2
+
+        below = 0 if lower is None else excess(lower - value)
+        above = 0 if upper is None else excess(value - upper)
+        return value + below - above
