@@ -23,3 +23,15 @@ class SolverError(GreyboxError, RuntimeError):
 
 class StudyError(GreyboxError, ValueError):
     """A study cannot do what was asked of it."""
+
+
+class SearchExhausted(StudyError):
+    """Every point of a finite search space has been tried."""
+
+
+class SimulationError(GreyboxError, RuntimeError):
+    """`simulate` fails in a way that more evaluations will not mend."""
+
+
+class StorageError(StudyError):
+    """A study file cannot be opened or written."""

@@ -5,6 +5,7 @@ algebra around it, with mutable Params.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -54,12 +55,10 @@ class Embedding:
         self._inputs = range(len(gp.span_))
         self._kinds = KINDS if form == "reusable" else (gp.transform_.kind,)
         self._maps: dict[tuple[int, ...], LatentMap] = {}
-        for name, index in (
-            *(("origin", [self._inputs]), ("span", [self._inputs]), ("offset", [])),
-            *((name, [self._kinds]) for name in ("factor", "shift", "rate")),
-            ("rounding", []),
-        ):
-            block.add_component(name, pyo.Param(*index, mutable=True, within=pyo.Reals))
+        parameter = partial(pyo.Param, mutable=True, within=pyo.Reals)
+        block.origin, block.span = parameter(self._inputs), parameter(self._inputs)
+        block.factor, block.shift, block.rate = (parameter(self._kinds) for _ in range(3))
+        block.offset, block.rounding = parameter(), parameter()
         self.update(gp)
 
     def update(self, gp: GaussianProcess) -> None:

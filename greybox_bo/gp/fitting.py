@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import minimize
+from scipy.spatial.distance import cdist
 
 from greybox_bo.gp.kernels import matern
 from greybox_bo.gp.posterior import JITTER, Posterior, inverse_factor
@@ -21,6 +22,7 @@ SIGNAL_RANGE = (1e-4, 1e6)
 NUGGET_PRIOR = (math.log(1e-3), 4.0)  # of learned noise variance over signal variance
 NUGGET_RANGE = (JITTER, 10.0)
 MOST_POINTS = 200  # for the hyperparameters; the posterior uses all
+CLUSTER_RADIUS = 1e-3
 MAX_EVALUATIONS = 40
 UNUSABLE = 1e10
 
@@ -91,6 +93,18 @@ class Likelihood:
         return cost + self._precision @ offset**2 / 2, gradient + self._precision * offset
 
 
+def representatives(x: np.ndarray, noisy: bool) -> np.ndarray:
+    """The observations to fit hyperparameters to.
+
+    Without noise, a cluster counts once. Each further member is predicted perfectly, and would
+    talk the signal variance down until the GP is sure of itself everywhere.
+    """
+    kept = np.arange(len(x))
+    if not noisy:
+        kept = kept[~np.tril(cdist(x, x) < CLUSTER_RADIUS, -1).any(axis=1)]
+    return kept[np.linspace(0, len(kept) - 1, min(len(kept), MOST_POINTS)).astype(int)]
+
+
 def fit(
     x: np.ndarray,
     t: np.ndarray,
@@ -98,13 +112,13 @@ def fit(
     nu: float,
     priors: bool,
     warm: np.ndarray | None,
-) -> tuple[Fit, np.ndarray]:
-    """The best fit to targets `t` at `x`, and the observations that its cost refers to."""
-    used = np.linspace(0, len(t) - 1, min(len(t), MOST_POINTS)).astype(int)
+    used: np.ndarray,
+) -> Fit:
+    """The posterior of targets `t` at `x`, with hyperparameters fitted to the `used` ones."""
     likelihood = Likelihood(x[used], t[used], None if noise is None else noise[used], nu, priors)
     parameters = likelihood.centre
     cost = likelihood(parameters)[0]
-    if np.ptp(t) > 0:  # constant data say nothing about length scales
+    if np.ptp(t[used]) > 0:  # constant data say nothing about length scales
         if warm is not None and len(warm) == len(parameters):
             warm = np.clip(warm, *likelihood.bounds.T)
             parameters = warm if likelihood(warm)[0] < cost else parameters
@@ -124,4 +138,4 @@ def fit(
     signal, learned = likelihood.variances(parameters)
     variances = JITTER * signal + (np.full(len(t), learned) if noise is None else noise)
     lengths = np.exp(parameters[: x.shape[1]])
-    return Fit(Posterior(x, t, variances, lengths, signal, nu), parameters, cost), used
+    return Fit(Posterior(x, t, variances, lengths, signal, nu), parameters, cost)

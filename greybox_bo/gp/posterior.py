@@ -27,7 +27,7 @@ def inverse_factor(matrix: np.ndarray) -> np.ndarray | None:
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """A zero-mean GP with covariance `signal * matern + bias`, given noisy `targets` at `inputs`."""
+    """A zero-mean GP with covariance `signal * matern + bias`, given `targets` at `inputs`."""
 
     inputs: np.ndarray  # (n, d)
     targets: np.ndarray  # (n,)

@@ -69,7 +69,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         self.priors = priors
 
     def fit(
-        self, X: Any, y: Any, *, warm_start: Mapping[str, Sequence[float]] | None = None
+        self, X: Any, y: Any, *, warm_start: Mapping[str, list[float]] | None = None
     ) -> "GaussianProcess":
         """X is (n, inputs) and y is (n,). `warm_start` is an earlier fit's `hyperparameters_`."""
         check_settings(self.nu, self.transform, self.noise)
@@ -79,17 +79,18 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         self._set_box(x)
         x = self._features(x)
         bounds: Any = tuple(np.array(self.output_bounds, dtype=float))
-        options = transforms.candidates(self.transform, y, bounds)
+        used = fitting.representatives(x, noisy=self.noise != 0)
+        options = transforms.candidates(self.transform, y, bounds, used)
         if not options:
             logger.warning("the data do not admit transform=%r; using none", self.transform)
-            options = transforms.candidates("none", y, bounds)
+            options = transforms.candidates("none", y, bounds, used)
         self.hyperparameters_, fits = dict(warm_start or {}), []
         for transform in options:
             t = transform.latent(y)
             stretch = np.broadcast_to(transform.output(t, 1), t.shape)
             noise = None if self.noise == "learn" else (self.noise / stretch) ** 2
             warm = np.array(self.hyperparameters_.get(transform.kind, ()))
-            fit, used = fitting.fit(x, t, noise, self.nu, self.priors, warm)
+            fit = fitting.fit(x, t, noise, self.nu, self.priors, warm, used)
             self.hyperparameters_[transform.kind] = fit.parameters.tolist()
             # The change of variables makes the costs comparable: all are densities of y.
             fits.append((fit.cost + np.log(stretch[used]).sum(), fit.posterior, transform))
@@ -121,12 +122,6 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         gp = cls(nu=posterior.nu, transform="none")
         gp.posterior_, gp.transform_ = posterior, transform
         gp.origin_, gp.span_ = np.zeros_like(posterior.lengths), np.ones_like(posterior.lengths)
-        return gp
-
-    def _believing(self, points: np.ndarray) -> "GaussianProcess":
-        """A copy that takes its own mean at `points` for observed."""
-        gp = copy.copy(self)
-        gp.posterior_ = self.posterior_.believing(self._features(points))
         return gp
 
     def _features(self, points: np.ndarray) -> np.ndarray:

@@ -44,8 +44,10 @@ class Transform:
         return (t - self.shift) / self.rate
 
 
-def standardising(kind: str, y: np.ndarray, bounds: tuple[float, float]) -> Transform | None:
-    """The transform of this kind that gives `y` zero mean and unit variance, if `y` admits it."""
+def standardising(
+    kind: str, y: np.ndarray, bounds: tuple[float, float], used: np.ndarray
+) -> Transform | None:
+    """The transform of this kind that standardises `y[used]`, if all of `y` admits it."""
     offset, factor = 0.0, 1.0
     if kind == "log":
         factor = float(np.sign(y[0]))
@@ -56,20 +58,22 @@ def standardising(kind: str, y: np.ndarray, bounds: tuple[float, float]) -> Tran
         factor = top - offset
         if not ((y > offset) & (y < top)).all():
             return None
-    t = Transform(kind, offset, factor).latent(y)
+    t = Transform(kind, offset, factor).latent(y[used])
     spread = t.std()
     if spread <= 1e-14 * np.abs(t).max():  # constant data: only their size hints at a scale
         spread = (abs(t[0]) if kind == "none" else 0.0) or 1.0
     return Transform(kind, offset, factor, t.mean(), float(np.sign(factor)) * spread)
 
 
-def candidates(choice: str, y: np.ndarray, bounds: tuple[float, float]) -> list[Transform]:
+def candidates(
+    choice: str, y: np.ndarray, bounds: tuple[float, float], used: np.ndarray
+) -> list[Transform]:
     """The transforms to fit and compare. Empty if `y` lies outside the chosen one's domain."""
     kinds = [choice]
     if choice == "auto":
-        kinds = ["none", "log"] if np.ptp(y) > 0 else ["none"]
+        kinds = ["none", "log"] if (varies := np.ptp(y[used]) > 0) else ["none"]
         lower, upper = bounds
-        if np.isfinite(bounds).all() and np.ptp(y) > 0:
+        if np.isfinite(bounds).all() and varies:
             like_log = y.min() > 0 and y.max() - lower < LOGIT_REACH * (upper - lower)
             kinds += [] if like_log else ["logit"]
-    return [found for kind in kinds if (found := standardising(kind, y, bounds))]
+    return [found for kind in kinds if (found := standardising(kind, y, bounds, used))]

@@ -84,7 +84,9 @@ class CompiledModel:
         self.translator = translator = Translator()
         self.rows = [self._constraint_row(c) for c in constraints]
         goal = objectives[0] if objectives else None
-        self.objective = self._row(translator.translate(goal.expr if objectives else 0, goal), goal)
+        self.objective = self._row(
+            translator.translate(0 if goal is None else goal.expr, goal), goal
+        )
         self.rows += [self._row(residual, None) for residual in translator.definitions]
         for call in translator.calls:
             self._add_call(call, [None])

@@ -41,11 +41,11 @@ def fold(
 
 
 def rebuild(node: Any, args: list[Any]) -> Any:
-    """`node` with other arguments. A named Expression gives way to its content."""
-    if node.is_named_expression_type():
-        return args[0]
+    """`node` with other arguments. A named Expression that changes gives way to its content."""
     if all(new is old for new, old in zip(args, node.args, strict=True)):
         return node
+    if node.is_named_expression_type():
+        return args[0]
     return node.create_node_with_local_data(tuple(args))
 
 

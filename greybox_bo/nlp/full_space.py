@@ -66,7 +66,7 @@ class FullSpaceNlp:
         def factor(component: Any) -> float:
             return float(finder.find(component)) if hasattr(component, "ctype") else 1.0
 
-        variables = [factor(self.compiled.variables.get(slot)) for slot in self.free]
+        variables = [factor(self.compiled.variables.get(slot)) for slot in self.free.tolist()]
         constraints = [[factor(row.source) for row in self.rows]]
         constraints += [list(box.scaling_factors()) for box in self.boxes]
         objective = factor(self.compiled.objective.source)

@@ -5,10 +5,10 @@ a way to pass on a Python exception, so the library is called directly.
 """
 
 import ctypes as ct
-import signal
+import sys
 import threading
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -16,8 +16,10 @@ from typing import Any, Protocol
 
 import casadi
 import numpy as np
+from pyomo.common.tee import capture_output
 
 from greybox_bo.errors import SolverError
+from greybox_bo.interrupts import deferred_interrupt
 
 SOLVED = (0, 1, 6)  # to the tolerance, to the acceptable level, a square problem's solution
 
@@ -30,6 +32,14 @@ _JACOBIAN = ct.CFUNCTYPE(_BOOL, _INT, _REALS, _BOOL, _INT, *_SPARSE)
 _HESSIAN = ct.CFUNCTYPE(_BOOL, _INT, _REALS, _BOOL, _REAL, _INT, _REALS, _BOOL, *_SPARSE)
 _ITERATION = ct.CFUNCTYPE(_BOOL, _INT, _INT, *[_REAL] * 8, _INT, _VOID)
 
+_INTEGER_OPTIONS = {
+    *("max_iter", "acceptable_iter", "max_resto_iter", "max_soft_resto_iters", "max_soc"),
+    *("print_level", "file_print_level", "print_frequency_iter", "accept_after_max_steps"),
+    *("limited_memory_max_history", "limited_memory_max_skipping", "max_filter_resets"),
+    *("watchdog_shortened_iter_trigger", "watchdog_trial_iter_max", "filter_reset_trigger"),
+    *("min_refinement_steps", "max_refinement_steps", "mumps_mem_percent", "mumps_scaling"),
+    *("mumps_pivot_order", "mumps_permuting_scaling", "mumps_print_level"),
+}
 _LOCK = threading.RLock()  # MUMPS keeps global state
 
 
@@ -108,12 +118,17 @@ def solve(
     options: Mapping[str, Any],
     scaling: tuple[float, np.ndarray, np.ndarray] | None = None,
     on_iteration: Callable[..., Any] | None = None,
+    tee: bool = False,
 ) -> None:
     """Run IPOPT from `point`. An exception in any callback stops it and is raised here."""
     ipopt = library()
-    callbacks = _Callbacks(nlp, point, on_iteration)
+    options = {"sb": "yes", "option_file_name": "", **options} | ({} if tee else {"print_level": 0})
+    # Through sys.stdout, so that the log also shows in a notebook.
+    log = capture_output(sys.stdout, capture_fd=True) if tee else nullcontext()
     limits = [np.ascontiguousarray(b, dtype=float) for b in (*bounds, *constraint_bounds)]
-    with _LOCK, _deferred_interrupt(callbacks.errors), np.errstate(all="ignore"):
+    # Raised on the way into a C callback, a KeyboardInterrupt would be swallowed.
+    with _LOCK, log, deferred_interrupt() as errors, np.errstate(all="ignore"):
+        callbacks = _Callbacks(nlp, point, on_iteration, errors)
         problem = ipopt.CreateIpoptProblem(
             *(len(point.x), *map(_pointer, limits[:2])),
             *(len(point.multipliers), *map(_pointer, limits[2:])),
@@ -136,8 +151,6 @@ def solve(
             point.objective = objective.value
         finally:
             ipopt.FreeIpoptProblem(problem)
-    if callbacks.errors:
-        raise callbacks.errors[0]
 
 
 def _pointer(array: np.ndarray) -> Any:
@@ -145,21 +158,21 @@ def _pointer(array: np.ndarray) -> Any:
 
 
 def _set_option(problem: int, name: str, value: Any) -> None:
+    """IPOPT wants each option's exact type; users write tol=1, max_iter=1e3 and max_iter="50"."""
     ipopt, key = library(), name.encode()
     if isinstance(value, bool):
         value = "yes" if value else "no"
-    if isinstance(value, str | Path):
-        # The text form also serves numbers that arrive as text.
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
         accepted = ipopt.AddIpoptStrOption(problem, key, str(value).encode())
-        if not accepted and str(value).lstrip("+-.")[:1].isdigit():
-            return _set_option(problem, name, float(value))  # type: ignore[arg-type]
     else:
-        # IPOPT wants the exact type of each option; users write tol=1 and max_iter=1e3.
-        whole = float(value).is_integer() and abs(value) < 2**31
-        attempts = [(ipopt.AddIpoptNumOption, float(value))]
-        if whole:
-            attempts.insert(isinstance(value, float), (ipopt.AddIpoptIntOption, int(value)))
-        accepted = any(add(problem, key, typed) for add, typed in attempts)
+        if name in _INTEGER_OPTIONS:
+            accepted = ipopt.AddIpoptIntOption(problem, key, int(min(number, 2**31 - 1)))
+        else:
+            accepted = ipopt.AddIpoptNumOption(problem, key, number) or (
+                number.is_integer() and ipopt.AddIpoptIntOption(problem, key, int(number))
+            )
     if not accepted:
         raise SolverError(
             f"IPOPT refuses the option {name}={value!r}. Check its name and value against "
@@ -167,27 +180,17 @@ def _set_option(problem: int, name: str, value: Any) -> None:
         )
 
 
-@contextmanager
-def _deferred_interrupt(errors: list[BaseException]) -> Iterator[None]:
-    """Note Ctrl-C for later: raised on the way into a C callback, it would be swallowed."""
-    if (
-        threading.current_thread() is not threading.main_thread()
-        or signal.getsignal(signal.SIGINT) is not signal.default_int_handler
-    ):
-        yield
-        return
-    signal.signal(signal.SIGINT, lambda *_: errors.append(KeyboardInterrupt()))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-
-
 class _Callbacks:
     """The C functions through which IPOPT evaluates an `Nlp`."""
 
-    def __init__(self, nlp: Nlp, point: Iterate, on_iteration: Callable[..., Any] | None) -> None:
-        self.errors: list[BaseException] = []
+    def __init__(
+        self,
+        nlp: Nlp,
+        point: Iterate,
+        on_iteration: Callable[..., Any] | None,
+        errors: list[BaseException],
+    ) -> None:
+        self._errors = errors
         size, count = len(point.x), len(point.multipliers)
 
         def read(pointer: Any, length: int) -> np.ndarray:
@@ -239,7 +242,7 @@ class _Callbacks:
         self.iteration = _ITERATION(self._guard(iteration))
 
     def _guard(self, function: Callable[..., bool]) -> Callable[..., bool]:
-        errors = self.errors
+        errors = self._errors
 
         def guarded(*arguments: Any) -> bool:
             try:

@@ -27,7 +27,7 @@ class NewtonStage:
         self._rows = RowSet(translator, rows)
         self._unknowns = np.array([block.unknowns for block in blocks])
         self._bounds = bounds[0][self._unknowns], bounds[1][self._unknowns]
-        self._bounded = np.isfinite(self._bounds).any()
+        self._bounded = bool(np.isfinite(self._bounds).any())
         count, size = self._unknowns.shape
         column = {slot: j % size for j, slot in enumerate(self._unknowns.ravel().tolist())}
         columns = np.array([column.get(s, -1) for s in self._rows.jacobian_slots.tolist()])

@@ -39,9 +39,9 @@ class BatchFunction:
         given, computed = (np.zeros((chunk, width)) for width in self._widths)
         buffer, run = function.buffer()
         if given.size:
-            buffer.set_arg(0, memoryview(given.reshape(-1)))
+            buffer.set_arg(0, given.reshape(-1).data)
         if computed.size:
-            buffer.set_res(0, memoryview(computed.reshape(-1)))
+            buffer.set_res(0, computed.reshape(-1).data)
         self._bound[chunk] = given, computed, run, buffer
         return self._bound[chunk]
 

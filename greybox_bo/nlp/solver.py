@@ -1,7 +1,6 @@
 """`SolverFactory("greybox_ipopt")`: options in, results and duals out."""
 
 import logging
-import sys
 import time
 from collections.abc import Mapping
 from typing import Any
@@ -9,7 +8,6 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.config import ConfigDict, ConfigValue
-from pyomo.common.tee import capture_output
 from pyomo.core.base.suffix import active_import_suffix_generator
 from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import Solution, SolverResults, SolverStatus, TerminationCondition
@@ -138,8 +136,7 @@ class GreyboxIpopt:
 
 
 def _ipopt_options(given: dict[str, Any], config: ConfigDict) -> dict[str, Any]:
-    options: dict[str, Any] = {"sb": "yes", "option_file_name": ""}
-    options["honor_original_bounds"] = "yes"
+    options: dict[str, Any] = {"honor_original_bounds": "yes"}
     if config.timelimit is not None:
         options["max_wall_time"] = config.timelimit
     if config.logfile is not None:
@@ -165,7 +162,7 @@ def _start(nlp: FullSpaceNlp) -> ipopt.Iterate:
 
 def _multipliers(nlp: FullSpaceNlp, point: ipopt.Iterate, way: str) -> list[tuple[Any, ...]]:
     """(suffix name, components, IPOPT's multipliers, the sign that makes them AMPL's)."""
-    variables = [nlp.compiled.variables.get(slot) for slot in nlp.free]
+    variables = [nlp.compiled.variables.get(slot) for slot in nlp.free.tolist()]
     return [
         ("dual", nlp.constraint_sources(), point.multipliers, -nlp.sign),
         (f"ipopt_zL_{way}", variables, point.lower_multipliers, nlp.sign),
@@ -176,16 +173,16 @@ def _multipliers(nlp: FullSpaceNlp, point: ipopt.Iterate, way: str) -> list[tupl
 def _run(nlp: FullSpaceNlp, point: ipopt.Iterate, options: dict[str, Any], config: Any) -> None:
     callback = config.intermediate_callback
     scaled = options.get("nlp_scaling_method") == "user-scaling"
-    with capture_output(sys.stdout if config.tee else None, capture_fd=True):
-        ipopt.solve(
-            nlp,
-            point,
-            nlp.bounds,
-            nlp.constraint_bounds,
-            options,
-            nlp.scaling() if scaled else None,
-            (lambda *progress: callback(nlp, *progress)) if callback else None,
-        )
+    ipopt.solve(
+        nlp,
+        point,
+        nlp.bounds,
+        nlp.constraint_bounds,
+        options,
+        nlp.scaling() if scaled else None,
+        (lambda *progress: callback(nlp, *progress)) if callback else None,
+        config.tee,
+    )
     if point.status == INVALID_OPTION:
         raise SolverError(f"IPOPT cannot run with the options {options}. Use tee=True to see why.")
 

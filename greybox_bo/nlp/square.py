@@ -68,7 +68,7 @@ def _explicit_stage(translator: Translator, blocks: list[Block]) -> Stage:
     known: dict[int, ca.SX] = {}
     for block in blocks:
         (row,), (unknown,) = block.rows, block.unknowns
-        assert row.gradient is not None
+        assert row.body is not None and row.gradient is not None
         inner = [slot for slot in row.slots if slot in known]
         known[unknown] = ca.substitute(
             -row.body / row.gradient[row.variables.index(unknown)],
