@@ -1,0 +1,170 @@
+"""What the user declares, and the checks that need no equations."""
+
+import difflib
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from graphlib import CycleError, TopologicalSorter
+from typing import Any
+
+import pyomo.environ as pyo
+
+from greybox_bo.errors import ProblemError
+from greybox_bo.gp.process import Noise, check_settings
+
+
+class Intermediate:
+    """A variable that only the expensive simulation or experiment can give.
+
+    Args:
+        var: a Var; an indexed one stands for all of its members. Its bounds are the feasibility
+            bounds, to which predictions are clipped.
+        inputs: the decisions, other intermediates or states that it depends on. By default, all
+            decisions.
+        transform: "none", "log", "logit", or "auto" to choose from the data.
+        noise: the standard deviation of a measurement, in the variable's units, or "learn".
+    """
+
+    def __init__(
+        self, var: Any, inputs: Any = None, *, transform: str = "auto", noise: Noise = 0.0
+    ) -> None:
+        self.var = var
+        members(var, "an intermediate")
+        self.inputs = None if inputs is None else members(inputs, f"an input of '{self.name}'")
+        self.transform = transform
+        self.noise = 0.0 if noise is None else noise
+        try:
+            check_settings(transform=transform, noise=self.noise)
+        except (ValueError, TypeError) as error:
+            raise ProblemError(f"intermediate '{self.name}': {error}") from None
+        if self.inputs == []:
+            raise ProblemError(
+                f"intermediate '{self.name}' has no inputs. List some, or omit `inputs` for all "
+                "decisions."
+            )
+
+    @property
+    def name(self) -> str:
+        return getattr(self.var, "name", None) or str(self.var)
+
+    def __repr__(self) -> str:
+        return f"Intermediate({self.name})"
+
+
+def members(given: Any, role: str) -> list[Any]:
+    """The scalar Vars in a Var, an indexed Var, a slice, or a list of them."""
+    if isinstance(given, Intermediate):
+        return members(given.var, role)
+    if isinstance(given, Iterable) and not isinstance(given, str) and not _is_component(given):
+        return [member for part in given for member in members(part, role)]
+    if getattr(given, "ctype", None) is pyo.Var:
+        return list(given.values()) if given.is_indexed() else [given]
+    shown = getattr(given, "name", given)
+    raise ProblemError(
+        f"'{shown}' ({type(given).__name__}) is listed as {role}, but is no Pyomo Var. "
+        "Pass the variable itself; tie an Expression to a new Var with an equality."
+    )
+
+
+def _is_component(given: Any) -> bool:
+    return hasattr(type(given), "parent_component")
+
+
+def expand(intermediates: Any) -> list[Intermediate]:
+    """One `Intermediate` for each scalar Var."""
+    if isinstance(intermediates, Iterable) and not _is_component(intermediates):
+        listed = [intermediates] if isinstance(intermediates, str) else list(intermediates)
+    else:
+        listed = [intermediates]
+    return [
+        Intermediate(var, y.inputs, transform=y.transform, noise=y.noise)
+        for y in (i if isinstance(i, Intermediate) else Intermediate(i) for i in listed)
+        for var in members(y.var, "an intermediate")
+    ]
+
+
+def check_roles(model: Any, decisions: list[Any], intermediates: list[Intermediate]) -> None:
+    outputs = [y.var for y in intermediates]
+    if not decisions or not outputs:
+        missing = "intermediates" if decisions else "decisions"
+        raise ProblemError(f"`{missing}` is empty. List at least one Var.")
+    inputs = [var for y in intermediates for var in y.inputs or ()]
+    for var in decisions + outputs + inputs:
+        if var.model() is not model:
+            raise ProblemError(
+                f"'{var.name}' belongs to another model. Use the Var of the model that is passed."
+            )
+    seen: set[int] = set()
+    for var in decisions + outputs:
+        if id(var) in seen:
+            raise ProblemError(
+                f"'{var.name}' is listed twice. List it once, as a decision or an intermediate."
+            )
+        seen.add(id(var))
+    for var in inputs:
+        if var.fixed and id(var) not in seen:
+            raise ProblemError(
+                f"GP input '{var.name}' is fixed, so nothing can be learned about it. "
+                "Drop it from `inputs`, or list it under decisions."
+            )
+    for var in decisions:
+        _check_decision(var)
+    for var in outputs:
+        if var.has_lb() and var.has_ub() and var.lb >= var.ub:
+            raise ProblemError(
+                f"the bounds of intermediate '{var.name}' leave no room. Widen them."
+            )
+    _check_cycles(intermediates)
+
+
+def _check_decision(var: Any) -> None:
+    for side, present, method in (
+        ("lower", var.has_lb(), "setlb"),
+        ("upper", var.has_ub(), "setub"),
+    ):
+        if not present:
+            raise ProblemError(
+                f"decision '{var.name}' has no {side} bound. "
+                f"Decisions span a box: call {var.name}.{method}(...)."
+            )
+    if not (var.is_continuous() or var.is_integer()):
+        raise ProblemError(
+            f"decision '{var.name}' has a domain with gaps. Use Reals, Integers or Binary, and "
+            "compute the value that you need from it."
+        )
+    if var.lb > var.ub or (var.is_integer() and math.ceil(var.lb) > var.ub):
+        raise ProblemError(
+            f"decision '{var.name}' has no value between its bounds {var.bounds}. Widen them."
+        )
+
+
+def _check_cycles(intermediates: list[Intermediate]) -> None:
+    parents = {y.name: [var.name for var in y.inputs or ()] for y in intermediates}
+    try:
+        TopologicalSorter(parents).prepare()
+    except CycleError as error:
+        raise ProblemError(
+            f"the intermediates {' -> '.join(error.args[1])} are each other's inputs, with no "
+            "equation between them. Drop one of these inputs."
+        ) from None
+
+
+def numbers(given: Any, names: Sequence[str], role: str) -> list[float]:
+    """The values for `names` in a mapping, in that order. None becomes NaN."""
+    if not isinstance(given, Mapping) and not hasattr(given, "keys"):
+        raise ProblemError(f"expected a dict of the {role} {list(names)}, got {given!r}.")
+    missing = [name for name in names if name not in given]
+    if missing:
+        others = [str(key) for key in given.keys() if key not in names]  # noqa: SIM118
+        close = difflib.get_close_matches(missing[0], others, n=1)
+        hint = f" Is '{close[0]}' a misspelling of '{missing[0]}'?" if close else ""
+        got = f", and got {others}" if others else ""
+        raise ProblemError(f"no value for {missing}{got}. The {role} are {list(names)}.{hint}")
+    values = []
+    for name in names:
+        value = given[name]
+        try:
+            scalar = value.item() if getattr(value, "size", None) == 1 else value
+            values.append(math.nan if value is None else float(scalar))
+        except (TypeError, ValueError):
+            raise ProblemError(f"'{name}' is {value!r}. Give one number.") from None
+    return values
