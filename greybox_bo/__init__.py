@@ -1,3 +1,37 @@
-import greybox_bo.nlp.solver
-from greybox_bo.errors import GreyboxError
+"""Bayesian optimization of Pyomo flowsheets in which a few quantities are expensive to know."""
+
+import greybox_bo.nlp.solver  # noqa: F401  (registers "greybox_ipopt")
+from greybox_bo.acquisition.bois import BOIS
+from greybox_bo.errors import (
+    GreyboxError,
+    ProblemError,
+    SearchExhausted,
+    SimulationError,
+    SolverError,
+    StorageError,
+    StudyError,
+    WhiteBoxError,
+)
 from greybox_bo.gp.process import GaussianProcess
+from greybox_bo.problem.declaration import Intermediate
+from greybox_bo.problem.problem import Evaluation, Problem
+from greybox_bo.study.ledger import Trial
+from greybox_bo.study.study import Study
+
+__all__ = [
+    "BOIS",
+    "Evaluation",
+    "GaussianProcess",
+    "GreyboxError",
+    "Intermediate",
+    "Problem",
+    "ProblemError",
+    "SearchExhausted",
+    "SimulationError",
+    "SolverError",
+    "StorageError",
+    "Study",
+    "StudyError",
+    "Trial",
+    "WhiteBoxError",
+]

@@ -1,0 +1,140 @@
+"""A step's Pyomo model, compiled to be completed and evaluated at many points at once."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from greybox_bo.acquisition.step import Step
+from greybox_bo.acquisition.surrogates import Evidence, Surrogates
+from greybox_bo.errors import ProblemError
+from greybox_bo.nlp.compiled import CompiledModel, row_bounds
+from greybox_bo.nlp.reduced import ReducedModel
+from greybox_bo.nlp.square import SquareSystem, starting_values
+from greybox_bo.nlp.structure import solve_order
+from greybox_bo.problem.domain import Domain
+
+VALUES_AT_ONCE = 4_000_000  # points times slots, which bounds the memory
+
+
+class CompiledStep:
+    """A point is the decisions followed by `step.free`; all other variables follow from it."""
+
+    def __init__(self, step: Step, domain: Domain) -> None:
+        self.step, self.domain = step, domain
+        self.compiled = compiled = CompiledModel(step.model)
+        self.free = compiled.slots(step.x + step.free)
+        extra = len(step.free)
+        self.box = np.append(domain.lower, np.zeros(extra)), np.append(domain.upper, np.ones(extra))
+        free, is_free = set(self.free.tolist()), compiled.translator.is_free
+        unknowns = [slot for slot in range(compiled.size) if is_free[slot] and slot not in free]
+        equations = [r for r in compiled.rows if r.is_equality and not free.issuperset(r.variables)]
+        blocks = solve_order(equations, unknowns)
+        if blocks is None:
+            raise ProblemError(
+                "with the GPs in place the model's equations are singular. Check for a variable "
+                "that cancels out of its own equation."
+            )
+        taken = set(equations)
+        self._limit_rows = [row for row in compiled.rows if row.variables and row not in taken]
+
+        # Variables of the white box start from an earlier solution, and keep their bounds.
+        slot_of = {id(compiled.variables[s]): s for s in unknowns if s in compiled.variables}
+        pairs = [(s, slot_of.get(id(v))) for s, v in [*step.variable.items(), *step.copies]]
+        known = np.array([pair for pair in pairs if pair[1] is not None], dtype=int)
+        self._origins, self._twins = known.reshape(-1, 2).T
+        self._bounds = compiled.variable_bounds()
+        guides = self._bounds[0].copy(), self._bounds[1].copy()
+        states = ~np.isin(self._origins, step.white.y)
+        for guide, bound in zip(guides, step.white.bounds, strict=True):
+            guide[self._twins[states]] = bound[self._origins[states]]
+        self.system = SquareSystem(compiled, blocks, guides)
+        self._start = starting_values(compiled, guides)
+        sources = compiled.translator.sources
+        self._parameters = [s for s in range(compiled.size) if sources[s].is_parameter_type()]
+        self._parameters = [s for s in self._parameters if not is_free[s] and self._is_ours(s)]
+
+    def update(self, gps: Surrogates, evidence: Evidence) -> None:
+        """Take in refitted GPs, the block's Params, and the solutions to start from."""
+        for name, embedding in self.step.gp.items():
+            embedding.update(gps[name])
+        sources = self.compiled.translator.sources
+        self._start[self._parameters] = [sources[slot].value for slot in self._parameters]
+        self._earlier = [solution.values for solution in evidence.solutions if solution.exists]
+
+    def _starting_values(self, points: np.ndarray) -> np.ndarray:
+        """Values (N, slots) to solve from. `points` may leave out the method's own variables."""
+        values = np.tile(self._start, (len(points), 1))
+        values[:, self.free[: points.shape[1]]] = points
+        if not self.system.is_explicit:
+            if self._earlier:
+                earlier, x = np.array(self._earlier), self.step.white.x
+                nearest = self.domain.nearest(points[:, : len(x)], earlier[:, x])[0]
+                values[:, self._twins] = earlier[:, self._origins][nearest]
+            self._gp_sites.solve(values)
+        return values
+
+    def complete(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Values (N, slots) that solve the model's equations, and for which points they do."""
+        if not len(points):
+            return np.empty((0, self.compiled.size)), np.empty(0, dtype=bool)
+        values = self._starting_values(points)
+        return values, self.system.solve(values)
+
+    def batches(self, points: np.ndarray) -> list[np.ndarray]:
+        """The points in parts small enough to complete at once."""
+        size = max(VALUES_AT_ONCE // self.compiled.size, 1)
+        return np.split(points, range(size, len(points), size))
+
+    def read(self, points: np.ndarray, variables: list[Any]) -> np.ndarray:
+        """These variables at these points, (N, variables)."""
+        slots = self.slots(variables)
+        return np.vstack([self.complete(part)[0][:, slots] for part in self.batches(points)])
+
+    def load(self, point: np.ndarray) -> None:
+        """Initialise the Pyomo model at this point."""
+        values = self.complete(point[None])[0][0]
+        self.compiled.load(np.where(np.isfinite(values), values, self._start))
+
+    def slots(self, variables: Any) -> list[int]:
+        return [self.compiled.translator.slot(variable) for variable in variables]
+
+    @cached_property
+    def reduced(self) -> ReducedModel:
+        return ReducedModel(self.compiled, self.system, self.free, self._limit_rows, self._bounded)
+
+    @cached_property
+    def limit_bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """Bounds on the outputs of `reduced` that follow the objective."""
+        (low, high), (lower, upper) = row_bounds(self._limit_rows), self._bounds
+        return np.append(low, lower[self._bounded]), np.append(high, upper[self._bounded])
+
+    @cached_property
+    def _bounded(self) -> np.ndarray:
+        unknowns = self.system.unknowns
+        return unknowns[np.isfinite(self._bounds)[:, unknowns].any(axis=0)]
+
+    @cached_property
+    def _gp_sites(self) -> SquareSystem:
+        """Only the GPs, at the states' starting values: a consistent start for a recycle."""
+        sites = self.step.sites
+        owners = {id(site.scaled_input) for site in sites} | {id(site.latent) for site in sites}
+
+        def belongs(source: Any) -> bool:
+            if isinstance(source, tuple):
+                return id(source[0]) in owners
+            return source is not None and not owners.isdisjoint(
+                (id(source.parent_component()), id(source.parent_block()))
+            )
+
+        rows = [row for row in self.compiled.rows if belongs(row.source)]
+        ends = [part for site in sites for part in (site.latent.inputs, site.latent.outputs)]
+        blocks = solve_order(rows, self.slots(v for part in ends for v in part.values()))
+        assert blocks is not None
+        return SquareSystem(self.compiled, blocks, self._bounds)
+
+    def _is_ours(self, slot: int) -> bool:
+        block = self.compiled.translator.sources[slot].parent_block()
+        while block is not None and block is not self.step.block:
+            block = block.parent_block()
+        return block is not None

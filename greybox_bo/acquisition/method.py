@@ -1,0 +1,57 @@
+"""The options that all four methods share."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Self
+
+from greybox_bo.errors import StudyError
+from greybox_bo.gp.kernels import SMOOTHNESS
+
+if TYPE_CHECKING:
+    from greybox_bo.acquisition.step import Step
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    """Options of BOIS, OPBO, MCBO and SBO.
+
+    Args:
+        kappa: the weight of uncertainty. None follows the default schedule.
+        nu: the Matérn smoothness of the GPs: 1.5, 2.5 or `math.inf`.
+        transforms: False turns transform="auto" into "none".
+        priors: False fits the GPs by plain marginal likelihood, with unit signal variance.
+        parent_uncertainty: False gives a nested GP only its parents' means.
+        candidates: points screened in a step.
+        starts: IPOPT runs in a step.
+    """
+
+    kappa: float | None = None
+    nu: float = 2.5
+    transforms: bool = True
+    priors: bool = True
+    parent_uncertainty: bool = True
+    candidates: int = 1000
+    starts: int = 3
+
+    def __post_init__(self) -> None:
+        if self.kappa is not None and not 0 <= self.kappa < math.inf:
+            raise StudyError(f"kappa={self.kappa!r} must be zero or more, or None.")
+        if self.nu not in SMOOTHNESS:
+            raise StudyError(f"nu={self.nu!r} must be 1.5, 2.5 or math.inf.")
+        self._check_count("candidates", 1)
+        self._check_count("starts", 0)
+
+    @classmethod
+    def paper(cls, **changes: Any) -> Self:
+        """González and Zavala's settings; keywords override them."""
+        paper = cls(kappa=2.6, nu=1.5, transforms=False, priors=False, parent_uncertainty=False)
+        return replace(paper, **changes)
+
+    def _check_count(self, name: str, least: int) -> None:
+        value = getattr(self, name)
+        if not hasattr(value, "__index__") or value < least:
+            raise StudyError(f"{name}={value!r} must be a whole number, at least {least}.")
+
+    def _formulate(self, step: "Step") -> None:
+        """Add the acquisition function and the uncertain limits to `step.block`."""
+        raise NotImplementedError

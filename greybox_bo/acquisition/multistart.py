@@ -1,0 +1,178 @@
+"""Screen many candidates cheaply, then run IPOPT from the best few."""
+
+import logging
+from collections.abc import Callable
+
+import numpy as np
+
+from greybox_bo.acquisition.compiled_step import CompiledStep
+from greybox_bo.nlp import ipopt
+from greybox_bo.nlp.reduced import ReducedNlp
+
+logger = logging.getLogger(__name__)
+
+LIMIT_TOLERANCE = 1e-6  # of a limit's spread over the candidates
+START_SPACING = 0.15  # on the unit box
+AT_BOUND = 1e-5  # on the unit box
+INTEGER_ROUNDS = 3
+OPTIONS = {
+    "max_iter": 30,
+    "tol": 1e-5,
+    "constr_viol_tol": 1e-7,
+    "acceptable_tol": 1e-2,
+    "acceptable_iter": 3,
+    "acceptable_obj_change_tol": 1e-5,
+    "acceptable_constr_viol_tol": 1e-7,
+    "nlp_scaling_method": "none",
+    "bound_relax_factor": 0.0,
+    "mu_init": 1e-3,
+    "bound_push": 1e-4,
+    "bound_frac": 1e-4,
+    "bound_mult_init_method": "mu-based",
+    "mumps_mem_percent": 100,
+}
+
+# (start, which of its entries may move) -> the point reached, or None if the solver failed
+LocalSolver = Callable[[np.ndarray, np.ndarray], np.ndarray | None]
+
+
+class Multistart:
+    """Keeps every point that it has evaluated, ranked by violation and then by objective."""
+
+    def __init__(self, step: CompiledStep, candidates: np.ndarray) -> None:
+        self._step, self._domain = step, step.domain
+        self._decisions = len(step.domain.lower)
+        self._width = np.where(step.box[1] > step.box[0], step.box[1] - step.box[0], 1.0)
+        self.points, self._outputs = self._evaluate(candidates)
+        self._scales = np.ones(self._outputs.shape[1])
+        if len(self.points):
+            low, high = np.quantile(self._outputs, [0.1, 0.9], axis=0)
+            spread = np.maximum(high - low, 1e-6 * np.abs(high))
+            self._scales = np.where(spread > 0, spread, 1.0)
+            # The objective's own range can span many decades; only its low end matters.
+            gap = low[0] - self._outputs[:, 0].min()
+            self._scales[0] = max(gap, 1e-6 * abs(low[0])) or self._scales[0]
+        # A limit that no candidate breaks stays out of IPOPT's way until a solution does.
+        self._binding = (self._excess(self._outputs) > 0).any(axis=0)
+        self._binding |= np.equal(*step.limit_bounds)
+        self._sort()
+
+    @property
+    def feasible(self) -> bool:
+        return len(self.points) > 0 and self._violation(self._outputs[:1])[0] == 0
+
+    def add(self, points: np.ndarray) -> None:
+        points, outputs = self._evaluate(points)
+        self.points = np.vstack([self.points, points])
+        self._outputs = np.vstack([self._outputs, outputs])
+        self._sort()
+
+    def refine(self, starts: int, solver: LocalSolver | None = None) -> None:
+        """Solve from the best points that lie apart, then search the integers around the best."""
+        solve = solver or self._reduced_solve
+        step, extra = self._step, len(self._step.step.free)
+        varies = step.box[1] > step.box[0]
+        integer = np.append(self._domain.is_integer, np.zeros(extra, dtype=bool)) & varies
+        continuous = varies & ~integer
+        if not starts or not len(self.points):
+            return
+        if continuous.any():
+            solved = [self._descend(solve, start, continuous) for start in self._spaced(starts)]
+            if not any(solved):
+                logger.warning("IPOPT failed from every start; using the best screened point")
+        if not integer.any():
+            return
+        tried = {self.points[0, integer].tobytes()}
+        relaxed = solve(self.points[0], varies)
+        proposals = [] if relaxed is None else [np.where(integer, np.round(relaxed), relaxed)]
+        moves = np.eye(len(integer))[integer]
+        for _ in range(INTEGER_ROUNDS):
+            best = self.points[0]
+            proposals += [*(best + moves), *(best - moves)]
+            points, outputs = self._evaluate(self._admitted(np.clip(proposals, *step.box)))
+            self.add(points)
+            order = np.lexsort((outputs[:, 0], self._violation(outputs)))
+            fresh = [p for p in points[order] if p[integer].tobytes() not in tried][:starts]
+            for point in fresh if continuous.any() else ():
+                tried.add(point[integer].tobytes())
+                self._descend(solve, point, continuous)
+            if np.array_equal(self.points[0, integer], best[integer]):
+                break
+            proposals = []
+
+    def _descend(self, solve: LocalSolver, start: np.ndarray, moving: np.ndarray) -> bool:
+        point = solve(start, moving)
+        if point is not None:
+            # An interior-point method stops just short of a bound.
+            lower, upper = self._step.box
+            near = AT_BOUND * self._width
+            snapped = np.where(
+                point < lower + near, lower, np.where(point > upper - near, upper, point)
+            )
+            self.add(self._admitted(snapped[None]))
+        return point is not None
+
+    def _admitted(self, points: np.ndarray) -> np.ndarray:
+        """Moved onto the limits that must hold exactly; a solver leaves them slightly broken."""
+        if not self._domain.limits:
+            return points
+        count, kept = self._decisions, [np.empty((0, points.shape[1]))]
+        for point in points:
+            for x in self._domain.admitted(point[None, :count], move_all=True):
+                kept.append(np.append(x, point[count:])[None])
+        return np.vstack(kept)
+
+    def _reduced_solve(self, start: np.ndarray, moving: np.ndarray) -> np.ndarray | None:
+        step = self._step
+        values = step.complete(start[None])[0][0]
+        for _ in range(3):
+            limits = np.flatnonzero(self._binding)
+            chosen = np.append(0, 1 + limits)
+            scales = self._scales[chosen]
+            nlp = ReducedNlp(step.reduced, values, np.flatnonzero(moving), step.box, chosen, scales)
+            iterate = ipopt.Iterate.at(nlp.start, len(limits))
+            unit_box = np.zeros(len(nlp.start)), np.ones(len(nlp.start))
+            lower, upper = (bound[limits] / scales[1:] for bound in step.limit_bounds)
+            ipopt.solve(nlp, iterate, unit_box, (lower, upper), OPTIONS)
+            if len(nlp.visited) < 2 and iterate.status not in ipopt.SOLVED:
+                return None
+            outputs = np.array([outputs for _, outputs in nlp.visited])
+            broken = self._excess(outputs[-1:])[0] > 0
+            if not (broken & ~self._binding).any():
+                break
+            self._binding |= broken
+        cost = np.where(np.isfinite(outputs).all(axis=1), outputs[:, 0], np.inf)
+        best = np.lexsort((cost, self._violation(outputs)))[0]
+        return nlp.visited[best][0][step.free]
+
+    def _spaced(self, count: int) -> list[np.ndarray]:
+        unit = (self.points / self._width)[:, : self._decisions]
+        eligible = np.ones(len(unit), dtype=bool)
+        starts: list[np.ndarray] = []
+        while len(starts) < count and eligible.any():
+            best = int(eligible.argmax())
+            starts.append(self.points[best])
+            eligible &= np.abs(unit - unit[best]).max(axis=1) > START_SPACING
+        return starts
+
+    def _evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The points at which the model has a solution, and its outputs there."""
+        step, parts = self._step, []
+        for values, solved in map(step.complete, step.batches(points)):
+            parts.append(np.where(solved[:, None], step.reduced.outputs(values), np.nan))
+        outputs = np.vstack(parts)
+        usable = np.isfinite(outputs).all(axis=1)
+        return points[usable], outputs[usable]
+
+    def _excess(self, outputs: np.ndarray) -> np.ndarray:
+        lower, upper = self._step.limit_bounds
+        with np.errstate(invalid="ignore"):
+            excess = np.maximum(lower - outputs[:, 1:], outputs[:, 1:] - upper) / self._scales[1:]
+        return np.where(excess <= LIMIT_TOLERANCE, 0.0, excess)
+
+    def _violation(self, outputs: np.ndarray) -> np.ndarray:
+        return self._excess(outputs).sum(axis=1)
+
+    def _sort(self) -> None:
+        order = np.lexsort((self._outputs[:, 0], self._violation(self._outputs)))
+        self.points, self._outputs = self.points[order], self._outputs[order]

@@ -1,0 +1,176 @@
+"""One step: fit the GPs, fill the method's model, and find the next point."""
+
+import copy
+import logging
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from greybox_bo.acquisition import candidates
+from greybox_bo.acquisition.compiled_step import CompiledStep
+from greybox_bo.acquisition.method import Method
+from greybox_bo.acquisition.multistart import Multistart
+from greybox_bo.acquisition.step import Step
+from greybox_bo.acquisition.surrogates import (
+    MOST_WATCHED,
+    SUCCESS,
+    Evidence,
+    Fitter,
+    Surrogates,
+    WarmStart,
+    watched_limits,
+)
+from greybox_bo.errors import StudyError
+from greybox_bo.gp.embedding import Form
+from greybox_bo.problem.problem import Problem
+
+logger = logging.getLogger(__name__)
+
+DESIGN_POINTS = 2
+KAPPA = 1.5
+SAFE_MARGIN = 1.0  # standard deviations inside an uncertain limit
+SAME_POINT = 1e-6  # on the unit box
+APART_FROM_PENDING = 1e-3
+CENTRES = 3  # best observations to scatter candidates around
+
+
+@dataclass
+class Plan:
+    """All that defines a step's NLP."""
+
+    evidence: Evidence
+    gps: Surrogates
+    watched: tuple[int, ...]
+    kappa: float
+    margin: float
+    seed: int
+
+
+class Search:
+    """A suggestion depends on the evidence, the warm start and the random generator alone.
+
+    The compiled model is kept between steps, but carries nothing from one to the next.
+    """
+
+    def __init__(self, problem: Problem, method: Method) -> None:
+        self._problem, self._method, self._domain = problem, method, problem._domain
+        self._kept: tuple[Any, CompiledStep] | None = None
+
+    def suggest(
+        self, evidence: Evidence, warm: WarmStart, rng: np.random.Generator
+    ) -> tuple[np.ndarray, WarmStart]:
+        """The next point, and the warm start for the step after it."""
+        plan = self._plan(evidence, warm, rng) if len(evidence.observed) >= DESIGN_POINTS else None
+        if plan is not None:
+            warm = {name: gp.hyperparameters_ for name, gp in plan.gps.items()}
+            point = self._optimise(plan, rng)
+            if point is not None:
+                return point[: len(self._domain.lower)], warm
+        return candidates.space_filling(self._domain, evidence, rng), warm
+
+    def model(self, evidence: Evidence, warm: WarmStart, rng: np.random.Generator) -> Any:
+        """The step's NLP as a new Pyomo model, initialised at the point that it suggests."""
+        plan = self._plan(evidence, warm, rng) if len(evidence.observed) else None
+        if plan is None:
+            raise StudyError("there is no observation to build a model from. Tell one first.")
+        point = self._optimise(plan, rng)
+        point = evidence.observed[0] if point is None else point
+        step = self._build(plan, "grey box")
+        self._fill(step, plan)
+        step.load(point)
+        for variable, value in zip(step.step.x, point, strict=False):
+            if variable.is_integer():
+                variable.fix(round(value))
+        return step.step.model
+
+    def _plan(self, evidence: Evidence, warm: WarmStart, rng: np.random.Generator) -> Plan | None:
+        method, fitter = self._method, Fitter(self._problem, self._method, evidence, warm)
+        watched = watched_limits(self._problem, evidence, MOST_WATCHED)
+        gps = fitter.intermediates()
+        if gps is None:
+            return None
+        kappa = KAPPA if method.kappa is None else method.kappa
+        margin = SAFE_MARGIN if evidence.steps % 2 else -kappa
+        plan = Plan(
+            evidence, gps | fitter.success(), watched, kappa, margin, int(rng.integers(2**63))
+        )
+        self._believe_unobserved(plan)
+        return plan
+
+    def _believe_unobserved(self, plan: Plan) -> None:
+        """Pending and failed points promise no more knowledge: take the mean there as observed."""
+        points = np.vstack([plan.evidence.pending, plan.evidence.failed])
+        if not len(points):
+            return
+        step = self._reusable(plan)
+        values = step.complete(points)[0]
+        for name in plan.gps.keys() - {SUCCESS}:
+            features = values[:, step.slots(step.step.block.gp[name].latent.inputs.values())]
+            features = features[np.isfinite(features).all(axis=1)]
+            if len(features):
+                plan.gps[name] = gp = copy.copy(plan.gps[name])
+                gp.posterior_ = gp.posterior_.believing(features)
+
+    def _optimise(self, plan: Plan, rng: np.random.Generator) -> np.ndarray | None:
+        """The best new point of the step's model. Updates `plan` to the NLP that gave it."""
+        method, domain = self._method, self._domain
+        x = candidates.screening(domain, method.candidates, self._centres(plan.evidence), rng)
+        if domain.size < np.inf:
+            x = x[self._is_new(x, plan.evidence)]
+        if not len(x):
+            return None
+        step = self._reusable(plan)
+        points = np.hstack([x, rng.random((len(x), len(step.step.free)))])
+        for attempt in range(3):
+            search = Multistart(step, points)
+            if not search.feasible and plan.margin > 0 and plan.watched:
+                plan.margin = -plan.kappa
+                search = Multistart(self._reusable(plan), points)
+            if not len(search.points):
+                logger.warning("the white box has no solution at any candidate; exploring instead")
+                return None
+            search.refine(method.starts)
+            new = self._is_new(search.points[:, : x.shape[1]], plan.evidence)
+            if new[0] or attempt == 2:
+                break
+            plan.kappa = max(3 * plan.kappa, 1.0)
+            plan.margin = -plan.kappa
+            step = self._reusable(plan)
+        return search.points[new.argmax()] if new.any() else None
+
+    def _centres(self, evidence: Evidence) -> np.ndarray:
+        sign = self._problem._white.sign
+        ranks = [
+            (not s.exists, int(s.broken.sum()), sign * s.objective if s.exists else 0.0)
+            for s in evidence.solutions
+        ]
+        return evidence.observed[sorted(range(len(ranks)), key=ranks.__getitem__)[:CENTRES]]
+
+    def _is_new(self, x: np.ndarray, evidence: Evidence) -> np.ndarray:
+        noisy = any(y.noise for y in self._problem.intermediates)
+        new = np.ones(len(x), dtype=bool)
+        for points, distance in (
+            (evidence.observed[:0] if noisy else evidence.observed, SAME_POINT),
+            (evidence.failed, APART_FROM_PENDING),
+            (evidence.pending, APART_FROM_PENDING),
+        ):
+            if len(points):
+                new &= self._domain.nearest(x, points)[1] > distance
+        return new
+
+    def _reusable(self, plan: Plan) -> CompiledStep:
+        key = tuple(plan.gps), plan.watched
+        if self._kept is None or self._kept[0] != key:
+            self._kept = key, self._build(plan, "reusable")
+        self._fill(self._kept[1], plan)
+        return self._kept[1]
+
+    def _build(self, plan: Plan, form: Form) -> CompiledStep:
+        step = Step(self._problem, plan.gps, plan.watched, form)
+        self._method._formulate(step)
+        return CompiledStep(step, self._domain)
+
+    def _fill(self, step: CompiledStep, plan: Plan) -> None:
+        step.step.block.kappa, step.step.block.margin = plan.kappa, plan.margin
+        step.update(plan.gps, plan.evidence)

@@ -1,0 +1,102 @@
+"""The frame of one step's NLP: the user's model, copied, with a block for the method to fill."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.common.modeling import unique_component_name
+
+from greybox_bo.acquisition.surrogates import SUCCESS, Surrogates
+from greybox_bo.gp.embedding import Embedding, Form
+from greybox_bo.problem.problem import Problem
+
+LIKELY_SUCCESS = 0.4  # on the scale from -1 (fails) to +1 (works)
+
+
+class Step:
+    """The user's components keep their names. What is added goes on `model.acquisition`.
+
+    Attributes:
+        variable: the copy's Vars by the white box's slots.
+        cost: the objective, turned into one to minimise.
+        limits: g of each watched limit, by name. The method must impose them, through `require`.
+        free: Vars in [0, 1] that the method optimises along with the decisions.
+    """
+
+    def __init__(
+        self, problem: Problem, gps: Surrogates, watched: tuple[int, ...], form: Form
+    ) -> None:
+        self.white = white = problem._white
+        self.form, self.names = form, problem._y_names
+        self.model, self.clone_of = white.copy_model()
+        self.variable = {slot: self.clone_of(v) for slot, v in white.compiled.variables.items()}
+        self.x = [self.variable[slot] for slot in white.x]
+        self.y = {name: self.variable[s] for name, s in zip(self.names, white.y, strict=True)}
+        self.input_slots = dict(zip(self.names, (s.tolist() for s in white.inputs), strict=True))
+        self.free: list[Any] = []
+        self.copies: list[tuple[int, Any]] = []  # (slot, a Var that repeats that variable)
+        self.sites: list[Any] = []  # every block at which a GP is evaluated
+
+        self.block = block = pyo.Block()
+        self.model.add_component(unique_component_name(self.model, "acquisition"), block)
+        block.kappa = pyo.Param(mutable=True, initialize=0.0)
+        block.margin = pyo.Param(mutable=True, initialize=0.0)
+        block.gp = pyo.Block(list(gps))
+        self.gp = {name: Embedding(block.gp[name], gp, form) for name, gp in gps.items()}
+
+        objective = self.clone_of(white.compiled.objective.source)
+        objective.deactivate()
+        self.cost = objective.expr if white.sign > 0 else -objective.expr
+        self._bounds = {name: y.bounds for name, y in self.y.items()}
+        for y in self.y.values():  # clipping takes the place of the bounds
+            _set_bounds(y, None, None)
+        self.limits = {white.limits[i].name: self._release(white.limits[i]) for i in watched}
+        self.limit_slots = {white.limits[i].name: white.limits[i].slots for i in watched}
+        block.limit = pyo.Constraint(list(self.limits))
+        if SUCCESS in gps:
+            label = self.gp[SUCCESS].output(self.predict(SUCCESS, self.x)["mean"])
+            block.likely_success = pyo.Constraint(expr=label >= LIKELY_SUCCESS)
+
+    def inputs(self, name: str) -> list[Any]:
+        return [self.variable[slot] for slot in self.input_slots[name]]
+
+    def uncertain_inputs(self, name: str) -> list[int]:
+        """The positions of the inputs of an intermediate's GP that depend on an intermediate."""
+        return [j for j, slot in enumerate(self.input_slots[name]) if slot in self.white.uncertain]
+
+    def predict(
+        self, name: str, inputs: Sequence[Any], slopes: Sequence[int] = (), at: Any = None
+    ) -> Any:
+        """The latent outputs of a GP at `inputs`, on its own block or on the block `at`."""
+        self.sites.append(self.block.gp[name] if at is None else at)
+        return self.gp[name].attach(self.sites[-1], inputs, slopes)
+
+    def intermediate(self, name: str, latent: Any) -> Any:
+        """An intermediate at this latent value, clipped to its feasibility bounds."""
+        return self.gp[name].clipped(self.gp[name].output(latent), *self._bounds[name])
+
+    def require(self, name: str, g: Any) -> None:
+        self.block.limit[name] = g <= 0
+
+    def minimise(self, expression: Any) -> None:
+        self.block.objective = pyo.Objective(expr=expression)
+
+    def _release(self, limit: Any) -> Any:
+        """Take one side of a constraint or of a state's bounds out of the model; return its g."""
+        component = self.clone_of(limit.component)
+        if isinstance(limit.body, int):
+            lower, upper = component.bounds
+            _set_bounds(component, *((lower, None) if limit.sign > 0 else (None, upper)))
+            return limit.sign * (component - limit.bound)
+        body, other = component.body, component.lb if limit.sign > 0 else component.ub
+        if other is None:
+            component.deactivate()
+        else:
+            component.set_value(body >= other if limit.sign > 0 else body <= other)
+        return limit.sign * (body - limit.bound)
+
+
+def _set_bounds(variable: Any, lower: float | None, upper: float | None) -> None:
+    variable.domain = pyo.Reals
+    variable.setlb(lower)
+    variable.setub(upper)

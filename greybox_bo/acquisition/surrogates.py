@@ -1,0 +1,122 @@
+"""What is known before a step, and the GPs fitted to it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from greybox_bo.acquisition.method import Method
+from greybox_bo.gp.process import GaussianProcess
+from greybox_bo.problem.problem import Problem
+from greybox_bo.problem.whitebox import Solution
+
+MOST_WATCHED = 20
+# Keys of the GPs that model no intermediate. Pyomo quotes any name that looks like these.
+OBJECTIVE, SUCCESS = "(objective)", "(success)"
+
+Surrogates = dict[str, GaussianProcess]
+WarmStart = dict[str, dict[str, list[float]]]
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """Arrays of points are (N, decisions)."""
+
+    solutions: list[Solution]  # of the white box, at each observation
+    observed: np.ndarray
+    failed: np.ndarray
+    pending: np.ndarray
+    steps: int  # trials of every status so far
+
+    @property
+    def tried(self) -> np.ndarray:
+        return np.vstack([self.observed, self.failed, self.pending])
+
+
+def watched_limits(problem: Problem, evidence: Evidence, most: int | None) -> tuple[int, ...]:
+    """The uncertain limits that get a margin for their uncertainty.
+
+    These are the inequalities, and each state bound once an observation has broken it. A margin
+    costs a set of adjoint equations, and a flowsheet has thousands of bounds that never bind.
+    """
+    white = problem._white
+    solved = [solution.broken for solution in evidence.solutions if solution.exists]
+    breaks = np.sum(solved, axis=0) if solved else np.zeros(len(white.limits))
+    chosen = [
+        i for i in white.uncertain_limits if breaks[i] or not isinstance(white.limits[i].body, int)
+    ]
+    return tuple(sorted(sorted(chosen, key=lambda i: -breaks[i])[:most]))
+
+
+class Fitter:
+    """Fits GPs to the evidence, each starting from its hyperparameters in `warm`."""
+
+    def __init__(self, problem: Problem, method: Method, evidence: Evidence, warm: WarmStart):
+        self._problem, self._method, self._evidence, self._warm = problem, method, evidence, warm
+        self._white = problem._white
+
+    def intermediates(self) -> Surrogates | None:
+        """None if the inputs of some intermediate are known at no observation."""
+        white, fitted = self._white, {}
+        values = np.array([solution.values for solution in self._evidence.solutions])
+        names = self._problem._y_names
+        for name, y, slot, inputs in zip(
+            names, self._problem.intermediates, white.y, white.inputs, strict=True
+        ):
+            known = np.isfinite(values[:, inputs]).all(axis=1)
+            if not known.any():
+                return None
+            fitted[name] = self._fit(
+                name,
+                inputs,
+                values[known][:, inputs],
+                values[known, slot],
+                transform=y.transform,
+                noise=y.noise,
+                output_bounds=y.var.bounds,
+            )
+        return fitted
+
+    def outcomes(self, watched: tuple[int, ...]) -> Surrogates | None:
+        """GPs of the objective (as a cost) and of these limits. None if none is known."""
+        white = self._white
+        solved = [solution for solution in self._evidence.solutions if solution.exists]
+        if not solved:
+            return None
+        x = np.array([solution.values[white.x] for solution in solved])
+        targets = {OBJECTIVE: np.array([white.sign * solution.objective for solution in solved])}
+        for i in watched:
+            targets[white.limits[i].name] = np.array([solution.limits[i] for solution in solved])
+        noise = "learn" if any(y.noise for y in self._problem.intermediates) else 0.0
+        fitted = {}
+        for name, target in targets.items():
+            known = np.isfinite(target)
+            if not known.any():
+                return None
+            transform = "auto" if name == OBJECTIVE else "none"  # a limit must be free to cross 0
+            settings = {"transform": transform, "noise": noise}
+            fitted[name] = self._fit(name, white.x, x[known], target[known], **settings)
+        return fitted
+
+    def success(self) -> Surrogates:
+        """A GP of +1 for an evaluation that worked and -1 for one that did not, if any did not."""
+        evidence = self._evidence
+        labels = [1.0 if solution.exists else -1.0 for solution in evidence.solutions]
+        labels += [-1.0] * len(evidence.failed)
+        if min(labels) == max(labels):
+            return {}
+        x = np.vstack([evidence.observed, evidence.failed])
+        settings = {"transform": "none", "noise": "learn", "priors": True}
+        return {SUCCESS: self._fit(SUCCESS, self._white.x, x, np.array(labels), **settings)}
+
+    def _fit(
+        self, name: str, inputs: np.ndarray, x: np.ndarray, y: np.ndarray, **settings: Any
+    ) -> GaussianProcess:
+        if settings["transform"] == "auto" and not self._method.transforms:
+            settings["transform"] = "none"
+        # A decision's bounds are its range; those of a state or an intermediate are often loose.
+        box = np.array(self._white.bounds)[:, inputs].T
+        box[~np.isin(inputs, self._white.x)] = np.nan
+        settings = {"nu": self._method.nu, "priors": self._method.priors} | settings
+        gp = GaussianProcess(input_bounds=box.tolist(), **settings)
+        return gp.fit(x, y, warm_start=self._warm.get(name))
