@@ -1,0 +1,4 @@
+from greybox_bo.cli import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())

@@ -1,0 +1,70 @@
+"""`greybox-bo run`, as a user meets it."""
+
+import json
+import subprocess
+import sys
+
+import pytest
+
+from greybox_bo.cli import main
+
+PLANT = """
+import os
+import pyomo.environ as pyo
+import greybox_bo as gbo
+
+print("loading")
+
+def problem():
+    m = pyo.ConcreteModel()
+    m.T = pyo.Var(bounds=(0, 2), units=pyo.units.K)
+    m.y = pyo.Var()
+    m.profit = pyo.Objective(expr=3 - m.y**2, sense=pyo.maximize)
+    return gbo.Problem(m, [m.T], [m.y])
+
+def simulate(x):
+    os.write(1, b"chatter from a child process")
+    return {"y": x["T"] - 0.5}
+"""
+
+
+def test_json_is_all_that_reaches_standard_output(tmp_path):
+    (tmp_path / "plant.py").write_text(PLANT)
+    command = [sys.executable, "-m", "greybox_bo", "run", "plant.py", "--budget", "8", "--json"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
+    result = json.loads(done.stdout)
+    assert list(result) == ["x", "y", "objective"]
+    assert (result["x"]["T"], result["objective"]) == pytest.approx((0.5, 3), abs=0.02)
+    assert "8/8" in done.stderr
+    assert {path.name for path in tmp_path.iterdir()} <= {"plant.py", "__pycache__"}
+
+
+def test_the_summary_names_values_and_units(capsys):
+    assert main(["run", "flowsheets.photobioreactor", "--budget", "3", "--seed", "0"]) == 0
+    shown = capsys.readouterr().out
+    assert all(word in shown for word in ("3 complete", "minimised", "batch_time", "m**3"))
+
+
+@pytest.mark.parametrize(
+    "source, message",
+    [
+        (None, "no Python file"),
+        ("", "has no problem()"),
+        ("def problem(): pass", "returned NoneType"),
+        ("def problem(:", "SyntaxError"),
+        ("\nimport not_installed", "line 2"),
+        (PLANT.replace("def simulate", "def other"), "has no simulate()"),
+        (PLANT.replace("(0, 2)", "(0, None)"), "'T' has no upper bound"),
+        (PLANT.replace('{"y"', '{"Y"'), "['y']"),
+    ],
+)
+def test_a_mistake_gets_one_message(tmp_path, capsys, source, message):
+    if source is not None:
+        (tmp_path / "plant.py").write_text(source)
+    assert main(["run", str(tmp_path / "plant.py"), "--budget", "3"]) == 2
+    assert message in capsys.readouterr().err
+
+
+def test_an_unknown_module_is_named(capsys):
+    assert main(["run", "flowsheets.nowhere", "--budget", "3"]) == 2
+    assert "no module 'flowsheets.nowhere'" in capsys.readouterr().err
