@@ -1,10 +1,11 @@
 """Admissible ranges for a flowsheet's constants, declared in their type annotations."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import Annotated, Any, get_args, get_type_hints
 
+Finite = Annotated[float, "a finite number", lambda v: True]
 Positive = Annotated[float, "a positive number", lambda v: v > 0]
 NonNegative = Annotated[float, "a number of at least 0", lambda v: v >= 0]
 Fraction = Annotated[float, "a fraction from 0 to 1", lambda v: 0 <= v <= 1]
@@ -18,6 +19,14 @@ def check(name: str, value: Any, kind: Any) -> None:
     _, rule, holds = get_args(kind)
     if not (isinstance(value, Real) and math.isfinite(value) and holds(value)):
         raise ValueError(f"{name} must be {rule}, not {value!r}.")
+
+
+def decision(x: Mapping[str, float], name: str, kind: Any = Positive) -> float:
+    """The value of ``name`` in the point ``x``, checked to be of ``kind``."""
+    if name not in x:
+        raise ValueError(f"the point has no {name!r}. Give it a value; it has {list(x.keys())}.")
+    check(f"decision {name!r}", x[name], kind)
+    return float(x[name])
 
 
 def check_fields(constants: Any) -> None:

@@ -1,8 +1,13 @@
-"""Differentiable stand-ins for max and min. Both are off by at most width / 2, where p = q."""
+"""Differentiable stand-ins for a step, max and min. The last two are off by at most width / 2."""
 
 from typing import Any
 
-from pyomo.environ import sqrt
+from pyomo.environ import sqrt, tanh
+
+
+def smooth_step(distance: Any, below: Any, above: Any, width: Any) -> Any:
+    """``below`` where ``distance`` is negative and ``above`` where positive, over ``width``."""
+    return (below + above) / 2 + (above - below) / 2 * tanh(distance / width)
 
 
 def smooth_max(p: Any, q: Any, width: Any) -> Any:

@@ -1,7 +1,7 @@
 """Techno-economic analysis: equipment cost, capital, operating cost and minimum selling price.
 
 The block functions return a Pyomo Block to attach to a model. Costs and flows are Pyomo
-expressions with units of measure, and are converted to USD, years and kilograms.
+expressions with units of measure, and are converted to the units that each block states.
 """
 
 from collections.abc import Mapping
@@ -13,7 +13,14 @@ from pyomo.environ import units as u
 
 from flowsheets._ranges import NonNegative, Positive, ProperFraction, check, check_fields
 
-__all__ = ["USD", "CostCurve", "capital_cost", "minimum_selling_price", "operating_cost"]
+__all__ = [
+    "USD",
+    "CostCurve",
+    "capital_cost",
+    "hourly_cost",
+    "minimum_selling_price",
+    "operating_cost",
+]
 
 if not hasattr(u, "USD"):
     # IDAES defines [currency] with USD_CE500 as its base. A second base unit of that dimension
@@ -85,6 +92,15 @@ def operating_cost(
     b.total_sum = pyo.Constraint(
         expr=b.total == sum(b.direct.values()) + b.overhead + b.depreciation
     )
+    return b
+
+
+def hourly_cost(expenses: Mapping[str, Any], income: Mapping[str, Any] | None = None) -> pyo.Block:
+    """The net cost of running a plant: ``total``, an Expression in USD/h. It has no states."""
+    b = pyo.Block(concrete=True)
+    b.expenses = _itemise(expenses, USD / u.hour)
+    b.income = _itemise(income or {}, USD / u.hour)
+    b.total = pyo.Expression(expr=sum(b.expenses.values()) - sum(b.income.values()))
     return b
 
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 
-from flowsheets._ranges import Positive, check
+from flowsheets._ranges import decision
 from flowsheets.photobioreactor._parameters import DEFAULTS, Parameters
 
 SECONDS_PER_DAY = 86400
@@ -16,9 +16,9 @@ def simulate(x: Mapping[str, float], parameters: Parameters = DEFAULTS) -> dict[
     ``x`` holds ``surface_to_volume`` (1/m), ``batch_time`` (d) and ``P_content`` (g/g).
     """
     p = parameters
-    surface_to_volume = _decision(x, "surface_to_volume")
-    batch_time = _decision(x, "batch_time")
-    phosphorus_content = _decision(x, "P_content")
+    surface_to_volume = decision(x, "surface_to_volume")
+    batch_time = decision(x, "batch_time")
+    phosphorus_content = decision(x, "P_content")
 
     # The titer approaches the level at which maintenance uses up all the absorbed light.
     absorbed = p.photon_efficiency * p.light_factor * p.incident_light * surface_to_volume
@@ -29,10 +29,3 @@ def simulate(x: Mapping[str, float], parameters: Parameters = DEFAULTS) -> dict[
     phosphorus = p.phosphorus_yield * (1 - p.biogas_yield) * p.manure
     biomass_per_batch = phosphorus / phosphorus_content * batch_time / p.operating_days
     return {"volume": float(KG_PER_TONNE * biomass_per_batch / titer), "titer": float(titer)}
-
-
-def _decision(x: Mapping[str, float], name: str) -> float:
-    if name not in x:
-        raise ValueError(f"the point has no {name!r}. Give it a value; it has {list(x.keys())}.")
-    check(f"decision {name!r}", x[name], Positive)
-    return float(x[name])
