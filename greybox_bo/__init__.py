@@ -2,6 +2,9 @@
 
 import greybox_bo.nlp.solver  # noqa: F401  (registers "greybox_ipopt")
 from greybox_bo.acquisition.bois import BOIS
+from greybox_bo.acquisition.mcbo import MCBO
+from greybox_bo.acquisition.opbo import OPBO
+from greybox_bo.acquisition.sbo import SBO
 from greybox_bo.errors import (
     GreyboxError,
     ProblemError,
@@ -20,6 +23,9 @@ from greybox_bo.study.study import Study
 
 __all__ = [
     "BOIS",
+    "MCBO",
+    "OPBO",
+    "SBO",
     "Evaluation",
     "GaussianProcess",
     "GreyboxError",

@@ -57,7 +57,10 @@ def test_two_hundred_points_in_a_cluster():
     study = told(reactor(), run_reactor, points)
     at = study.predict([{"T": 399.9, "tau": 6.8}, HERE])
     assert at.conversion_mean[0] == pytest.approx(study.history.conversion.iloc[-1], abs=1e-5)
-    assert at.conversion_mean[1] == pytest.approx(run_reactor(HERE)["conversion"], abs=0.1)
+    # Far away, the cluster says little more than one of its points.
+    single = told(reactor(), run_reactor, points[:9]).predict(HERE).iloc[0]
+    assert at.conversion_mean[1] == pytest.approx(single.conversion_mean, abs=single.conversion_std)
+    assert at.conversion_std[1] == pytest.approx(single.conversion_std, rel=0.3)
     assert inside(study.problem, study.ask())
 
 

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from greybox_bo.errors import StudyError
 from greybox_bo.gp.kernels import SMOOTHNESS
@@ -33,6 +33,8 @@ class Method:
     candidates: int = 1000
     starts: int = 3
 
+    _composite: ClassVar[bool] = True  # whether the GPs model the intermediates
+
     def __post_init__(self) -> None:
         if self.kappa is not None and not 0 <= self.kappa < math.inf:
             raise StudyError(f"kappa={self.kappa!r} must be zero or more, or None.")
@@ -55,3 +57,6 @@ class Method:
     def _formulate(self, step: "Step") -> None:
         """Add the acquisition function and the uncertain limits to `step.block`."""
         raise NotImplementedError
+
+    def _redraw(self, step: "Step", seed: int) -> None:
+        """Set whatever is random in the model, for one step."""

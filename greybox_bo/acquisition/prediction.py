@@ -1,15 +1,17 @@
 """The posterior moments of the objective and the intermediates at given decisions."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
-from greybox_bo.acquisition import bois
+from greybox_bo.acquisition import bois, mcbo
 from greybox_bo.acquisition.compiled_step import CompiledStep
 from greybox_bo.acquisition.method import Method
 from greybox_bo.acquisition.step import Step
-from greybox_bo.acquisition.surrogates import Evidence, Fitter, Surrogates, WarmStart
+from greybox_bo.acquisition.surrogates import OBJECTIVE, Evidence, Fitter, Surrogates, WarmStart
 from greybox_bo.errors import StudyError
 from greybox_bo.problem.problem import Problem
 from greybox_bo.problem.whitebox import Solution
@@ -30,19 +32,31 @@ class Predictor:
 
     def __init__(self, problem: Problem, method: Method) -> None:
         self._problem, self._method = problem, method
-        self._linear: CompiledStep | None = None
+        self._models: dict[str, CompiledStep] = {}
 
     def refit(self, evidence: Evidence, warm: WarmStart, rng: np.random.Generator) -> None:
-        self._evidence, self._seed = evidence, int(rng.integers(2**63))
-        self._fitter = Fitter(self._problem, self._method, evidence, warm)
-        gps = self._fitter.intermediates() if evidence.solutions else None
+        fitter = Fitter(self._problem, self._method, evidence, warm)
+        gps = fitter.intermediates() if evidence.solutions else None
         if gps is None:
             raise StudyError("there is no observation to predict from. Tell one first.")
-        self.gps = gps
+        self.gps, self._evidence, self._seed = gps, evidence, int(rng.integers(2**63))
+        self._direct = None if self._method._composite else fitter.outcomes(())
 
     def moments(self, points: np.ndarray) -> Moments:
-        """By the study's method."""
-        return self.linearised(points)[0]
+        """By the study's method; by BOIS's for what that method does not model."""
+        if isinstance(self._method, mcbo.MCBO):
+            return self._sampled(points, self._method.samples)
+        moments = self.linearised(points)[0]
+        if self._direct:
+            cost, moments.std[:, 0] = self._direct[OBJECTIVE].predict(points, return_std=True)
+            moments.mean[:, 0] = self._problem._white.sign * cost
+        return moments
+
+    def linearised(self, points: np.ndarray) -> tuple[Moments, np.ndarray]:
+        """BOIS's moments, and each GP's term of the objective's variance (N, intermediates)."""
+        count = 1 + len(self.gps)
+        mean, std, terms = np.split(self._read(self._linear, points), [count, 2 * count], axis=1)
+        return Moments(mean, std), terms
 
     def denoised(self) -> list[Solution]:
         """The white box at each observation, with noisy readings replaced by posterior means."""
@@ -54,18 +68,14 @@ class Predictor:
             for x, y, seen in zip(evidence.observed, means, evidence.solutions, strict=True)
         ]
 
-    def linearised(self, points: np.ndarray) -> tuple[Moments, np.ndarray]:
-        """BOIS's moments, and each GP's term of the objective's variance (N, intermediates)."""
-        if self._linear is None:
-            self._linear = self._linear_model()
-        self._linear.update(self.gps, self._evidence)
-        report = self._linear.step.block.report
-        table = self._linear.read(points, list(report.values()))
-        mean, std, terms = np.split(table, [1 + len(self.gps), 2 + 2 * len(self.gps)], axis=1)
-        return Moments(mean, std), terms
+    def _sampled(self, points: np.ndarray, count: int) -> Moments:
+        draws = mcbo.normal_draws(count, len(self.gps), self._seed)
+        pairs = np.hstack([np.repeat(points, count, axis=0), np.tile(draws, (len(points), 1))])
+        table = self._read(self._one_sample, pairs).reshape(len(points), count, 1 + len(self.gps))
+        solved = np.ma.masked_invalid(table)
+        return Moments(solved.mean(axis=1).filled(np.nan), solved.std(1, ddof=1).filled(np.nan))
 
-    def _linear_model(self) -> CompiledStep:
-        step = Step(self._problem, self.gps, (), "reusable")
+    def _linear(self, step: Step) -> list[Any]:
         block = step.block
         linearisation = bois.moments(step, self._method.parent_uncertainty)
         block.nested = pyo.Block(step.names)
@@ -77,13 +87,26 @@ class Predictor:
         ]
         jacobian = block.sensitivity.jacobian
         terms = [(jacobian[n] * block.gp[n].std) ** 2 if n in jacobian else 0 for n in step.names]
-        means = [step.white.sign * block.mean, *step.y.values()]
-        return self._reporting(step, [*means, block.std, *stds, *terms])
+        return [step.white.sign * block.mean, *step.y.values(), block.std, *stds, *terms]
 
-    def _reporting(self, step: Step, quantities: list[object]) -> CompiledStep:
-        block, numbers = step.block, range(len(quantities))
-        block.report = pyo.Var(numbers)
-        block.report_equation = pyo.Constraint(
-            numbers, rule=lambda _, i: block.report[i] == quantities[i]
-        )
-        return CompiledStep(step, self._problem._domain)
+    def _one_sample(self, step: Step) -> list[Any]:
+        block = step.block
+        block.draw, block.sample = pyo.Var(step.names), pyo.Block()
+        step.free += block.draw.values()
+        mcbo.set_to_means(step)
+        copy = mcbo.sample(step, block.sample, block.draw, self._method)
+        return [step.white.sign * copy(step.cost), *map(copy, step.y.values())]
+
+    def _read(self, formulate: Callable[[Step], list[Any]], points: np.ndarray) -> np.ndarray:
+        """The quantities that `formulate` returns, at each point."""
+        if formulate.__name__ not in self._models:
+            step = Step(self._problem, self.gps, (), "reusable")
+            block, quantities = step.block, formulate(step)
+            block.report = pyo.Var(range(len(quantities)))
+            block.report_equation = pyo.Constraint(
+                block.report.index_set(), rule=lambda _, i: block.report[i] == quantities[i]
+            )
+            self._models[formulate.__name__] = CompiledStep(step, self._problem._domain)
+        model = self._models[formulate.__name__]
+        model.update(self.gps, self._evidence)
+        return model.read(points, list(model.step.block.report.values()))

@@ -86,8 +86,10 @@ class Search:
 
     def _plan(self, evidence: Evidence, warm: WarmStart, rng: np.random.Generator) -> Plan | None:
         method, fitter = self._method, Fitter(self._problem, self._method, evidence, warm)
-        watched = watched_limits(self._problem, evidence, MOST_WATCHED)
-        gps = fitter.intermediates()
+        watched = watched_limits(
+            self._problem, evidence, MOST_WATCHED if method._composite else None
+        )
+        gps = fitter.intermediates() if method._composite else fitter.outcomes(watched)
         if gps is None:
             return None
         kappa = KAPPA if method.kappa is None else method.kappa
@@ -130,6 +132,11 @@ class Search:
             if not len(search.points):
                 logger.warning("the white box has no solution at any candidate; exploring instead")
                 return None
+            if step.step.free:
+                # Random values of the method's own variables say little about a candidate.
+                # Those that are best at one point are mostly good at the others too.
+                search.refine(min(method.starts, 1))
+                search.add(np.hstack([x, np.tile(search.points[0, x.shape[1] :], (len(x), 1))]))
             search.refine(method.starts)
             new = self._is_new(search.points[:, : x.shape[1]], plan.evidence)
             if new[0] or attempt == 2:
@@ -173,4 +180,5 @@ class Search:
 
     def _fill(self, step: CompiledStep, plan: Plan) -> None:
         step.step.block.kappa, step.step.block.margin = plan.kappa, plan.margin
+        self._method._redraw(step.step, plan.seed)
         step.update(plan.gps, plan.evidence)

@@ -11,7 +11,7 @@ from greybox_bo.problem.problem import Problem
 from greybox_bo.problem.whitebox import Solution
 
 MOST_WATCHED = 20
-# Keys of the GPs that model no intermediate. Pyomo quotes any name that looks like these.
+# Keys of the GPs that model no intermediate.
 OBJECTIVE, SUCCESS = "(objective)", "(success)"
 
 Surrogates = dict[str, GaussianProcess]

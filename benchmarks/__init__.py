@@ -1,0 +1,7 @@
+"""Measurements behind the figures in docs/. Run each from the project's root with `python -m`."""
+
+import os
+
+# Before NumPy loads: every contender gets one thread.
+for _name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+    os.environ[_name] = "1"

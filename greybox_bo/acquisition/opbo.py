@@ -1,0 +1,44 @@
+"""OP-BO: choose the decisions and the most favourable plausible intermediates together."""
+
+from dataclasses import dataclass
+
+import pyomo.environ as pyo
+
+from greybox_bo.acquisition.linearisation import Linearisation, require_limits
+from greybox_bo.acquisition.method import Method
+from greybox_bo.acquisition.step import Step
+
+
+@dataclass(frozen=True, kw_only=True)
+class OPBO(Method):
+    """Minimises f(x, y) over x and lower(x) <= y <= upper(x), the clipped confidence bounds."""
+
+    def _formulate(self, step: Step) -> None:
+        block, names = step.block, step.names
+        linearisation = Linearisation(step, self.parent_uncertainty and bool(step.limits))
+        block.lower, block.upper, block.mean = (pyo.Expression(names) for _ in range(3))
+        # y's place between its bounds. As two inequalities they would meet at every data point,
+        # and leave an interior-point method no interior.
+        block.position = pyo.Var(names, bounds=(0, 1), initialize=0.5)
+        block.within_bounds = pyo.Constraint(names)
+        step.free += block.position.values()
+        mean_of = {id(y): block.mean[name] for name, y in step.y.items()}
+        for name, y in step.y.items():
+            inputs = step.inputs(name)
+            if not self.parent_uncertainty:
+                inputs = [mean_of.get(id(u), u) for u in inputs]
+            latent = step.predict(name, inputs, linearisation.slopes(name))
+            block.mean[name] = step.intermediate(name, latent["mean"])
+            block.lower[name] = step.intermediate(
+                name, latent["mean"] - block.kappa * latent["std"]
+            )
+            block.upper[name] = step.intermediate(
+                name, latent["mean"] + block.kappa * latent["std"]
+            )
+            width = block.upper[name] - block.lower[name]
+            block.within_bounds[name] = y == block.lower[name] + block.position[name] * width
+            if step.limits:
+                linearisation.spread(name)
+        step.minimise(step.cost)
+        # The choice of y already stretches each limit by kappa deviations.
+        require_limits(step, linearisation, block.margin + block.kappa)

@@ -1,0 +1,30 @@
+"""S-BO: standard Bayesian optimization, with one GP on the objective and one on each limit."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import pyomo.environ as pyo
+
+from greybox_bo.acquisition.method import Method
+from greybox_bo.acquisition.step import Step
+from greybox_bo.acquisition.surrogates import OBJECTIVE
+
+
+@dataclass(frozen=True, kw_only=True)
+class SBO(Method):
+    """Minimises the lower confidence bound of a GP on the objective itself."""
+
+    _composite: ClassVar[bool] = False
+
+    def _formulate(self, step: Step) -> None:
+        block, white = step.block, step.white
+        for row in white.compiled.rows:
+            if row.is_constraint and not white.uncertain.isdisjoint(row.variables):
+                step.clone_of(row.source).deactivate()
+        gp, latent = step.gp[OBJECTIVE], step.predict(OBJECTIVE, step.x)
+        block.mean = pyo.Expression(expr=gp.output(latent["mean"]))
+        block.std = pyo.Expression(expr=gp.output(latent["mean"], order=1) * latent["std"])
+        step.minimise(gp.output(latent["mean"] - block.kappa * latent["std"]))
+        for name in step.limits:
+            latent = step.predict(name, step.x)
+            step.require(name, step.gp[name].output(latent["mean"] + block.margin * latent["std"]))
