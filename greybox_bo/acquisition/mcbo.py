@@ -77,7 +77,11 @@ def sample(step: Step, block: Any, draw: Mapping[str, Any], method: Method) -> C
     Returns the function that turns an expression of the model into its copy in this sample.
     """
     white = step.white
-    wanted: list[Any] = [white.compiled.objective.variables, *step.limit_slots.values(), *white.inputs]
+    wanted: list[Any] = [
+        white.compiled.objective.variables,
+        *step.limit_slots.values(),
+        *white.inputs,
+    ]
     parts = needed_for(white.blocks, (slot for slots in wanted for slot in slots))
     parts = [part for part in parts if part.unknowns[0] in white.uncertain]
     slots = [*white.y, *(s for part in parts for s in part.unknowns if s in step.variable)]

@@ -3,14 +3,16 @@
 import copy
 import logging
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from greybox_bo.acquisition import candidates
 from greybox_bo.acquisition.compiled_step import CompiledStep
+from greybox_bo.acquisition.external import external_solver
 from greybox_bo.acquisition.method import Method
-from greybox_bo.acquisition.multistart import Multistart
+from greybox_bo.acquisition.multistart import LocalSolver, Multistart
 from greybox_bo.acquisition.step import Step
 from greybox_bo.acquisition.surrogates import (
     MOST_WATCHED,
@@ -53,7 +55,8 @@ class Search:
     The compiled model is kept between steps, but carries nothing from one to the next.
     """
 
-    def __init__(self, problem: Problem, method: Method) -> None:
+    def __init__(self, problem: Problem, method: Method, solver: Any = None) -> None:
+        self._solver = external_solver(solver)
         self._problem, self._method, self._domain = problem, method, problem._domain
         self._kept: tuple[Any, CompiledStep] | None = None
 
@@ -76,8 +79,7 @@ class Search:
             raise StudyError("there is no observation to build a model from. Tell one first.")
         point = self._optimise(plan, rng)
         point = evidence.observed[0] if point is None else point
-        step = self._build(plan, "grey box")
-        self._fill(step, plan)
+        step = self._standalone(plan)
         step.load(point)
         for variable, value in zip(step.step.x, point, strict=False):
             if variable.is_integer():
@@ -132,12 +134,13 @@ class Search:
             if not len(search.points):
                 logger.warning("the white box has no solution at any candidate; exploring instead")
                 return None
+            solver = self._local_solver(plan)
             if step.step.free:
                 # Random values of the method's own variables say little about a candidate.
                 # Those that are best at one point are mostly good at the others too.
-                search.refine(min(method.starts, 1))
+                search.refine(min(method.starts, 1), solver)
                 search.add(np.hstack([x, np.tile(search.points[0, x.shape[1] :], (len(x), 1))]))
-            search.refine(method.starts)
+            search.refine(method.starts, solver)
             new = self._is_new(search.points[:, : x.shape[1]], plan.evidence)
             if new[0] or attempt == 2:
                 break
@@ -165,6 +168,14 @@ class Search:
             if len(points):
                 new &= self._domain.nearest(x, points)[1] > distance
         return new
+
+    def _local_solver(self, plan: Plan) -> LocalSolver | None:
+        return partial(self._solver.solve, self._standalone(plan)) if self._solver else None
+
+    def _standalone(self, plan: Plan) -> CompiledStep:
+        step = self._build(plan, self._solver.form if self._solver else "grey box")
+        self._fill(step, plan)
+        return step
 
     def _reusable(self, plan: Plan) -> CompiledStep:
         key = tuple(plan.gps), plan.watched

@@ -21,6 +21,7 @@ from greybox_bo.acquisition.search import Search
 from greybox_bo.errors import SearchExhausted, StorageError, StudyError
 from greybox_bo.problem.declaration import numbers
 from greybox_bo.problem.problem import Problem
+from greybox_bo.problem.whitebox import Solution
 from greybox_bo.study import owners
 from greybox_bo.study.executors import Inline
 from greybox_bo.study.journal import Journal, Record
@@ -42,6 +43,7 @@ class Study:
         method: "bois", "opbo", "mcbo", "sbo", or an object such as `BOIS(kappa=2)`.
         seed: makes the suggestions repeatable. A stored study remembers its first one.
         storage: a file to create or resume. Without one, the study lives in memory.
+        solver: another Pyomo solver for the steps, or its name, such as "cyipopt" or "ipopt".
     """
 
     def __init__(
@@ -51,6 +53,7 @@ class Study:
         *,
         seed: int | None = None,
         storage: str | os.PathLike[str] | None = None,
+        solver: Any = None,
     ) -> None:
         if not isinstance(problem, Problem):
             raise StudyError(
@@ -60,7 +63,7 @@ class Study:
         seed = None if seed is None else _whole("seed", seed, 0)
         self.problem = problem
         self.method = resolve(method)
-        self._search = Search(problem, self.method)
+        self._search = Search(problem, self.method, solver)
         self._predictor = Predictor(problem, self.method)
         self._predicts_from = -1  # the revision that the predictor was fitted at
         self._ledger = Ledger(problem)
@@ -138,15 +141,8 @@ class Study:
     def best(self) -> Trial | None:
         """The best feasible trial. With noise, its `y` and `objective` are posterior estimates."""
         with self._working() as records:
-            solutions = self._ledger.solutions(records)
-            if solutions and any(y.noise for y in self.problem.intermediates):
-                solutions = dict(zip(solutions, self._fitted(records).denoised(), strict=True))
-            sign = self.problem._white.sign
-            feasible = [number for number, solution in solutions.items() if solution.feasible]
-            for number in sorted(feasible, key=lambda i: sign * solutions[i].objective):
-                if (trial := self._ledger.trial(records[number], solutions[number])).feasible:
-                    return trial
-            return None
+            best = self._best(records)
+            return best[0] if best else None
 
     @property
     def pending(self) -> list[dict[str, float]]:
@@ -159,6 +155,13 @@ class Study:
         """A row a trial: decisions, intermediates, objective, feasible, status and reason."""
         with self._working() as records:
             return self._ledger.history(records)
+
+    def load_best(self, model: Any) -> None:
+        """Set the variables of `model`, which the problem was made from, to the best trial's."""
+        with self._working() as records:
+            if (best := self._best(records)) is None:
+                raise StudyError("there is no feasible trial to load yet. Evaluate more points.")
+            self.problem._evaluation(best[1]).load_into(model)
 
     def predict(self, points: Any) -> pd.DataFrame:
         """Mean and standard deviation of the objective and each intermediate, a row a point."""
@@ -187,6 +190,18 @@ class Study:
         # The matrices are small: BLAS threads slow them down, and make results vary.
         with self._journal.lock, self.problem._lock, _thread_pools().limit(limits=1):
             yield self._journal.records()
+
+    def _best(self, records: list[Record]) -> tuple[Trial, Solution] | None:
+        solutions = self._ledger.solutions(records)
+        noisy = any(y.noise for y in self.problem.intermediates)
+        if noisy and any(solution.exists for solution in solutions.values()):
+            solutions = dict(zip(solutions, self._fitted(records).denoised(), strict=True))
+        sign = self.problem._white.sign
+        feasible = [number for number, solution in solutions.items() if solution.feasible]
+        for number in sorted(feasible, key=lambda i: sign * solutions[i].objective):
+            if (trial := self._ledger.trial(records[number], solutions[number])).feasible:
+                return trial, solutions[number]
+        return None
 
     def _step_inputs(self, records: list[Record]) -> tuple[Any, ...]:
         rng = np.random.default_rng([self._seed, len(records)])

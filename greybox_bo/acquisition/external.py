@@ -1,0 +1,104 @@
+"""Local solves by a Pyomo solver of the user's choice, on the step's model in full."""
+
+import logging
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.common import Executable
+from pyomo.common.errors import ApplicationError, PyomoException
+from pyomo.common.fileutils import find_library
+from pyomo.common.log import LoggingIntercept
+
+from greybox_bo.acquisition.compiled_step import CompiledStep
+from greybox_bo.errors import SolverError
+from greybox_bo.gp.embedding import Form
+from greybox_bo.nlp.solver import NAME, GreyboxIpopt
+
+logger = logging.getLogger(__name__)
+
+_EXTENSIONS = "run `idaes get-extensions`"
+_OTHERWISE = "Or leave `solver` out: the default needs no installation."
+
+
+class ExternalSolver:
+    """`form` says how the GPs must be written for this solver."""
+
+    def __init__(self, solver: Any) -> None:
+        name = solver if isinstance(solver, str) else type(solver).__name__
+        self._solver = _made(solver) if isinstance(solver, str) else solver
+        if not hasattr(self._solver, "solve") or not hasattr(self._solver, "available"):
+            raise SolverError(f"solver={solver!r} is no Pyomo solver. Pass one, or its name.")
+        stock = type(self._solver).__name__ == "PyomoCyIpoptSolver"
+        self.form: Form = "grey box" if stock or isinstance(solver, GreyboxIpopt) else "algebra"
+        if stock:
+            _check_stock_route(self._solver)
+        elif not self._solver.available(exception_flag=False):
+            raise SolverError(
+                f"solver '{name}' is not available. Put its executable on the PATH; for IPOPT, "
+                f"{_EXTENSIONS}. {_OTHERWISE}"
+            )
+
+    def solve(self, step: CompiledStep, start: np.ndarray, moving: np.ndarray) -> np.ndarray | None:
+        """The point reached from `start`, or None if the solver does not converge."""
+        variables = step.step.x + step.step.free
+        step.load(start)
+        for variable, moves, value, *box in zip(variables, moving, start, *step.box, strict=True):
+            # By bounds, not by fixing: the stock route has its own ideas about fixed variables.
+            variable.domain = pyo.Reals
+            variable.bounds = tuple(map(float, box if moves else (value, value)))
+        try:
+            with LoggingIntercept(module="pyomo"):  # it warns of each failed start
+                results = self._solver.solve(step.step.model)
+        except (
+            ApplicationError,
+            PyomoException,
+            ArithmeticError,
+            ValueError,
+            RuntimeError,
+        ) as error:
+            logger.warning("the solver failed: %s", error)
+            return None
+        if not pyo.check_optimal_termination(results):
+            return None
+        return np.clip([variable.value for variable in variables], *step.box)
+
+
+def external_solver(solver: Any) -> ExternalSolver | None:
+    """None stands for the built-in route."""
+    return None if solver is None or solver == NAME else ExternalSolver(solver)
+
+
+def _made(name: str) -> Any:
+    with LoggingIntercept(module="pyomo"):  # an unknown name logs a traceback
+        solver = pyo.SolverFactory(name)
+        if not solver.available(exception_flag=False):
+            _add_extensions_to_path()
+            solver = pyo.SolverFactory(name)
+    return solver
+
+
+def _check_stock_route(solver: Any) -> None:
+    """Its own `available` is true without the library that it needs."""
+    if not solver.available():
+        raise SolverError(
+            f"solver 'cyipopt' needs the cyipopt package: `conda install -c conda-forge cyipopt`, "
+            f"or `pip install cyipopt` with IPOPT's headers present. {_OTHERWISE}"
+        )
+    from pyomo.contrib.pynumero.asl import AmplInterface
+
+    if not AmplInterface.available():
+        _add_extensions_to_path()
+        AmplInterface.libname = find_library("pynumero_ASL")
+    if not AmplInterface.available():
+        raise SolverError(
+            f"solver 'cyipopt' needs the pynumero_ASL library: {_EXTENSIONS} or "
+            f"`pyomo build-extensions`. {_OTHERWISE}"
+        )
+
+
+def _add_extensions_to_path() -> None:
+    """Importing IDAES puts its extensions' folder on the search paths. It takes seconds."""
+    import idaes  # noqa: F401
+
+    Executable.rehash()
