@@ -56,4 +56,7 @@ def _parser() -> argparse.ArgumentParser:
     sub.add_argument("--method", choices=METHODS, default="bois", help="default: bois")
     sub.add_argument("--seed", type=_at_least(0), help="makes the suggestions repeatable")
     sub.add_argument("--json", action="store_true", help="print only x, y and objective, as JSON")
+    sub.add_argument("--study", metavar="FILE", help="keep the trials in this file, and resume it")
+    sub.add_argument("--workers", type=_at_least(1), help="evaluations at once, each in a process")
+    sub.add_argument("--scheduler", metavar="ADDRESS", help="evaluate on this Dask scheduler")
     return parser

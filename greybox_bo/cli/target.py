@@ -41,6 +41,14 @@ class Target:
             raise GreyboxError(f"'{self.name}' has no {name}(). Define one {purpose}.")
         return function
 
+    def portable(self) -> Any:
+        """`simulate` for a worker on another machine. A file's code travels with it."""
+        if isinstance(self._source, Path):
+            import cloudpickle  # comes with Dask
+
+            cloudpickle.register_pickle_by_value(_load(self._source))
+        return _load(self._source).simulate
+
     def __call__(self, x: dict[str, float]) -> Any:
         return _load(self._source).simulate(x)
 

@@ -95,6 +95,23 @@ class Study:
         """Record that the evaluation at `x` gave no result. Later points avoid its region."""
         return self._finish(x, None, str(reason) or "failed")
 
+    def tell_table(
+        self,
+        source: pd.DataFrame | str | os.PathLike[str],
+        *,
+        decimal: str | None = None,
+        encoding: str | None = None,
+        sheet: str | None = None,
+    ) -> list[Trial]:
+        """Record the results in a DataFrame or in a CSV, TSV or xlsx file: all of them or none.
+
+        Returns the trials that are new or newly finished. The keywords are for a file that leaves
+        its decimal mark, its encoding or its worksheet open.
+        """
+        from greybox_bo.study.tables import import_table
+
+        return import_table(self, source, decimal=decimal, encoding=encoding, sheet=sheet)
+
     def abandon(self, trial: int | Mapping[str, float]) -> None:
         """Set aside a pending point, or a failure that says nothing about its point.
 
