@@ -1,0 +1,164 @@
+"""From the unit that a table states to the model's."""
+
+import logging
+import math
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from greybox_bo.study.tables.grid import shown
+from greybox_bo.study.tables.numerals import plain
+
+logger = logging.getLogger(__name__)
+
+LONGEST = 60  # characters
+_NO_UNIT = {"", "-", "--", "—", "1", "dimensionless", "fraction", "unitless"}
+_PERCENT = re.compile(r"(?i)(wt|mass|mol|vol)?[ .-]*(%|percent) ?\(?(w/w|v/v)?\)?")
+_DEGREES = re.compile(r"(?i)(?:°|o|deg\.?|degrees?)? ?(c|f)(?:elsius|ahrenheit)?")
+_PRESSURE = re.compile(r"(?i)(m?bar|psi|[km]?pa|atm)[ _]?\(?(a|abs|g|gauge)\)?")
+_SEVERAL_SIZES = re.compile(r"\b\w*(ton|gallon|barrel|pint|quart|ounce)\b")
+
+
+class UnitMismatch(ValueError):
+    """Its text says why the unit is not converted."""
+
+
+@dataclass(frozen=True)
+class Conversion:
+    factor: float = 1.0
+    offset: float = 0.0
+    unit: str = ""  # as stated
+    unchecked: bool = False  # the model declares no unit to compare it with
+
+    @property
+    def is_percent(self) -> bool:
+        return bool(_PERCENT.fullmatch(self.unit))
+
+
+def unit_of(variable: Any) -> str:
+    """Empty for a variable that is dimensionless or declares no unit."""
+    units = variable.get_units()
+    return "" if units is None or str(units) == "dimensionless" else str(units)
+
+
+def conversion(stated: str, variable: Any) -> Conversion:
+    text = plain(stated)
+    if not text or stated == unit_of(variable):
+        return Conversion(unit=text)
+    if variable.get_units() is None:
+        if _PERCENT.fullmatch(text) and not 1 < _bounds(variable)[1] < math.inf:
+            raise UnitMismatch(
+                f"the model gives '{variable.name}' no unit, so it may be a fraction or a "
+                "percentage. Declare it with units=pyo.units.dimensionless to have % converted, "
+                "or write the model's numbers and drop the unit."
+            )
+        return Conversion(unit=text, unchecked=text.casefold() not in _NO_UNIT)
+    model = pyo.units.get_units(variable)._get_pint_unit()
+    spellings = {_spelling(form) for form in (unit_of(variable), f"{model:C}", f"{model:~C}")}
+    same_letters = _spelling(text) in spellings
+    advice = f"Give '{variable.name}' in the model's unit, {unit_of(variable) or 'a plain number'}."
+    try:
+        factor, offset = _linear(_parse(text, model), model)
+    except UnitMismatch as cause:
+        if same_letters:  # a header that was put in capitals
+            return Conversion(unit=text)
+        raise UnitMismatch(f"the unit {shown(text)} {cause}. {advice}") from None
+    if same_letters and factor != 1:
+        raise UnitMismatch(
+            f"the unit {shown(text)} differs from the model's only by case, yet by a factor of "
+            f"{factor:g}. {advice}"
+        )
+    return Conversion(factor, offset, text)
+
+
+def percent_factor(column: Conversion, variable: Any) -> float:
+    """To the model's unit from a cell that has its own percent sign."""
+    if column.is_percent:
+        return column.factor
+    if variable.get_units() is not None:
+        return conversion("%", variable).factor
+    if column.unchecked or 1 < _bounds(variable)[1] < math.inf:
+        raise UnitMismatch(
+            f"it is a percentage, and the model gives '{variable.name}' no unit. "
+            "Write the plain number."
+        )
+    return 0.01
+
+
+def check(column: Conversion, variable: Any, values: np.ndarray, where: str) -> None:
+    """Hold converted values against the bounds, where the units alone leave a doubt."""
+    lower, upper = _bounds(variable)
+    values = values[~np.isnan(values)]
+    slack = 0.01 * (upper - lower) if math.isfinite(upper - lower) else 0.0
+
+    def fits(these: np.ndarray) -> np.ndarray:
+        return (lower - slack <= these) & (these <= upper + slack)
+
+    name, unit = variable.name, shown(column.unit)
+    if column.unchecked and len(values):
+        if not fits(values).all():
+            raise UnitMismatch(
+                f"the model gives '{name}' no unit to convert {unit} to, and "
+                f"{values[~fits(values)][0]:g} is outside its bounds. Declare the variable's "
+                "unit, or write the model's numbers and drop the unit."
+            )
+        logger.warning("%s: the model gives '%s' no unit; %s is taken for it", where, name, unit)
+    if column.offset and (as_difference := fits(values - column.offset)).any():
+        if (as_difference & ~fits(values)).any():
+            raise UnitMismatch(
+                f"as temperatures in {unit} the values are outside the bounds of '{name}'. "
+                "If they are differences, state the unit as delta_degC or delta_degF."
+            )
+        logger.warning("%s: %s is read as a temperature, not as a difference", where, unit)
+
+
+def _bounds(variable: Any) -> tuple[float, float]:
+    lower, upper = variable.bounds
+    return -math.inf if lower is None else lower, math.inf if upper is None else upper
+
+
+def _spelling(text: str) -> str:
+    return re.sub(r"[ *^·]", "", plain(text)).casefold()
+
+
+def _parse(text: str, model: Any) -> Any:
+    if text.casefold() in _NO_UNIT:
+        text = "dimensionless"
+    elif _PERCENT.fullmatch(text):
+        text = "percent"
+    elif (degrees := _DEGREES.fullmatch(text)) and "[temperature]" in model.dimensionality:
+        text = f"deg{degrees[1].upper()}"
+    elif pressure := _PRESSURE.fullmatch(text):
+        if pressure[2].lower().startswith("g"):
+            raise UnitMismatch("is a gauge pressure, and the ambient pressure is not known")
+        text = pressure[1]
+    text = re.sub(r"(?<=[^\W\d_])(-?\d)(?!\w)", r"**\1", text.replace("^", "**"))  # m3, h-1
+    # Pint does any arithmetic that it is given, and skips characters that it does not know.
+    if len(text) > LONGEST or re.search(r"\b\d\d|\d[ )]*\*\*|[^\w °%‰*/·().-]", text):
+        raise UnitMismatch("is not known")
+    try:
+        return pyo.units.pint_registry.parse_units(text)
+    except Exception:  # its parser raises all kinds, AssertionError included
+        raise UnitMismatch("is not known") from None
+
+
+def _linear(unit: Any, model: Any) -> tuple[float, float]:
+    """The factor and the offset from `unit` to `model`."""
+    if unit == model:
+        return 1.0, 0.0
+    registry = pyo.units.pint_registry
+    # Root units keep radians and counts, so that rpm does not become 1/s by way of 2 pi.
+    if registry.get_root_units(unit)[1] != registry.get_root_units(model)[1]:
+        raise UnitMismatch("measures something else than the model's")
+    if _SEVERAL_SIZES.search(f"{unit:C}"):
+        raise UnitMismatch("has more than one size in use")
+    try:
+        offset, one, two = (registry.Quantity(v, unit).to(model).magnitude for v in (0.0, 1.0, 2.0))
+    except (TypeError, ArithmeticError):
+        raise UnitMismatch("cannot be converted") from None
+    if not math.isclose(two - one, one - offset, rel_tol=1e-9):
+        raise UnitMismatch("is logarithmic")
+    return float(f"{one - offset:.12g}") if offset else one, offset
