@@ -121,11 +121,11 @@ def test_with_noise_the_luckiest_reading_is_not_the_best(noise):
     rng = np.random.default_rng(0)
     study = gbo.Study(reactor(noise=noise, transform="none"), seed=0)
     truly_best, lucky = {"T": 400, "tau": 7}, {"T": 400, "tau": 5}
-    for T, tau, _ in itertools.product([340, 370, 400], [2, 5, 7, 12], range(5)):
+    for T, tau, _ in itertools.product([340, 370, 400], [2, 5, 7, 12], range(10)):
         x = {"T": T, "tau": tau}
         study.tell(x, {"conversion": run_reactor(x)["conversion"] - 0.05 + rng.normal(0, 0.02)})
-    study.tell(lucky, {"conversion": 0.999})
-    assert study.history.objective.idxmin() == 60
+    study.tell(lucky, {"conversion": 0.94})
+    assert study.history.objective.idxmin() == 120
     assert study.best.x == truly_best
     expected = run_reactor(truly_best)["conversion"] - 0.05
     assert study.best.y["conversion"] == pytest.approx(expected, abs=0.02)

@@ -1,0 +1,88 @@
+"""The search under a campaign's conditions: the other methods, noise, failures and batches."""
+
+from typing import Any
+
+import numpy as np
+
+import greybox_bo as gbo
+from benchmarks import harness, williams_otto
+from benchmarks.harness import LABELS
+from benchmarks.problems import CASES
+
+LEVEL = 1e-3
+FAILS_ABOVE = 0.09  # phosphorus content
+MOST_EVALUATIONS = 60
+
+
+def final_regret(name: str, method: str, budget: int, seed: int) -> float:
+    case = CASES[name]
+    best = gbo.Study(case.problem(), method, seed=seed).optimize(case.simulate, budget)
+    return case.regret(best.objective) if best else np.inf
+
+
+def noisy(noise: Any, seed: int) -> list[float]:
+    """The true regret at the recommended point, and by how much it truly breaks a limit."""
+    case, rng = CASES["williams_otto_a"], np.random.default_rng(seed)
+
+    def measure(x: dict[str, float]) -> dict[str, float]:
+        return {k: v + rng.normal(0, williams_otto.NOISE) for k, v in case.simulate(x).items()}
+
+    best = gbo.Study(williams_otto.learn_fractions(noise), seed=seed).optimize(measure, 50)
+    assert best is not None
+    truth = case.problem().evaluate(best.x, case.simulate(best.x))
+    return [case.regret(truth.objective), max(truth.violations.values(), default=0.0)]
+
+
+def failing(seed: int) -> list[float]:
+    """The regret and the number of failures."""
+    case = CASES["photobioreactor"]
+    study = gbo.Study(case.problem(), seed=seed)
+    best = study.optimize(lambda x: None if x["P_content"] > FAILS_ABOVE else case.simulate(x), 35)
+    return [
+        case.regret(best.objective) if best else np.inf,
+        int(sum(study.history.status == "failed")),
+    ]
+
+
+def rounds(size: int, seed: int) -> float:
+    """How many batches of this size it takes to reach the level."""
+    case = CASES["reactor_flash"]
+    study = gbo.Study(case.problem(), seed=seed)
+    for number in range(1, MOST_EVALUATIONS // size + 1):
+        for x in study.ask_batch(size):
+            study.tell(x, case.simulate(x))
+        if study.best and case.regret(study.best.objective) <= LEVEL:
+            return number
+    return np.inf
+
+
+def main() -> None:
+    arguments = harness.parser(__doc__).parse_args()
+    out, seeds = harness.folder(arguments, "campaign"), range(2 if arguments.quick else 10)
+    rows = []
+
+    def measure(function: Any, settings: tuple[Any, ...], *labels: str) -> None:
+        jobs = [(*settings, seed) for seed in seeds]
+        results = list(harness.run_jobs(function, jobs, out, arguments.jobs).values())
+        for label, values in zip(labels, np.reshape(results, (len(jobs), -1)).T, strict=True):
+            rows.append([label, f"{np.median(values):.2g}", f"{values.max():.2g}"])
+
+    for name, method, budget in [
+        ("photobioreactor", "bois", 25),
+        *(("reactor_flash", method, 40) for method in ("bois", "opbo", "mcbo")),
+        *((name, "bois", 30) for name in ("hydrology", "williams_otto_a", "williams_otto_b")),
+    ]:
+        label = f"{CASES[name].title}, {LABELS[method]}: regret after {budget}"
+        measure(final_regret, (name, method, budget), label)
+    for noise, word in ((williams_otto.NOISE, "known"), ("learn", "learned")):
+        label = f"Williams-Otto (a), noise {word}: true regret after 50"
+        measure(noisy, (noise,), label, "and the true excess over a limit")
+    label = f"Photobioreactor failing above {FAILS_ABOVE} g/g: regret after 35"
+    measure(failing, (), label, "and the failures")
+    for size in (1, 4):
+        measure(rounds, (size,), f"Reactor and flash: rounds of {size} to 0.1 %")
+    print(harness.markdown(["", "median", "worst seed"], rows))
+
+
+if __name__ == "__main__":
+    main()
