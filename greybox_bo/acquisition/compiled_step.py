@@ -9,6 +9,7 @@ from greybox_bo.acquisition.step import Step
 from greybox_bo.acquisition.surrogates import Evidence, Surrogates
 from greybox_bo.errors import ProblemError
 from greybox_bo.nlp.compiled import CompiledModel, row_bounds
+from greybox_bo.nlp.newton import SCREENING
 from greybox_bo.nlp.reduced import ReducedModel
 from greybox_bo.nlp.square import SquareSystem, starting_values
 from greybox_bo.nlp.structure import solve_order
@@ -79,7 +80,7 @@ class CompiledStep:
         if not len(points):
             return np.empty((0, self.compiled.size)), np.empty(0, dtype=bool)
         values = self._starting_values(points)
-        return values, self.system.solve(values)
+        return values, self.system.solve(values, SCREENING)
 
     def batches(self, points: np.ndarray) -> list[np.ndarray]:
         """The points in parts small enough to complete at once."""

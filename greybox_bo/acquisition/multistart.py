@@ -15,21 +15,26 @@ LIMIT_TOLERANCE = 1e-6  # of a limit's spread over the candidates
 START_SPACING = 0.15  # on the unit box
 AT_BOUND = 1e-5  # on the unit box
 INTEGER_ROUNDS = 3
+PACE_WINDOW = 3  # iterates over which a solve's progress is measured
+STALLED = 1e-4  # of the objective's scale
+PATIENCE = 3  # windows at its present pace in which a solve must be able to take the lead
 OPTIONS = {
     "max_iter": 30,
     "tol": 1e-5,
     "constr_viol_tol": 1e-7,
-    "acceptable_tol": 1e-2,
-    "acceptable_iter": 3,
-    "acceptable_obj_change_tol": 1e-5,
-    "acceptable_constr_viol_tol": 1e-7,
     "nlp_scaling_method": "none",
     "bound_relax_factor": 0.0,
-    "mu_init": 1e-3,
+    "mu_init": 1e-4,
     "bound_push": 1e-4,
     "bound_frac": 1e-4,
     "bound_mult_init_method": "mu-based",
+    # The linear systems are tiny: MUMPS's preparations would cost more than they save.
     "mumps_mem_percent": 100,
+    "mumps_scaling": 0,
+    "mumps_permuting_scaling": 0,
+    "mumps_pivot_order": 0,
+    "fast_step_computation": "yes",
+    "alpha_red_factor": 0.3,
 }
 
 # (start, which of its entries may move) -> the point reached, or None if the solver failed
@@ -133,7 +138,7 @@ class Multistart:
             iterate = ipopt.Iterate.at(nlp.start, len(limits))
             unit_box = np.zeros(len(nlp.start)), np.ones(len(nlp.start))
             lower, upper = (bound[limits] / scales[1:] for bound in step.limit_bounds)
-            ipopt.solve(nlp, iterate, unit_box, (lower, upper), OPTIONS)
+            ipopt.solve(nlp, iterate, unit_box, (lower, upper), OPTIONS, None, self._referee(nlp))
             if len(nlp.visited) < 2 and iterate.status not in ipopt.SOLVED:
                 return None
             outputs = np.array([outputs for _, outputs in nlp.visited])
@@ -144,6 +149,20 @@ class Multistart:
         cost = np.where(np.isfinite(outputs).all(axis=1), outputs[:, 0], np.inf)
         best = np.lexsort((cost, self._violation(outputs)))[0]
         return nlp.visited[best][0][step.free]
+
+    def _referee(self, nlp: ReducedNlp) -> Callable[..., bool]:
+        """Ends a solve that has stalled, or that is too slow to catch up with the best point."""
+        leader = self._outputs[0, 0] / self._scales[0] if self.feasible else np.inf
+        course: list[float] = []
+
+        def goes_on(
+            mode: int, iteration: int, objective: float, violation: float, *_: float
+        ) -> bool:
+            course.append(objective if violation <= LIMIT_TOLERANCE else np.nan)
+            pace = float(np.ptp(course[-PACE_WINDOW:])) if iteration >= PACE_WINDOW - 1 else np.inf
+            return not (nlp.is_spent or pace < STALLED or PATIENCE * pace < objective - leader)
+
+        return goes_on
 
     def _spaced(self, count: int) -> list[np.ndarray]:
         unit = (self.points / self._width)[:, : self._decisions]

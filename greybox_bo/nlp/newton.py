@@ -1,5 +1,7 @@
 """Damped Newton iteration on independent blocks of one size, at many points at once."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.sparse import csc_array, csr_array
 from scipy.sparse.linalg import splu
@@ -8,13 +10,22 @@ from greybox_bo.nlp.rows import RowSet
 from greybox_bo.nlp.structure import Block
 from greybox_bo.nlp.translate import Translator
 
-MAX_EVALUATIONS = 80
 TOLERANCE = 1e-11  # a residual over the size of its equation's terms
 STALLED_TOLERANCE = 1e-6  # enough where rounding noise stops all progress
 RESOLUTION = 1e-15  # of an unknown whose solution is zero
 SHORTEST_STEP = 1e-6
 TO_BOUNDARY = 0.99  # the share of the way to a bound that one step may go
 DENSE_UP_TO = 60  # unknowns in a block
+
+
+class Effort(NamedTuple):
+    evaluations: int
+    within_bounds: bool  # whether to look for a root within the bounds first
+
+
+THOROUGH = Effort(80, within_bounds=True)  # for an observation
+SCREENING = Effort(20, within_bounds=True)  # a stubborn candidate is not worth more
+TRACKING = Effort(8, within_bounds=False)  # from the root at a point nearby
 
 
 class NewtonStage:
@@ -46,24 +57,25 @@ class NewtonStage:
             if slot in column
         )
 
-    def __call__(self, values: np.ndarray) -> None:
+    def __call__(self, values: np.ndarray, effort: Effort) -> None:
         """Solve in place, within the bounds if that works. NaN marks a block without solution."""
         start = values[:, self._unknowns]
         if self._linear:
             values[:, self._unknowns] = 0.0
-        solved = self._iterate(values, self._bounded and not self._linear)
-        if self._bounded and not self._linear and not solved.all():
+        within_bounds = effort.within_bounds and self._bounded and not self._linear
+        solved = self._iterate(values, effort.evaluations, within_bounds)
+        if within_bounds and not solved.all():
             again = np.flatnonzero(~solved.all(axis=1))
             part = values[again]
             unsolved = ~solved[again, :, None]
             part[:, self._unknowns] = np.where(unsolved, start[again], part[:, self._unknowns])
-            solved[again] = self._iterate(part, within_bounds=False)
+            solved[again] = self._iterate(part, effort.evaluations, within_bounds=False)
             values[again] = part
         if not solved.all():
             found = values[:, self._unknowns]
             values[:, self._unknowns] = np.where(solved[..., None], found, np.nan)
 
-    def _iterate(self, values: np.ndarray, within_bounds: bool) -> np.ndarray:
+    def _iterate(self, values: np.ndarray, evaluations: int, within_bounds: bool) -> np.ndarray:
         solved = np.zeros((len(values), len(self._unknowns)), dtype=bool)
         live, work = np.arange(len(values)), values.copy()  # the points still under way
         base = work[:, self._unknowns]  # the last accepted iterate
@@ -72,7 +84,7 @@ class NewtonStage:
         step, weights = np.zeros_like(base), np.zeros_like(base)
         merit, length = np.full(solved.shape, np.inf), np.ones(solved.shape)
         close, stuck = solved.copy(), solved.copy()
-        for _ in range(MAX_EVALUATIONS):
+        for _ in range(evaluations):
             trial = work[:, self._unknowns]
             residuals, entries = self._rows.linearise(work)
             residuals = residuals.reshape(trial.shape)

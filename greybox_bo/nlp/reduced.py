@@ -12,8 +12,13 @@ from scipy.sparse import csc_array
 from scipy.sparse.linalg import splu
 
 from greybox_bo.nlp.compiled import CompiledModel, Row
+from greybox_bo.nlp.newton import TRACKING
 from greybox_bo.nlp.rows import RowSet
 from greybox_bo.nlp.square import SquareSystem
+
+# IPOPT knows no edge beyond which the equations have no solution, and would creep along it.
+MOST_FAILURES = 8
+MOST_EVALUATIONS = 60  # at a kink, each iteration spends many on a step that gains nothing
 
 
 class ReducedModel:
@@ -112,11 +117,16 @@ class ReducedNlp:
         self._scales = scales
         self._values = start.copy()  # the last solved point: the start for the next
         self._key = b""
+        self._failures = 0
         self.start = (start[self._slots] - self._lower) / self._width
         self.visited: list[tuple[np.ndarray, np.ndarray]] = []  # (values, all outputs)
         rows, columns = np.indices((len(outputs) - 1, len(moving))).reshape(2, -1)
         self.jacobian_pattern = rows, columns
         self.hessian_pattern: Any = np.tril_indices(len(moving))
+
+    @property
+    def is_spent(self) -> bool:
+        return self._failures >= MOST_FAILURES or len(self.visited) >= MOST_EVALUATIONS
 
     def objective(self, x: np.ndarray) -> float:
         return self._scaled_outputs(x)[0]
@@ -143,7 +153,8 @@ class ReducedNlp:
             values[0, self._slots] = np.clip(
                 self._lower + x * self._width, self._lower, self._upper
             )
-            if not self._model.system.solve(values)[0]:
+            if self.is_spent or not self._model.system.solve(values, TRACKING)[0]:
+                self._failures += 1
                 raise ArithmeticError("the equations have no solution at this point")
             self._values, self._key = values[0], x.tobytes()
             self._jacobian: np.ndarray | None = None

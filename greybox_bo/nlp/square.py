@@ -7,12 +7,12 @@ import casadi as ca
 import numpy as np
 
 from greybox_bo.nlp.compiled import CompiledModel
-from greybox_bo.nlp.newton import NewtonStage
+from greybox_bo.nlp.newton import THOROUGH, Effort, NewtonStage
 from greybox_bo.nlp.rows import BatchFunction, CallGroup, group_calls
 from greybox_bo.nlp.structure import Block
 from greybox_bo.nlp.translate import Translator
 
-Stage = Callable[[np.ndarray], None]
+Stage = Callable[[np.ndarray, Effort], None]
 
 
 class SquareSystem:
@@ -45,11 +45,11 @@ class SquareSystem:
             self._stages += [NewtonStage(translator, alike, bounds) for alike in kinds.values()]
             self.is_explicit &= not kinds
 
-    def solve(self, values: np.ndarray) -> np.ndarray:
+    def solve(self, values: np.ndarray, effort: Effort = THOROUGH) -> np.ndarray:
         """Fill the unknowns of `values` (N, slots), which hold the start; which points solved?"""
         with np.errstate(all="ignore"):
             for stage in self._stages:
-                stage(values)
+                stage(values, effort)
         return np.isfinite(values[:, self.unknowns]).all(axis=1)
 
 
@@ -79,14 +79,14 @@ def _explicit_stage(translator: Translator, blocks: list[Block]) -> Stage:
     writes = np.array(list(known))
     function = BatchFunction(translator.stack(reads), list(known.values()))
 
-    def stage(values: np.ndarray) -> None:
+    def stage(values: np.ndarray, _: Effort) -> None:
         values[:, writes] = function(values[:, reads])
 
     return stage
 
 
 def _call_stage(group: CallGroup) -> Stage:
-    def stage(values: np.ndarray) -> None:
+    def stage(values: np.ndarray, _: Effort) -> None:
         values[:, group.slots[:, 0]] = group(values, 0).value
 
     return stage
