@@ -13,7 +13,7 @@ import greybox_bo as gbo
 SAMPLES, RESTARTS, RAW_SAMPLES = 128, 10, 512
 # Two settings in BoTorch's favour. With its defaults (a learned noise, a softness of 1e-3) it
 # stalls short of the optimum on these exact problems.
-NOISE = 1e-6  # of the data's variance: the least that GPyTorch takes
+NOISE = 1e-9  # of the data's variance
 CONSTRAINT_SOFTNESS = 1e-5
 
 
@@ -54,6 +54,12 @@ class CompositeLogEI:
         return result
 
     def ask(self) -> dict[str, float]:
+        from gpytorch.settings import min_fixed_noise, min_variance
+
+        with min_fixed_noise(double_value=NOISE / 10), min_variance(double_value=1e-14):
+            return self._ask()
+
+    def _ask(self) -> dict[str, float]:
         import torch
         from botorch.acquisition import GenericMCObjective, qLogExpectedImprovement
         from botorch.fit import fit_gpytorch_mll
