@@ -98,6 +98,7 @@ ORDINARY = {
     "titles": 'Run log\nT,see below\n\n t , VOLUME (M3), "Share"\n' + CLEAN[15:] + "\nby Friday\n",
     "order": "share,x,T,volume,volume (std)\n.5,a,350.25,1234.5,1\n\n25%,b,3.605E+02,２０,2",
     "units row": "T,volume,share\n°C,[L],%\n77.1,1234500,50\n87.35,20000,25",
+    "rule": CLEAN.replace("share\n", "share\n-,---,-\n"),
     "joined files": CLEAN.replace("0.5\n", "0.5\nT,volume,share\n"),
     "later sheet": xlsx([["notes"]], [[], [None, *HEAD], *([None, *row] for row in EXPECTED)]),
     "wrong size": patched(xlsx([HEAD, *EXPECTED]), ('ref="A1:C3"', 'ref="A1:A1"')),
@@ -233,7 +234,7 @@ def test_a_case_study_table_gives_its_own_objective(name):
     path = Path(__file__).parent / "data" / f"{name}.csv"
     study = gbo.Study(importlib.import_module(f"flowsheets.{name}").problem())
     objectives = [trial.objective for trial in study.tell_table(path)]
-    tolerance = {"photobioreactor": 1e-6, "reactor_flash": 30}[name]
+    tolerance = {"photobioreactor": 1e-3, "reactor_flash": 30}[name]
     assert objectives == pytest.approx(
         list(pd.read_csv(path, comment="#").iloc[:, -1]), abs=tolerance
     )

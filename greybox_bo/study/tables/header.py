@@ -15,7 +15,7 @@ from greybox_bo.study.tables.delimited import NAME_THE_ENCODING
 from greybox_bo.study.tables.grid import Grid, TableError, is_blank, shown
 from greybox_bo.study.tables.numerals import plain
 
-ROWS_SEARCHED = 100
+ROWS_SEARCHED, COLUMNS_SEARCHED = 100, 2000
 LONGEST_TITLE = 500  # characters
 
 
@@ -83,7 +83,7 @@ class _Names:
 
     def among(self, cells: Sequence[Any]) -> dict[str, list[Heading]]:
         found: dict[str, list[Heading]] = {}
-        for index, cell in enumerate(cells):
+        for index, cell in enumerate(cells[:COLUMNS_SEARCHED]):
             if not isinstance(cell, str) or len(cell) > LONGEST_TITLE:
                 continue
             for title, unit in _splits(cell.strip()):
@@ -123,7 +123,7 @@ def _likeliest(headings: list[Heading], variable: Any) -> list[Heading]:
 
 
 def _missing(grid: Grid, number: Any, cells: Sequence[Any], missing: list[str]) -> TableError:
-    titles = [str(cell)[:LONGEST_TITLE] for cell in cells[:1000] if not is_blank(cell)]
+    titles = [str(cell)[:LONGEST_TITLE] for cell in cells[:COLUMNS_SEARCHED] if not is_blank(cell)]
     message = f"{grid.name} has no column for {', '.join(map(repr, missing))}."
     if titles:
         row = "Its columns are" if grid.columns else f"Row {number} has"

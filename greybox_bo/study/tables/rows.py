@@ -153,6 +153,10 @@ class _Reader:
             above = units.conversion(stated, variable)
         if not self._units_line or is_blank(cell := self._cell(self._units_line, name)):
             return above
+        # A dash says "dimensionless", unless the header has a unit or the row is just a rule.
+        scope = [cell] if stated else self._units_line[1]
+        if not "".join(str(part or "") for part in scope).strip("-–—= "):
+            return above
         with self._at(self._units_line[0], name):
             below = units.conversion(re.sub(r"^[\[(](.*)[\])]$", r"\1", cell.strip()), variable)
             if stated and (above.factor, above.offset) != (below.factor, below.offset):
