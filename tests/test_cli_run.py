@@ -35,7 +35,8 @@ def test_json_is_all_that_reaches_standard_output(tmp_path):
     result = json.loads(done.stdout)
     assert list(result) == ["x", "y", "objective"]
     assert (result["x"]["T"], result["objective"]) == pytest.approx((0.5, 3), abs=0.02)
-    assert "8/8" in done.stderr
+    assert "8/8 trial 7" in done.stderr
+    assert "%|" not in done.stderr  # a log gets lines, not a bar
     assert {path.name for path in tmp_path.iterdir()} <= {"plant.py", "__pycache__"}
 
 
@@ -43,6 +44,12 @@ def test_the_summary_names_values_and_units(capsys):
     assert main(["run", "flowsheets.photobioreactor", "--budget", "3", "--seed", "0"]) == 0
     shown = capsys.readouterr().out
     assert all(word in shown for word in ("3 complete", "minimised", "batch_time", "m**3"))
+
+
+def test_a_terminal_gets_a_bar(capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    assert main(["run", "flowsheets.photobioreactor", "--budget", "2"]) == 0
+    assert "100%|" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

@@ -1,16 +1,20 @@
 """What the commands print."""
 
-import json
 import os
 import sys
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, redirect_stdout
-from typing import Any
+from pathlib import Path
+from typing import Any, get_args
 
 import pyomo.environ as pyo
 
+from greybox_bo.study.journal import Status
 from greybox_bo.study.ledger import Trial
 from greybox_bo.study.study import Study
+from greybox_bo.study.tables import writing
+from greybox_bo.study.tables.units import unit_of
 
 
 @contextmanager
@@ -28,15 +32,49 @@ def stdout_to_stderr() -> Iterator[None]:
         os.close(saved)
 
 
-def as_json(best: Trial | None) -> str:
-    return json.dumps({name: getattr(best, name, None) for name in ("x", "y", "objective")})
+def table(rows: writing.Table, path: Path | None, *, overwrite: bool = False) -> None:
+    if path is not None:
+        writing.save(rows, path, overwrite=overwrite)
+    else:  # as bytes, so that a redirected table is the same in every locale
+        sys.stdout.flush()
+        sys.stdout.buffer.write(writing.encode(rows))
+        sys.stdout.buffer.flush()
+
+
+def result(best: Trial | None) -> dict[str, Any]:
+    return {name: getattr(best, name, None) for name in ("x", "y", "objective")}
+
+
+def counts(study: Study) -> Counter[str]:
+    return Counter(record.status for record in study._journal.records())
+
+
+def pending(study: Study) -> list[Trial]:
+    records = study._journal.records()
+    return [study._ledger.trial(record, None) for record in records if record.status == "pending"]
+
+
+def count(n: int, noun: str) -> str:
+    return f"{n} {noun}{'' if n == 1 else 's'}"
+
+
+def tally(statuses: Mapping[str, int]) -> str:
+    return ", ".join(
+        f"{statuses[status]} {status}" for status in get_args(Status) if status in statuses
+    )
+
+
+def points(study: Study, trials: list[Trial]) -> str:
+    """Trial numbers and decisions, in columns."""
+    rows = [writing.form(study.problem, [])[0][: 1 + len(study.problem.decisions)]]
+    rows += [[str(t.number), *(f"{value:.6g}" for value in t.x.values())] for t in trials]
+    widths = [max(map(len, cells)) + 2 for cells in zip(*rows, strict=True)]
+    return "\n".join("".join(map(str.rjust, row, widths)) for row in rows)
 
 
 def summary(study: Study) -> str:
     problem, best = study.problem, study.best
-    counts = study.history["status"].value_counts()
-    tally = ", ".join(f"{count} {status}" for status, count in counts.items())
-    lines = [f"Trials: {tally or 'none'}"]
+    lines = [f"Trials: {tally(counts(study)) or 'none'}"]
     if best is None:
         return "\n".join([*lines, "No feasible point so far."])
     objective = problem._white.compiled.objective.source
@@ -57,5 +95,4 @@ def summary(study: Study) -> str:
 def unit(component: Any) -> str:
     """A variable's unit, or that of an objective that is one variable; empty if it has none."""
     variable = getattr(component, "expr", component)
-    units = variable.get_units() if hasattr(variable, "get_units") else None
-    return "" if units is None or str(units) == "dimensionless" else str(units)
+    return unit_of(variable) if hasattr(variable, "get_units") else ""

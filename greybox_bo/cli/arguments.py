@@ -1,0 +1,133 @@
+"""The commands' arguments and help."""
+
+import argparse
+from collections.abc import Callable
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from greybox_bo.acquisition.methods import METHODS
+from greybox_bo.cli import lab, views
+from greybox_bo.cli.run import run
+
+_OVERVIEW = """\
+with a simulator:
+  greybox-bo run flowsheets.photobioreactor --budget 15
+
+in the lab:
+  greybox-bo ask plant.py --study plant.db -n 4 -o round1.xlsx
+  (run the experiments, and fill in the table)
+  greybox-bo tell plant.py round1.xlsx --study plant.db
+
+Exit codes: 0 done, 1 run found no feasible point, 2 a mistake in the input, 130 Ctrl-C."""
+
+_FILLING_IN = """\
+Fill in the results and hand the table to `tell`. Overwrite any decision that was
+run at another value. For a run that gave no result, write `failed` under status.
+Rows with blank results stay pending."""
+
+_TELLING = """\
+The table needs a column for each decision and intermediate, headed with its name
+and, if you like, a unit: `T [degC]`. All rows are recorded or none. Rows that the
+study has already are skipped, so the same file may be told again as it fills up."""
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(
+        prog="greybox-bo",
+        description="Bayesian optimization of Pyomo flowsheets with a few expensive unknowns.",
+        epilog=_OVERVIEW,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    top.add_argument("--version", action="version", version=version("greybox-bo"))
+    commands = top.add_subparsers(title="commands", required=True, metavar="COMMAND")
+
+    sub = _command(commands, run, "optimise TARGET by calling its simulate(x)", "--budget 20")
+    sub.add_argument("--budget", type=_at_least(1), required=True, help="evaluations in all")
+    _search_options(sub)
+    sub.add_argument("--json", action="store_true", help="print only x, y and objective, as JSON")
+    sub.add_argument("--workers", type=_at_least(1), help="evaluations at once, each in a process")
+    sub.add_argument("--scheduler", metavar="ADDRESS", help="evaluate on this Dask scheduler")
+
+    text = "write a table of the points to run next"
+    sub = _command(commands, lab.ask, text, "-n 4 -o round1.xlsx", _FILLING_IN)
+    which = sub.add_mutually_exclusive_group()
+    which.add_argument("-n", type=_at_least(1), help="how many points; default: 1")
+    which.add_argument("--pending", action="store_true", help="no new points: all pending ones")
+    _table_output(sub)
+    _search_options(sub)
+
+    sub = _command(commands, lab.tell, "record the results in a table", "round1.xlsx", _TELLING)
+    sub.add_argument("table", metavar="TABLE", help="a CSV, TSV or xlsx file")
+    sub.add_argument(
+        "--decimal", choices=[".", ","], metavar="MARK", help=". or , for a number like 1,234"
+    )
+    sub.add_argument("--encoding", help="of a text file that is not Unicode, such as cp1251")
+    sub.add_argument("--sheet", help="the worksheet, if several hold a table")
+    sub.add_argument("--seed", type=_at_least(0), help="for the study, if this creates it")
+
+    sub = _command(commands, views.status, "show the counts, the best trial and pending points", "")
+    sub.add_argument("--json", action="store_true", help="print counts, best and pending as JSON")
+
+    sub = _command(commands, views.export, "write a table of all trials", "-o trials.xlsx")
+    _table_output(sub)
+    sub.add_argument("--force", action="store_true", help="replace the file if it exists")
+
+    sub = _command(commands, views.report, "write a web page with plots", "-o report.html")
+    sub.add_argument(
+        "-o", "--output", metavar="FILE", type=_path, required=True, help="the .html file to write"
+    )
+    _method_options(sub)
+
+    text = "set aside pending points, or failures that their point did not cause"
+    sub = _command(commands, lab.abandon, text, "5 6")
+    sub.add_argument("trials", metavar="TRIAL", type=_at_least(0), nargs="+", help="its number")
+    return top
+
+
+def _command(
+    commands: Any, function: Callable[..., int], text: str, example: str, more: str = ""
+) -> argparse.ArgumentParser:
+    name, runs = function.__name__, function is run
+    sub = commands.add_parser(
+        name,
+        help=text,
+        description=f"{text[0].upper()}{text[1:]}.\n\n{more}".strip(),
+        epilog=f"example:\n  greybox-bo {name} plant.py --study plant.db {example}".rstrip(),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    sub.set_defaults(command=function, method="bois", paper=False, seed=None)
+    needs = "problem() and simulate(x)" if runs else "problem()"
+    sub.add_argument("target", metavar="TARGET", help=f"a module name or a .py file with {needs}")
+    creates = function in (run, lab.ask, lab.tell)
+    role = "the file that keeps the trials" + ("; created or resumed" if creates else "")
+    sub.add_argument("--study", metavar="FILE", required=not runs, help=role)
+    return sub
+
+
+def _method_options(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("--method", choices=METHODS, default="bois", help="default: bois")
+    sub.add_argument("--paper", action="store_true", help="use González and Zavala's settings")
+
+
+def _search_options(sub: argparse.ArgumentParser) -> None:
+    _method_options(sub)
+    sub.add_argument("--seed", type=_at_least(0), help="makes the suggestions repeatable")
+
+
+def _table_output(sub: argparse.ArgumentParser) -> None:
+    text = "a new .csv, .tsv or .xlsx file; default: CSV on standard output"
+    sub.add_argument("-o", "--output", metavar="FILE", type=_path, help=text)
+
+
+def _path(text: str) -> Path:
+    return Path(text).expanduser()
+
+
+def _at_least(least: int) -> Callable[[str], int]:
+    def convert(text: str) -> int:
+        if not text.isdecimal() or int(text) < least:
+            raise argparse.ArgumentTypeError(f"'{text}' is not a whole number, at least {least}")
+        return int(text)
+
+    return convert
