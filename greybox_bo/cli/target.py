@@ -47,7 +47,8 @@ class Target:
             import cloudpickle  # comes with Dask
 
             cloudpickle.register_pickle_by_value(_load(self._source))
-        return _load(self._source).simulate
+        simulate = _load(self._source).simulate
+        return lambda x: simulate(x)  # plain pickle refuses this, so Dask turns to cloudpickle
 
     def __call__(self, x: dict[str, float]) -> Any:
         return _load(self._source).simulate(x)
