@@ -1,0 +1,145 @@
+"""What all plots share: panels, colours, scales, and labels that stay text."""
+
+import math
+import textwrap
+import unicodedata
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+from matplotlib import font_manager, ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+# From Okabe and Ito's palette, which colour-blind readers can tell apart.
+BLUE, ORANGE, RED, GREY, INK = "#0072b2", "#e69f00", "#d55e00", "#8a9199", "#1c2530"
+PANEL_SIZE = (3.7, 3.1)  # inches: as wide as a phone
+SMALL, NORMAL = 8.5, 9.5  # points
+WIDE = 100  # the ratio of sizes beyond which a linear axis hides the small ones
+MOST_TICKS = 7
+MOST_VECTOR_MARKS = 200  # more go into a vector file as one bitmap
+
+Panel = Callable[[Axes], None]
+
+
+def figure(panels: Sequence[Panel]) -> Figure:
+    columns = min(len(panels), max(3, math.ceil(math.sqrt(len(panels)))))
+    rows = math.ceil(len(panels) / columns)
+    made = Figure((PANEL_SIZE[0] * columns, PANEL_SIZE[1] * rows), layout="constrained")
+    for place, draw in enumerate(panels, 1):
+        axes = made.add_subplot(rows, columns, place)
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.tick_params(which="both", labelsize=SMALL)
+        draw(axes)
+    return made
+
+
+def note(axes: Axes, text: str) -> None:
+    axes.set_axis_off()
+    axes.text(0.5, 0.5, **literal(text, 40, 4), ha="center", va="center")
+
+
+def name_axes(axes: Axes, x: str = "", y: str = "", title: str = "") -> None:
+    for artist, text, width in ((axes.xaxis.label, x, 38), (axes.yaxis.label, y, 30)):
+        artist.set(**_keywords(text, width))
+    axes.title.set(**_keywords(title, 36))
+
+
+def legend(axes: Axes) -> None:
+    """Above the plot, where it hides no point."""
+    if axes.get_legend_handles_labels()[0]:
+        spacing: Any = {"columnspacing": 0.9, "handletextpad": 0.4, "handlelength": 1.2}
+        where: Any = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
+        axes.legend(ncols=3, frameon=False, fontsize=SMALL, **where, **spacing)
+
+
+def printable(text: str) -> str:
+    """Without the code points that XML or UTF-8 cannot carry."""
+    return "".join(
+        "\ufffd" if (unicodedata.category(c) in ("Cc", "Cs") and c not in "\t\n\r") else c
+        for c in text.replace("\ufffe", "\ufffd").replace("\uffff", "\ufffd")
+    )
+
+
+def literal(text: str, width: int, lines: int = 2, size: float = NORMAL) -> dict[str, Any]:
+    """Keywords for `Axes.text` that show `text` as it is, cut in the middle if it is too long."""
+    text = " ".join(printable(text).split())
+    wide = sum(unicodedata.east_asian_width(c) in "WF" for c in text)
+    width = width * len(text) // (len(text) + wide) if wide else width
+    if len(text) > (room := width * lines):
+        text = f"{text[: room // 3]}…{text[room // 3 + 1 - room :]}"
+    wrapped = textwrap.wrap(text, width)
+    if len(wrapped) > lines:
+        wrapped = [text[i : i + width] for i in range(0, len(text), width)]
+    fonts = dict.fromkeys(font for c in text if not c.isascii() and (font := _font_with(c)))
+    return {
+        "s": "\n".join(wrapped),
+        "parse_math": False,
+        "usetex": False,
+        "fontfamily": ["sans-serif", *fonts],
+        "fontsize": size,
+    }
+
+
+def _keywords(text: str, width: int) -> dict[str, Any]:
+    keywords = literal(text, width)
+    return {"text": keywords.pop("s"), **keywords}
+
+
+@cache
+def _font_with(character: str) -> str | None:
+    """An installed font that has this character; Matplotlib's own has no Chinese, for one."""
+    fonts = font_manager.fontManager.ttflist
+    for font in sorted(fonts, key=lambda font: (font.name != "DejaVu Sans", font.name)):
+        if "lastresort" not in font.name.replace(" ", "").lower():
+            try:
+                if font_manager.get_font(font.fname).get_char_index(ord(character)):
+                    return font.name
+            except (OSError, RuntimeError):  # removed since Matplotlib listed it, or unreadable
+                continue
+    return None
+
+
+def fit_scale(axes: Axes, which: str, values: np.ndarray) -> None:
+    """Linear, unless the values span decades: then logarithmic, on both sides of 0 if need be."""
+    values = values[np.isfinite(values)]
+    sizes = np.abs(values[values != 0])
+    scale: dict[str, Any] = {"value": "linear"}
+    if len(sizes) and values.min() > 0 and sizes.max() > WIDE * sizes.min():
+        scale = {"value": "log"}
+    elif len(sizes):
+        # Values that cross zero come near it by chance, so their smallest size says nothing.
+        crosses = values.min() < 0 < values.max()
+        small = np.quantile(sizes, 0.25, method="lower") if crosses else sizes.min()
+        if sizes.max() > WIDE * small:
+            linear_below = 10.0 ** math.floor(math.log10(small))
+            decades = math.log10(sizes.max() / linear_below)
+            scale = {"value": "symlog", "linthresh": linear_below, "linscale": max(1, decades / 5)}
+    for name in which:
+        set_scale(axes, name, **scale)
+
+
+def set_scale(axes: Axes, name: str, value: str, **options: float) -> None:
+    getattr(axes, f"set_{name}scale")(value, **options)
+    axis = getattr(axes, f"{name}axis")
+    most = MOST_TICKS if name == "y" else MOST_TICKS - 2
+    if value == "linear":
+        axis.set_major_locator(ticker.MaxNLocator(most, steps=[1, 2, 2.5, 5, 10]))
+        axis.get_major_formatter().set_powerlimits((-3, 6))
+        axis.get_offset_text().set_fontsize(SMALL)
+    else:
+        axis.get_major_locator().set_params(numticks=most)
+        axis.set_major_formatter(ticker.FuncFormatter(lambda tick, _: _tick(tick)))
+        axis.set_minor_locator(ticker.NullLocator())
+
+
+def whole_ticks(axes: Axes) -> None:
+    axes.xaxis.set_major_locator(
+        ticker.MaxNLocator(6, integer=True, min_n_ticks=1, steps=[1, 2, 5])
+    )
+
+
+def _tick(value: float) -> str:
+    mantissa, _, exponent = f"{value:.4g}".partition("e")
+    return (f"{mantissa}e{int(exponent)}" if exponent else mantissa).replace("-", "−")

@@ -1,0 +1,189 @@
+"""The numbers behind the plots, all from one state of the study."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.stats import qmc
+
+from greybox_bo.acquisition.prediction import Predictor
+from greybox_bo.acquisition.surrogates import OBJECTIVE
+from greybox_bo.errors import StudyError
+from greybox_bo.gp.process import GaussianProcess
+from greybox_bo.study.journal import Record
+from greybox_bo.study.ledger import Trial
+from greybox_bo.study.study import Study
+
+DEVIATIONS = 2  # on each side, in every band and error bar
+FEWEST_FOR_PARITY = 3  # with fewer, the point left out has set the GP's own mean and scale
+SLICE_POINTS = 81
+SAMPLES = 256  # of a region; Sobol' points need a power of two
+NEAR = 0.05  # of each decision's range, on each side
+
+
+class NothingToShow(Exception):
+    """Its text stands in for the plot."""
+
+
+@dataclass(frozen=True)
+class Parity:
+    component: Any
+    measured: np.ndarray
+    predicted: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+
+@dataclass(frozen=True)
+class Slice:
+    decision: Any
+    x: np.ndarray
+    mean: np.ndarray  # NaN where the white box has no solution
+    std: np.ndarray
+    infeasible: np.ndarray
+
+
+@dataclass(frozen=True)
+class Shares:
+    region: str
+    shares: np.ndarray  # of the objective's variance, one for each intermediate
+    typical_std: float
+
+
+class Findings:
+    """Valid inside `examining`."""
+
+    def __init__(self, study: Study, records: list[Record]) -> None:
+        self.study, self.problem, self._records = study, study.problem, records
+        self.objective = self.problem._white.compiled.objective.source
+        self.sign = self.problem._white.sign
+        self.noisy = any(y.noise for y in self.problem.intermediates)
+        self.trials = study._ledger.trials(records)
+        self._solutions = study._ledger.solutions(records)
+
+    @cached_property
+    def best(self) -> Trial | None:
+        best = self.study._best(self._records)
+        return best[0] if best else None
+
+    @cached_property
+    def estimates(self) -> list[Trial]:
+        """The complete trials as `best` judges them: with noise, by their posterior estimates."""
+        solutions = self._solutions
+        if self.noisy and any(solution.exists for solution in solutions.values()):
+            solutions = dict(zip(solutions, self._predictor.denoised(), strict=True))
+        return [self.study._ledger.trial(self._records[i], s) for i, s in solutions.items()]
+
+    @cached_property
+    def anchor(self) -> Trial:
+        """The best trial; failing that, the best of those that break the fewest limits."""
+
+        def rank(trial: Trial) -> tuple[float, float]:
+            solution = self._solutions[trial.number]
+            if not solution.exists:
+                return np.inf, 0.0
+            return solution.broken.sum(), self.sign * solution.objective
+
+        self._require_observations()
+        return self.best or min(self.estimates, key=rank)
+
+    def parities(self) -> list[Parity]:
+        predictor = self._predictor
+        gps = [(y.var, predictor.gps[y.name], 1.0) for y in self.problem.intermediates]
+        if predictor._direct:
+            gps.insert(0, (self.objective, predictor._direct[OBJECTIVE], self.sign))
+        found = [_parity(*gp) for gp in gps if len(gp[1].posterior_.targets) >= FEWEST_FOR_PARITY]
+        if not found:
+            raise NothingToShow(f"This needs {FEWEST_FOR_PARITY} distinct observations.")
+        return found
+
+    def slices(self) -> list[Slice]:
+        predictor, domain = self._predictor, self.problem._domain
+        centre, found = np.array(list(self.anchor.x.values()), dtype=float), []
+        for j in np.flatnonzero(domain.varies):
+            x = np.linspace(domain.lower[j], domain.upper[j], SLICE_POINTS)
+            x = np.union1d(x.round() if domain.is_integer[j] else x, centre[j : j + 1])
+            points = np.tile(centre, (len(x), 1))
+            points[:, j] = x
+            moments = predictor.moments(points)
+            mean, std = (_finite(column[:, 0]) for column in (moments.mean, moments.std))
+            broken = np.array(list(map(self._breaks_a_limit, points, moments.mean[:, 1:], mean)))
+            found.append(Slice(self.problem.decisions[j], x, mean, std, broken))
+        if not found:
+            raise NothingToShow("Every decision is constant.")
+        return found
+
+    def shares(self) -> list[Shares]:
+        domain, white = self.problem._domain, self.problem._white
+        centre = np.array(list(self.anchor.x.values()), dtype=float)
+        if white.uncertain.isdisjoint(white.compiled.objective.variables):
+            raise NothingToShow("The objective depends on no intermediate, so it is certain.")
+        unit = qmc.Sobol(len(centre), seed=0).random(SAMPLES)
+        reach = np.maximum(NEAR * domain.width, domain.is_integer)
+        low, high = domain.snapped(centre - reach), domain.snapped(centre + reach)
+        regions = {
+            "Over the box": domain.from_unit(unit),
+            f"Near trial {self.anchor.number}": domain.snapped(low + unit * (high - low)),
+        }
+        found = [shares for item in regions.items() if (shares := self._shares(*item))]
+        if not found:
+            raise NothingToShow("No untried point was found with an uncertain objective.")
+        return found
+
+    def _shares(self, region: str, points: np.ndarray) -> Shares | None:
+        predictor, domain = self._predictor, self.problem._domain
+        points = domain.admitted(points)
+        if len(points) and not self.noisy:  # at an observation, only rounding error is left
+            observed = self.study._ledger.points(self._records, "complete")
+            points = points[domain.nearest(points, observed)[1] > 0]
+        if not len(points):
+            return None
+        moments, terms = predictor.linearised(points)
+        variance = terms.sum(axis=1)
+        usable = np.isfinite(moments.mean[:, 0]) & np.isfinite(variance) & (variance > 0)
+        if not usable.any():
+            return None
+        # Each point counts alike. A share of the summed variance would describe the worst corner.
+        shares = (terms[usable] / variance[usable, None]).mean(axis=0)
+        return Shares(region, shares, float(np.sqrt(np.median(variance[usable]))))
+
+    def _breaks_a_limit(self, x: np.ndarray, y: np.ndarray, objective: float) -> bool:
+        white = self.problem._white
+        if not white.limits or not np.isfinite([*y, objective]).all():
+            return False
+        solution = white.solve(x, y, [self._solutions[self.anchor.number]])
+        return solution.exists and not solution.feasible
+
+    def _require_observations(self) -> None:
+        if not self._solutions:
+            raise NothingToShow("No trial is complete yet.")
+
+    @property
+    def _predictor(self) -> Predictor:
+        self._require_observations()
+        try:
+            return self.study._fitted(self._records)
+        except StudyError:
+            raise NothingToShow("No observation gives every GP its inputs.") from None
+
+
+@contextmanager
+def examining(study: Study) -> Iterator[Findings]:
+    if not isinstance(study, Study):
+        raise StudyError(f"expected a Study, got {type(study).__name__}. Pass the study itself.")
+    with study._working() as records, np.errstate(all="ignore"):
+        yield Findings(study, records)
+
+
+def _parity(component: Any, gp: GaussianProcess, sign: float) -> Parity:
+    mean, variance = gp.posterior_.leave_one_out()
+    reach = sign * DEVIATIONS * np.sqrt(variance)
+    latent = gp.posterior_.targets, mean, mean - reach, mean + reach
+    return Parity(component, *(_finite(sign * gp.transform_.output(t)) for t in latent))
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(values), values, np.nan)

@@ -1,0 +1,244 @@
+"""The report: one HTML file that needs nothing else."""
+
+import base64
+import html
+import io
+import logging
+import math
+import os
+import secrets
+import threading
+import warnings
+from collections import Counter
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+
+from greybox_bo.errors import StudyError
+from greybox_bo.report import drawing, plots
+from greybox_bo.report.drawing import Panel
+from greybox_bo.report.findings import DEVIATIONS, NEAR, Findings, NothingToShow, examining
+from greybox_bo.report.units import unit
+from greybox_bo.study.ledger import Trial
+from greybox_bo.study.study import Study
+
+logger = logging.getLogger(__name__)
+
+LONGEST_REASON = 2000  # characters
+POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+STYLE = """
+body { font: 15px/1.45 system-ui, sans-serif; color: #1c2530; background: #fff;
+  max-width: 72rem; margin: 0 auto; padding: 1rem; }
+h1 { font-size: 1.6rem; margin: .5rem 0 .2rem; }
+h2 { font-size: 1.15rem; margin: 2rem 0 .3rem; padding-top: .7rem; border-top: 1px solid #d5dae0; }
+h1, p, .values td:first-child { overflow-wrap: anywhere; }
+p { margin: .3rem 0 .7rem; }
+small, .aid { color: #59636e; }
+small { display: block; font-weight: normal; }
+.objective { font-size: 1.3rem; }
+.panels, .values { display: grid; gap: 1rem; align-items: start; }
+.panels { grid-template-columns: repeat(auto-fill, minmax(min(100%, 20rem), 1fr)); }
+.panels img { width: 100%; max-width: 28rem; }
+.values { grid-template-columns: repeat(auto-fit, minmax(min(100%, 24rem), 1fr)); gap: 1rem 3rem; }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; width: 100%; }
+th, td { padding: .25rem .5rem; text-align: right; vertical-align: top; white-space: nowrap;
+  border-bottom: 1px solid #e8ebee; }
+.text { text-align: left; white-space: normal; }
+.history { overflow: auto; max-height: 80vh; font-size: .85rem; }
+.history th { position: sticky; top: 0; background: #f1f3f5; }
+.history td.text:not(:empty) { min-width: 16rem; overflow-wrap: anywhere; }
+.best { background: #fdf0d0; font-weight: 600; }
+.failed { color: #a63f00; }
+.pending, .abandoned, .infeasible, .unsolved { color: #59636e; }
+@media print { .history { overflow: visible; max-height: none; } h2 { break-after: avoid; } }
+"""
+
+_svg_settings = threading.Lock()  # Matplotlib takes them only from its global rcParams
+
+
+def write_report(study: Study, path: str | os.PathLike[str]) -> Path:
+    """Write the best point, the plots and the history as one HTML page, and return its path.
+
+    A page that is already there is replaced, wholly or not at all.
+    """
+    file = Path(path).expanduser()
+    if file.suffix.lower() not in (".html", ".htm"):
+        raise StudyError(f"the report is a web page. Give '{path}' the ending .html.")
+    if not file.parent.is_dir():
+        raise StudyError(f"cannot write '{path}'. Check that its folder exists.")
+    with examining(study) as findings:
+        storage = Path(study._journal._name).expanduser()
+        if file.exists() and storage.exists() and file.samefile(storage):
+            raise StudyError(f"'{path}' is the study itself. Name another file.")
+        head, history = _head(findings), _history(findings)
+        sections = [(title, aid, _panels(plot, findings)) for title, aid, plot in _plan(findings)]
+    body = [head, *(_section(*section) for section in sections), history, "</body></html>\n"]
+    _save("\n".join(body), file)
+    return file
+
+
+def _plan(findings: Findings) -> list[tuple[str, str, Callable[[Findings], list[Panel]]]]:
+    centre = "the best point" if findings.best else "the trial nearest to feasible"
+    convergence = "A line that has long been flat means that the search has stopped gaining."
+    if findings.noisy:
+        convergence += " The line, the star and the distances are posterior estimates."
+    parity = (
+        f"Each observation, predicted from the others (±{DEVIATIONS}σ): a sound GP stays near "
+        "the diagonal, and about 19 bars in 20 cross it."
+    )
+    slices = (
+        f"One decision moves and the others stay at {centre}: where the band is wide, the "
+        "objective is still little known."
+    )
+    uncertainty = (
+        "The top bar is the intermediate most worth knowing better. “Near” is within "
+        f"{100 * NEAR:g} % of each range from {centre}."
+    )
+    return [
+        ("Convergence", convergence, plots.convergence),
+        ("Fit of the GPs", parity, plots.parity),
+        ("Objective along each decision", slices, plots.slices),
+        ("Sources of uncertainty", uncertainty, plots.uncertainty),
+    ]
+
+
+def _panels(plot: Callable[[Findings], list[Panel]], findings: Findings) -> list[Panel] | str:
+    try:
+        return plot(findings)
+    except NothingToShow as why:
+        return str(why)
+    except Exception as error:  # as from the user's external functions; the rest is still of use
+        logger.exception("the report's %s plot could not be made", plot.__name__)
+        return f"This plot could not be made. {type(error).__name__}: {error}"
+
+
+def _section(title: str, aid: str, panels: list[Panel] | str) -> str:
+    if isinstance(panels, str):
+        return f"<h2>{title}</h2><p class=aid>{_text(panels)}</p>"
+    images = "\n".join(map(_image, panels))
+    return f"<h2>{title}</h2><p class=aid>{aid}</p><div class=panels>{images}</div>"
+
+
+def _image(panel: Panel) -> str:
+    """An SVG whose text the browser sets, with its own fonts for any script."""
+    settings: Any = {"svg.fonttype": "none", "svg.hashsalt": "report", "svg.image_inline": True}
+    buffer = io.BytesIO()
+    with _svg_settings, matplotlib.rc_context(settings), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
+        figure = drawing.figure([panel])
+        blank = dict.fromkeys(["Date", "Creator", "Format", "Type"])
+        figure.savefig(buffer, format="svg", dpi=200, metadata=blank)
+    (axes,) = figure.axes
+    words = [axes.get_title(), axes.get_ylabel(), axes.get_xlabel()]
+    alt = "; ".join(filter(None, words + [text.get_text() for text in axes.texts]))
+    source = base64.b64encode(buffer.getvalue()).decode()
+    return f'<img alt="{_text(alt)}" src="data:image/svg+xml;base64,{source}">'
+
+
+def _head(findings: Findings) -> str:
+    name = findings.problem._white.model.local_name
+    title = _text("Study" if name == "unknown" else name)
+    outcomes = Counter(map(_outcome, findings.trials))
+    order = "feasible", "infeasible", "no solution", "failed", "pending", "abandoned"
+    tally = ", ".join(
+        f"{outcomes[o]} {'with ' * (o == 'no solution')}{o}" for o in order if outcomes[o]
+    )
+    total = len(findings.trials)
+    counts = f"{total} trial{'s' * (total != 1)}: {tally}." if total else "No trials yet."
+    return f"""<!doctype html>
+<html lang=en><head><meta charset=utf-8>
+<meta http-equiv=Content-Security-Policy content="{POLICY}">
+<meta name=viewport content="width=device-width, initial-scale=1">
+<title>{title}: greybox-bo report</title><style>{STYLE}</style></head><body>
+<h1>{title}</h1><p>{counts} Method: {_text(type(findings.study.method).__name__)}.</p>
+<h2>Best point</h2>{_best(findings)}"""
+
+
+def _best(findings: Findings) -> str:
+    best, problem, objective = findings.best, findings.problem, findings.objective
+    if best is None:
+        return "<p>No feasible point so far.</p>"
+    extreme = "lowest" if findings.sign > 0 else "highest"
+    about = f"Trial {best.number} has the {extreme} value of the feasible trials."
+    if doc := objective.parent_component().doc:
+        about = f"{_text(doc.rstrip('.'))}. {about}"
+    if findings.noisy:
+        about += (
+            " Measurements are noisy, so the objective and the noisy intermediates are posterior"
+            " estimates here. The history has the readings."
+        )
+    decisions = [
+        _value(v, best.x[v.name], f"{_number(v.lb)} to {_number(v.ub)}") for v in problem.decisions
+    ]
+    intermediates = [_value(y.var, best.y[y.name]) for y in problem.intermediates]
+    headings = "<th>Value<th class=text>Unit"
+    return f"""<p class=objective>{_text(objective.name)} = <b>{_number(best.objective)}</b>
+{_text(unit(objective))}</p><p class=aid>{about}</p><div class=values>
+<table><tr><th class=text>Decision{headings}{"".join(decisions)}</table>
+<table><tr><th class=text>Intermediate{headings}{"".join(intermediates)}</table></div>"""
+
+
+def _history(findings: Findings) -> str:
+    if not findings.trials:
+        return ""
+    problem, best = findings.problem, findings.best
+    columns = [findings.objective, *problem.decisions, *(y.var for y in problem.intermediates)]
+    headings = "".join(f"<th>{_text(c.name)}<small>{_text(unit(c))}</small>" for c in columns)
+    rows = []
+    for trial in findings.trials:
+        values = [trial.objective, *trial.x.values(), *map(trial.y.get, problem._y_names)]
+        cells = "".join(f"<td>{_number(value)}" for value in values)
+        outcome, reason = _outcome(trial), trial.reason
+        if len(reason) > LONGEST_REASON:  # a traceback has its cause at the end
+            reason = f"{reason[: LONGEST_REASON // 2]} … {reason[-LONGEST_REASON // 2 :]}"
+        kind = "best" if best and trial.number == best.number else outcome
+        kind = kind.replace("no solution", "unsolved")
+        rows.append(f"<tr class={kind}><td>{trial.number}<td>{outcome}{cells}{_cell(reason)}\n")
+    return f"""<h2>History</h2><div class=history tabindex=0><table>
+<thead><tr><th>Trial<th>Outcome{headings}<th class=text>Reason</thead>
+{"".join(rows)}</table></div>"""
+
+
+def _outcome(trial: Trial) -> str:
+    if trial.status != "complete":
+        return trial.status
+    if math.isnan(trial.objective):
+        return "no solution"
+    return "feasible" if trial.feasible else "infeasible"
+
+
+def _value(variable: Any, value: float, span: str = "") -> str:
+    about = ", ".join(filter(None, [variable.parent_component().doc, span]))
+    name = f"{_cell(variable.name)}<small>{_text(about)}</small>"
+    return f"\n<tr>{name}<td>{_number(value)}{_cell(unit(variable))}"
+
+
+def _cell(text: str) -> str:
+    return f"<td class=text>{_text(text)}"
+
+
+def _text(text: object) -> str:
+    return html.escape(drawing.printable(str(text)))
+
+
+def _number(value: float | None) -> str:
+    if value is None or math.isnan(value):
+        return ""
+    return str(value) if isinstance(value, int) else f"{value:.6g}"
+
+
+def _save(page: str, path: Path) -> None:
+    draft = path.with_name(f".{secrets.token_hex(8)}.tmp")
+    try:
+        with draft.open("xb") as file:
+            file.write(page.encode())
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, path)
+    except OSError as error:
+        raise StudyError(f"cannot write '{path}': {error.strerror}. Name another file.") from None
+    finally:
+        if draft.exists():
+            draft.unlink()

@@ -1,0 +1,217 @@
+"""The four plots. Each is a list of panels, for a figure's grid or for the page."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from greybox_bo.report import drawing
+from greybox_bo.report.drawing import BLUE, GREY, INK, ORANGE, RED, Panel
+from greybox_bo.report.findings import (
+    DEVIATIONS,
+    Findings,
+    NothingToShow,
+    Parity,
+    Shares,
+    Slice,
+    examining,
+)
+from greybox_bo.report.units import label, unit
+from greybox_bo.study.ledger import Trial
+from greybox_bo.study.study import Study
+
+MOST_BARS = 8
+STAR: dict[str, Any] = {"marker": "*", "ms": 13, "color": ORANGE, "mec": INK, "mew": 0.6, "ls": ""}
+
+
+def plot_convergence(study: Study) -> Figure:
+    """Each trial's objective with the best so far, and how far each is from the best."""
+    return _plot(study, convergence)
+
+
+def plot_parity(study: Study) -> Figure:
+    """Each GP's prediction of each observation from all the others, with two deviations."""
+    return _plot(study, parity)
+
+
+def plot_slices(study: Study) -> Figure:
+    """The predicted objective along each decision through the best point, with two deviations."""
+    return _plot(study, slices)
+
+
+def plot_uncertainty(study: Study) -> Figure:
+    """Each intermediate's share of the objective's variance, over the box and near the best."""
+    return _plot(study, uncertainty)
+
+
+def _plot(study: Study, panels_of: Callable[[Findings], list[Panel]]) -> Figure:
+    with examining(study) as findings:
+        try:
+            panels = panels_of(findings)
+        except NothingToShow as why:
+            panels = [partial(drawing.note, text=str(why))]
+    return drawing.figure(panels)
+
+
+def convergence(findings: Findings) -> list[Panel]:
+    trials = [trial for trial in findings.trials if trial.status in ("complete", "failed")]
+    if not trials:
+        raise NothingToShow("No trial has finished yet.")
+    best, sign = findings.best, findings.sign
+    numbers, values = _series([trial for trial in findings.estimates if trial.feasible])
+    record = sign * np.minimum.accumulate(sign * values)
+    steps = np.append(numbers, trials[-1].number), np.append(record, record[-1:])
+    panels: list[Panel] = [partial(_draw_trials, findings.objective, trials, steps, best)]
+    if best and (values != best.objective).any():
+        gaps = np.abs(values - best.objective), np.abs(record - best.objective)
+        panels.append(partial(_draw_gaps, findings.objective, trials, numbers, *gaps))
+    return panels
+
+
+def parity(findings: Findings) -> list[Panel]:
+    return [partial(_draw_parity, found) for found in findings.parities()]
+
+
+def slices(findings: Findings) -> list[Panel]:
+    return [partial(_draw_slice, findings.objective, findings.anchor, s) for s in findings.slices()]
+
+
+def uncertainty(findings: Findings) -> list[Panel]:
+    names = findings.problem._y_names
+    return [partial(_draw_shares, findings.objective, names, s) for s in findings.shares()]
+
+
+def _series(trials: list[Trial]) -> tuple[np.ndarray, np.ndarray]:
+    return np.array([t.number for t in trials]), np.array([t.objective for t in trials])
+
+
+def _dots(axes: Axes, x: Any, y: Any, marker: str = "o", **style: Any) -> None:
+    if len(x):
+        many = len(x) > drawing.MOST_VECTOR_MARKS
+        axes.plot(x, y, marker=marker, ls="", ms=2 if many else 4, rasterized=many, **style)
+
+
+def _along_trials(axes: Axes, trials: list[Trial]) -> None:
+    first, last = trials[0].number, trials[-1].number
+    margin = max(0.5, 0.04 * (last - first))
+    axes.set_xlim(first - margin, last + margin)
+    drawing.whole_ticks(axes)
+    drawing.legend(axes)
+
+
+def _draw_trials(
+    objective: Any, trials: list[Trial], steps: Any, best: Trial | None, axes: Axes
+) -> None:
+    solved = [trial for trial in trials if np.isfinite(trial.objective)]
+    drawing.fit_scale(axes, "y", np.append(_series(solved)[1], steps[1]))
+    _dots(axes, *_series([t for t in solved if t.feasible]), color=BLUE, label="feasible")
+    infeasible = _series([t for t in solved if not t.feasible])
+    _dots(axes, *infeasible, color=GREY, mfc="none", label="infeasible")
+    foot = axes.get_xaxis_transform()
+    for status, marker, name in (("failed", "x", "failed"), ("complete", "^", "no solution")):
+        x = [t.number for t in trials if t.status == status and not np.isfinite(t.objective)]
+        _dots(axes, x, [0.025] * len(x), marker, color=RED, transform=foot, label=name)
+    if best:
+        axes.step(*steps, where="post", color=INK, lw=1.2, label="best so far")
+        axes.plot(best.number, best.objective, label="best", **STAR)
+    if not solved:
+        axes.set_yticks([])
+    axes.margins(y=0.1)
+    _along_trials(axes, trials)
+    drawing.name_axes(axes, "trial", label(objective))
+
+
+def _draw_gaps(
+    objective: Any,
+    trials: list[Trial],
+    numbers: np.ndarray,
+    gaps: np.ndarray,
+    record: np.ndarray,
+    axes: Axes,
+) -> None:
+    drawing.set_scale(axes, "y", "log")
+    apart = gaps > 0
+    _dots(axes, numbers[apart], gaps[apart], color=BLUE, label="feasible")
+    if record.any():  # it drops off the foot of the axis at the best trial
+        axes.step(numbers, record, where="post", color=INK, lw=1.2, label="best so far")
+    decades = np.log10(gaps[apart])
+    axes.set_ylim(10 ** np.floor(decades.min() - 0.1), 10 ** np.ceil(decades.max() + 0.1))
+    _along_trials(axes, trials)
+    suffix = f" [{unit(objective)}]" if unit(objective) else ""
+    drawing.name_axes(axes, "trial", f"distance from the best{suffix}")
+
+
+def _draw_parity(found: Parity, axes: Axes) -> None:
+    measured, many = found.measured, len(found.measured) > drawing.MOST_VECTOR_MARKS
+    drawing.fit_scale(axes, "xy", measured)
+    missed = ~((found.low <= measured) & (measured <= found.high))
+    ends = np.array([measured.min(), measured.max()])
+    axes.plot(ends, ends, color=GREY, lw=0.8)
+    for chosen, colour, marker, name in ((~missed, BLUE, "o", "within"), (missed, RED, "D", "off")):
+        _dots(axes, measured[chosen], found.predicted[chosen], marker, color=colour, label=name)
+    axes.set_ylim(axes.get_ylim())  # before the bars: one long one would flatten all else
+    colours = np.where(missed, RED, BLUE).tolist()
+    axes.vlines(measured, found.low, found.high, colors=colours, lw=1, alpha=0.55, rasterized=many)
+    caption = f"measured ({(~missed).sum()} of {len(missed)} within ±{DEVIATIONS}σ)"
+    drawing.name_axes(axes, caption, "predicted from the others", label(found.component))
+
+
+def _draw_slice(objective: Any, anchor: Trial, found: Slice, axes: Axes) -> None:
+    x, mean, name = found.x, found.mean, found.decision.name
+    if not np.isfinite(mean).any():
+        return drawing.note(axes, f"The white box has no solution along {name}.")
+    low, high = mean - DEVIATIONS * found.std, mean + DEVIATIONS * found.std
+    drawing.fit_scale(axes, "y", mean)
+    if axes.get_yscale() == "linear" and np.nanmax(high) > drawing.WIDE * np.nanmax(abs(mean)):
+        drawing.fit_scale(axes, "y", np.concatenate([mean, low, high]))
+    drawing.set_scale(axes, "x", "linear")
+    band: dict[str, Any] = {"color": BLUE, "alpha": 0.22, "label": f"±{DEVIATIONS}σ"}
+    if found.decision.is_integer():
+        _dots(axes, x, mean, color=BLUE, label="predicted")
+        axes.vlines(x, low, high, lw=min(7, 150 / len(x)), **band)
+        drawing.whole_ticks(axes)
+    else:
+        axes.plot(x, mean, color=BLUE, lw=1.5, label="predicted")
+        axes.fill_between(x, low, high, lw=0, **band)
+    axes.plot(anchor.x[name], anchor.objective, label=f"trial {anchor.number}", **STAR)
+    edges = np.concatenate(
+        [[1.5 * x[0] - x[1] / 2], (x[1:] + x[:-1]) / 2, [1.5 * x[-1] - x[-2] / 2]]
+    )
+    for where, colour, meaning in (
+        (found.infeasible, GREY, "infeasible"),
+        (np.isnan(mean), RED, "no solution"),
+    ):
+        runs = edges[np.flatnonzero(np.diff(where, prepend=False, append=False))].reshape(-1, 2)
+        for i, run in enumerate(runs):
+            axes.axvspan(*run, color=colour, alpha=0.2, lw=0, zorder=0, label="" if i else meaning)
+    axes.margins(y=0.07)
+    if axes.get_yscale() == "log":  # the band may reach zero, which is endlessly far down
+        axes.set_ylim(
+            bottom=np.nanmin([*mean, anchor.objective if anchor.objective > 0 else np.nan]) / 4
+        )
+    drawing.legend(axes)
+    drawing.name_axes(axes, label(found.decision), label(objective))
+
+
+def _draw_shares(objective: Any, names: list[str], found: Shares, axes: Axes) -> None:
+    order = np.argsort(-found.shares, kind="stable")
+    kept = order if len(order) <= MOST_BARS else order[: MOST_BARS - 1]
+    bars = [(names[i], 100 * found.shares[i], BLUE) for i in kept]
+    if len(rest := order[len(kept) :]):
+        bars.append((f"{len(rest)} others", 100 * found.shares[rest].sum(), GREY))
+    for row, (name, percent, colour) in enumerate(bars):
+        axes.barh(row, percent, height=0.3, color=colour)
+        # Above its bar, a name has the whole width.
+        axes.text(0, row - 0.25, **drawing.literal(name, 34, 1, drawing.SMALL))
+        axes.text(100, row - 0.25, f"{percent:.0f} %", ha="right", fontsize=drawing.SMALL)
+    axes.barh(range(len(bars)), 100, height=0.3, color=GREY, alpha=0.15, zorder=0)
+    axes.set(xlim=(0, 100), ylim=(len(bars) - 0.6, -0.8), yticks=[])
+    axes.spines["left"].set_visible(False)
+    drawing.name_axes(axes, "share of the objective's variance [%]")
+    spread = f"median σ {found.typical_std:.3g} {unit(objective)}".strip()
+    axes.title.set_text(f"{found.region}\n{spread}")
+    if isinstance(axes.figure, Figure):
+        axes.figure.set_figheight(1.1 + 0.36 * len(bars))
