@@ -1,6 +1,21 @@
 """The examples run, and do what they say."""
 
+import re
+from pathlib import Path
+
+import pyomo.environ as pyo
+import pytest
+
 from examples import one_step
+
+ROOT = Path(__file__).parents[1]
+
+
+def run_snippets(page):
+    names = {}
+    for code in re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL):
+        exec(code, names)
+    return names
 
 
 def test_one_step_obeys_the_added_constraints():
@@ -8,3 +23,16 @@ def test_one_step_obeys_the_added_constraints():
     assert len(experiments) == 2
     for x in experiments:
         assert x["T_rx"] <= 800 and x["P_rx"] - x["P_s"] <= 150 + 1e-5
+
+
+def test_the_tutorial_reaches_the_optimum_of_the_true_model(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = run_snippets(ROOT / "docs" / "tutorial.md")
+    m = names["m"]
+    found = pyo.value(m.profit)
+    assert m.recycle.value == pytest.approx(15, abs=0.1)
+    assert len(names["study"].history) == 3
+    rate = 150 * pyo.exp(3000 * (1 / 360 - 1 / m.T))
+    m.truth = pyo.Constraint(expr=m.conversion == 1 - pyo.exp(-rate / m.inlet))
+    pyo.assert_optimal_termination(pyo.SolverFactory("greybox_ipopt").solve(m))
+    assert found == pytest.approx(pyo.value(m.profit), rel=1e-3)
