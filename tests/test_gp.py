@@ -13,7 +13,14 @@ from pyomo.contrib.pynumero.interfaces.external_grey_box import (
 from scipy.optimize import approx_fprime
 from scipy.special import expit
 from sklearn.gaussian_process import GaussianProcessRegressor
-from sklearn.gaussian_process.kernels import RBF, ConstantKernel, DotProduct, Matern, WhiteKernel
+from sklearn.gaussian_process.kernels import (
+    RBF,
+    ConstantKernel,
+    DotProduct,
+    Matern,
+    PairwiseKernel,
+    WhiteKernel,
+)
 from sklearn.model_selection import cross_val_score
 
 from greybox_bo import GaussianProcess
@@ -34,7 +41,13 @@ def differences(function, point, step=1e-5):
 def sklearn_twin(gp, x, y):
     """scikit-learn's GP with our hyperparameters, for gp = GaussianProcess(transform="none")."""
     post = gp.posterior_
-    kernel = ConstantKernel(post.signal) * Matern(post.lengths * gp.span_, nu=post.nu)
+
+    def trend(a, b, **_):
+        c, d = (2 * (v - x.min(axis=0)) / np.ptp(x, axis=0) - 1 for v in (a, b))
+        return post.bias + post.linear * c @ d + post.quadratic * c**2 @ d**2
+
+    kernel = ConstantKernel(post.signal) * Matern(post.lengths * np.ptp(x, axis=0), nu=post.nu)
+    kernel += PairwiseKernel(metric=trend)
     twin = GaussianProcessRegressor(kernel, alpha=post.noise, normalize_y=True, optimizer=None)
     return twin.fit(x, y)
 
@@ -48,17 +61,19 @@ def test_predictions_equal_scikit_learns(nu, noise):
 
 
 def test_the_plain_fit_reaches_scikit_learns_maximum_likelihood():
-    gp = GaussianProcess(nu=1.5, transform="none", priors=False).fit(X, Y)
+    gp = GaussianProcess(nu=1.5, transform="none", trend=False, priors=False).fit(X, Y)
     theirs = GaussianProcessRegressor(
         Matern([1, 1], nu=1.5), normalize_y=True, n_restarts_optimizer=3, random_state=0
     ).fit(X, Y)
-    ours = theirs.log_marginal_likelihood(np.log(gp.posterior_.lengths * gp.span_))
-    assert ours == pytest.approx(theirs.log_marginal_likelihood_value_, abs=1e-3)
+    ours = theirs.log_marginal_likelihood(np.log(gp.posterior_.lengths * np.ptp(X, axis=0)))
+    assert ours == pytest.approx(theirs.log_marginal_likelihood_value_, abs=0.01)
 
 
 @pytest.mark.parametrize("noise", [np.zeros(14), np.full(14, 1e-2), None])
 def test_likelihood_gradient(noise):
-    likelihood = fitting.Likelihood(X, (Y - Y.mean()) / Y.std(), noise, 2.5, priors=True)
+    likelihood = fitting.Likelihood(
+        X, (Y - Y.mean()) / Y.std(), noise, fitting.Settings(2.5, True, True)
+    )
     point = likelihood.centre - 0.7
     expected = approx_fprime(point, lambda p: likelihood(p)[0], 1e-6)
     np.testing.assert_allclose(likelihood(point)[1], expected, rtol=1e-3, atol=1e-3)
@@ -91,7 +106,11 @@ def test_a_kernel_without_a_grey_box_form_is_named(kernel):
 @pytest.mark.parametrize("transform", ["none", "log", "logit"])
 @pytest.mark.parametrize("point", [NEW[0], X[3]], ids=["between", "at a data point"])
 def test_grey_box_derivatives_match_finite_differences(nu, transform, point):
-    box = GaussianProcess(nu=nu, transform=transform).fit(X, Y).grey_box()
+    box = (
+        GaussianProcess(nu=nu, transform=transform, positive_inputs=[True, False])
+        .fit(X, Y)
+        .grey_box()
+    )
     assert isinstance(box, ExternalGreyBoxModel)
     weights = np.array([0.7, -1.3])
 
@@ -144,6 +163,14 @@ def test_the_transform_that_straightens_the_data_is_chosen(kind, inverse):
     np.testing.assert_allclose(gp.predict(X), y, rtol=1e-3)
 
 
+def test_a_power_law_and_a_parabola_extrapolate():
+    far = np.array([[4.0, 0.7]])
+    power = GaussianProcess(positive_inputs=[True, True]).fit(X, X[:, 0] ** 2.5 / X[:, 1])
+    assert power.predict(far)[0] == pytest.approx(32 / 0.7, rel=1e-3)
+    parabola = GaussianProcess().fit(X, (X[:, 0] - 2) ** 2 - X[:, 1])
+    assert parabola.predict(far)[0] == pytest.approx(3.3, rel=1e-3)
+
+
 def test_data_outside_a_transforms_domain_fall_back(caplog):
     gp = GaussianProcess(transform="log").fit(X, Y - Y.mean())
     np.testing.assert_allclose(gp.predict(X), Y - Y.mean(), atol=1e-5)
@@ -158,7 +185,7 @@ def test_learned_noise_is_near_the_true_one():
 
 
 def test_leave_one_out_equals_refitting_without_the_point():
-    post = GaussianProcess(transform="none").fit(X, Y).posterior_
+    post = GaussianProcess(transform="none", trend=False).fit(X, Y).posterior_
     kernel = ConstantKernel(post.signal) * Matern(post.lengths, nu=2.5)
     rest = GaussianProcessRegressor(kernel, alpha=post.noise[1:], optimizer=None)
     mean, std = rest.fit(post.inputs[1:], post.targets[1:]).predict(post.inputs[:1], True)

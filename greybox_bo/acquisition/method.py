@@ -19,6 +19,7 @@ class Method:
         kappa: the weight of uncertainty. None follows the default schedule.
         nu: the Matérn smoothness of the GPs: 1.5, 2.5 or `math.inf`.
         transforms: False turns transform="auto" into "none".
+        trend: False leaves the GPs without their linear and quadratic terms.
         priors: False fits the GPs by plain marginal likelihood, with unit signal variance.
         parent_uncertainty: False gives a nested GP only its parents' means.
         candidates: points screened in a step.
@@ -28,6 +29,7 @@ class Method:
     kappa: float | None = None
     nu: float = 2.5
     transforms: bool = True
+    trend: bool = True
     priors: bool = True
     parent_uncertainty: bool = True
     candidates: int = 1000
@@ -46,7 +48,9 @@ class Method:
     @classmethod
     def paper(cls, **changes: Any) -> Self:
         """González and Zavala's settings; keywords override them."""
-        paper = cls(kappa=2.6, nu=1.5, transforms=False, priors=False, parent_uncertainty=False)
+        paper = cls(
+            kappa=2.6, nu=1.5, transforms=False, trend=False, priors=False, parent_uncertainty=False
+        )
         return replace(paper, **changes)
 
     def _check_count(self, name: str, least: int) -> None:

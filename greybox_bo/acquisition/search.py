@@ -30,7 +30,10 @@ from greybox_bo.problem.problem import Problem
 logger = logging.getLogger(__name__)
 
 DESIGN_POINTS = 2
-KAPPA = 1.5
+BOLD, CAUTIOUS = 1.0, 0.0  # kappa on the steps that explore and on those that exploit
+SETTLED = 0.02  # on the unit box: observations this near to the best add little
+SETTLED_COUNT = 2
+ESCALATION, BOLDEST = 1.6, 30.0
 SAFE_MARGIN = 1.0  # standard deviations inside an uncertain limit
 SAME_POINT = 1e-6  # on the unit box
 APART_FROM_PENDING = 1e-3
@@ -94,13 +97,26 @@ class Search:
         gps = fitter.intermediates() if method._composite else fitter.outcomes(watched)
         if gps is None:
             return None
-        kappa = KAPPA if method.kappa is None else method.kappa
-        margin = SAFE_MARGIN if evidence.steps % 2 else -kappa
+        kappa, margin = self._schedule(evidence)
         plan = Plan(
             evidence, gps | fitter.success(), watched, kappa, margin, int(rng.integers(2**63))
         )
         self._believe_unobserved(plan)
         return plan
+
+    def _schedule(self, evidence: Evidence) -> tuple[float, float]:
+        """Kappa and the margin. Steps take turns to explore, hopeful about limits, and to exploit.
+
+        Exploration grows bolder as observations pile up around the best one.
+        """
+        distances = self._domain.nearest(evidence.observed, self._centres(evidence)[:1])[1]
+        surplus = max(int((distances < SETTLED).sum()) - SETTLED_COUNT, 0)
+        bold = min(BOLD * ESCALATION ** min(surplus, 20), BOLDEST)
+        exploit = evidence.steps % 2 == 1
+        kappa = self._method.kappa
+        if kappa is None:
+            kappa = CAUTIOUS if exploit else bold
+        return kappa, SAFE_MARGIN if exploit else -kappa
 
     def _believe_unobserved(self, plan: Plan) -> None:
         """Pending and failed points promise no more knowledge: take the mean there as observed."""

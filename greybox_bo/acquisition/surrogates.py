@@ -11,6 +11,7 @@ from greybox_bo.problem.problem import Problem
 from greybox_bo.problem.whitebox import Solution
 
 MOST_WATCHED = 20
+WIDEST_LOGGED = 100  # a decision's upper bound over its lower one
 # Keys of the GPs that model no intermediate.
 OBJECTIVE, SUCCESS = "(objective)", "(success)"
 
@@ -53,7 +54,9 @@ class Fitter:
 
     def __init__(self, problem: Problem, method: Method, evidence: Evidence, warm: WarmStart):
         self._problem, self._method, self._evidence, self._warm = problem, method, evidence, warm
-        self._white = problem._white
+        self._white = white = problem._white
+        slots = np.arange(len(white.start))
+        self._is_decision, self._is_intermediate = np.isin(slots, white.x), np.isin(slots, white.y)
 
     def intermediates(self) -> Surrogates | None:
         """None if the inputs of some intermediate are known at no observation."""
@@ -115,8 +118,14 @@ class Fitter:
         if settings["transform"] == "auto" and not self._method.transforms:
             settings["transform"] = "none"
         # A decision's bounds are its range; those of a state or an intermediate are often loose.
-        box = np.array(self._white.bounds)[:, inputs].T
-        box[~np.isin(inputs, self._white.x)] = np.nan
-        settings = {"nu": self._method.nu, "priors": self._method.priors} | settings
-        gp = GaussianProcess(input_bounds=box.tolist(), **settings)
+        box = np.array([bound[inputs] for bound in self._white.bounds]).T
+        (lower, upper), is_decision = box.T.copy(), self._is_decision[inputs]
+        box[~is_decision] = np.nan
+        # A decision's tiny lower bound mostly stands for zero, and its logarithm would mislead.
+        positive = is_decision & (lower > 0) & (upper <= WIDEST_LOGGED * lower)
+        positive |= self._is_intermediate[inputs] & (lower >= 0)
+        shared = {name: getattr(self._method, name) for name in ("nu", "trend", "priors")}
+        gp = GaussianProcess(
+            input_bounds=box.tolist(), positive_inputs=positive.tolist(), **shared | settings
+        )
         return gp.fit(x, y, warm_start=self._warm.get(name))

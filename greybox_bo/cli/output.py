@@ -10,11 +10,11 @@ from typing import Any, get_args
 
 import pyomo.environ as pyo
 
+from greybox_bo.report.units import unit
 from greybox_bo.study.journal import Status
 from greybox_bo.study.ledger import Trial
 from greybox_bo.study.study import Study
 from greybox_bo.study.tables import writing
-from greybox_bo.study.tables.units import unit_of
 
 
 @contextmanager
@@ -90,9 +90,3 @@ def summary(study: Study) -> str:
         for component, value in zip(components, values, strict=True):
             lines.append(f"  {component.name:<{width}}  {value:>12.6g}  {unit(component)}".rstrip())
     return "\n".join(lines)
-
-
-def unit(component: Any) -> str:
-    """A variable's unit, or that of an objective that is one variable; empty if it has none."""
-    variable = getattr(component, "expr", component)
-    return unit_of(variable) if hasattr(variable, "get_units") else ""

@@ -6,7 +6,7 @@ from typing import Any
 import pyomo.environ as pyo
 
 from greybox_bo.gp.kernels import matern
-from greybox_bo.gp.posterior import VARIANCE_FLOOR, Posterior
+from greybox_bo.gp.posterior import Posterior
 
 # Differentiated term by term, the Matérn formula cancels like 1/r near a data point.
 DISTANCE_FLOOR = 1e-8
@@ -21,7 +21,12 @@ def write(
     u = list(block.inputs.values())
     data, lengths, alpha = gp.inputs.tolist(), gp.lengths.tolist(), gp.weights.tolist()
     whitener, signal = gp.whitener.tolist(), float(gp.signal)
-    points = range(len(data))
+    points, trend = range(len(data)), gp.trend_covariances.T.tolist()
+    centred = [2 * value - 1 for value in u]
+    basis = centred + [c**2 for c in centred]
+
+    def weighted(weights: Sequence[float], terms: Sequence[Any]) -> Any:
+        return sum(weight * term for weight, term in zip(weights, terms, strict=True) if weight)
 
     block.squared_distance = pyo.Expression(points)
     block.covariance = pyo.Expression(points)
@@ -29,10 +34,12 @@ def write(
     for i in points:
         gaps = ((u[j] - data[i][j]) / length for j, length in enumerate(lengths))
         block.squared_distance[i] = sum(gap**2 for gap in gaps) + DISTANCE_FLOOR**2
-        block.covariance[i] = signal * matern(gp.nu, block.squared_distance[i], 0, pyo)[0] + gp.bias
+        radial = matern(gp.nu, block.squared_distance[i], 0, pyo, signal)[0]
+        block.covariance[i] = radial + float(gp.bias) + weighted(trend[i], basis)
         block.whitened[i] = sum(whitener[i][j] * block.covariance[j] for j in range(i + 1))
 
-    prior = float(gp.prior_variance + VARIANCE_FLOOR * signal)
+    prior = float(signal + gp.bias + gp.white + gp.variance_floor)
+    prior += weighted(gp.trend_variances.tolist(), [term**2 for term in basis])
     formulas = [
         sum(alpha[i] * block.covariance[i] for i in points),
         pyo.sqrt(prior - sum(block.whitened[i] ** 2 for i in points)),
@@ -40,7 +47,8 @@ def write(
     for j in slopes:
         k1 = (matern(gp.nu, block.squared_distance[i], 1, pyo)[1] for i in points)
         terms = (alpha[i] * k * (u[j] - data[i][j]) for i, k in enumerate(k1))
-        formulas.append(signal / lengths[j] ** 2 * sum(terms))
+        first, second = (gp.trend_covariances[j :: len(u)] @ gp.weights).tolist()
+        formulas.append(signal / lengths[j] ** 2 * sum(terms) + 2 * first + 4 * second * centred[j])
     block.posterior = pyo.Constraint(outputs)
     for name, formula in zip(outputs, formulas, strict=True):
         block.posterior[name] = block.outputs[name] == formula

@@ -36,8 +36,10 @@ class LatentMap:
     def __init__(self, slopes: Sequence[int]) -> None:
         self.slopes = list(slopes)
 
-    def __call__(self, points: np.ndarray, order: int) -> Jet:
-        jet = self.posterior.moments(points, order, self.slopes)
+    def __call__(self, points: np.ndarray, order: int, needed: int = 2) -> Jet:
+        jet = self.posterior.moments(points, order, self.slopes, mean_only=needed == 1)
+        if needed == 1:
+            return jet
         jet.value[:, 1] = std = np.sqrt(jet.value[:, 1])
         if order >= 1:
             jet.jacobian[:, 1] = slope = jet.jacobian[:, 1] / (2 * std[:, None])
@@ -52,11 +54,12 @@ class Embedding:
 
     def __init__(self, block: Any, gp: GaussianProcess, form: Form) -> None:
         self.block, self._form = block, form
-        self._inputs = range(len(gp.span_))
+        self._inputs = range(len(gp.scaling_.span))
         self._kinds = KINDS if form == "reusable" else (gp.transform_.kind,)
+        self._may_be_logged = gp.positive_inputs or [False] * len(self._inputs)
         self._maps: dict[tuple[int, ...], LatentMap] = {}
-        parameter = partial(pyo.Param, mutable=True, within=pyo.Reals)
-        block.origin, block.span = parameter(self._inputs), parameter(self._inputs)
+        parameter = partial(pyo.Param, mutable=True, within=pyo.Reals, initialize=0.0)
+        block.origin, block.span, block.logged = (parameter(self._inputs) for _ in range(3))
         block.factor, block.shift, block.rate = (parameter(self._kinds) for _ in range(3))
         block.offset, block.rounding = parameter(), parameter()
         self.update(gp)
@@ -67,12 +70,13 @@ class Embedding:
         for function in self._maps.values():
             function.posterior = gp.posterior_
         for j in self._inputs:
-            block.origin[j], block.span[j] = float(gp.origin_[j]), float(gp.span_[j])
+            for name in ("origin", "span", "logged"):
+                block.component(name)[j].value = float(getattr(gp.scaling_, name)[j])
         block.offset = float(transform.offset)
         for kind in self._kinds:
             for name in ("factor", "shift", "rate"):
                 value = getattr(transform, name) if kind == transform.kind else 0.0
-                block.component(name)[kind] = float(value)
+                block.component(name)[kind].value = float(value)
         slopes = transform.output(gp.posterior_.targets, 1)
         block.rounding = CLIP_ROUNDING * float(np.min(slopes))
 
@@ -98,6 +102,11 @@ class Embedding:
 
     def feature(self, j: int, value: Any) -> Any:
         """Input j as the latent GP sees it."""
+        logged = self.block.logged[j]
+        if self._form != "reusable":
+            value = pyo.log(value) if logged.value else value
+        elif self._may_be_logged[j]:
+            value = (1 - logged) * value + pyo.log(logged * value + (1 - logged))
         return (value - self.block.origin[j]) / self.block.span[j]
 
     def output(self, latent: Any, order: int = 0) -> Any:

@@ -9,88 +9,127 @@ from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
 from greybox_bo.gp.kernels import matern
-from greybox_bo.gp.posterior import JITTER, Posterior, inverse_factor
+from greybox_bo.gp.posterior import JITTER, Posterior, inverse_factor, trend_basis
 
 logger = logging.getLogger(__name__)
 
-# Inputs span a unit box and targets have unit variance. Priors are normal in the logarithm.
+# Inputs span a unit box and targets have unit variance. Priors are normal in the logarithm, and
+# are given as (mean, width).
 LENGTH_PRIOR_WIDTH = 1.5  # its median is the square root of the number of inputs
 LENGTH_RANGE = (1e-2, 1e3)
 PLAIN_LENGTH_RANGE = (0.1, 1e3)  # without a prior, as in González and Zavala's code
-SIGNAL_PRIOR = (0.0, 4.0)  # mean and width; used only where the noise is known
-SIGNAL_RANGE = (1e-4, 1e6)
-NUGGET_PRIOR = (math.log(1e-3), 4.0)  # of learned noise variance over signal variance
-NUGGET_RANGE = (JITTER, 10.0)
+TREND_PRIORS = ((0.0, 3.0), (-2.0, 3.0))  # linear and quadratic variance over signal variance
+TREND_RANGE = (1e-6, 1e6)
+TREND_JITTER = 1e-13  # of the trend's variance, which can dwarf the signal's
+SIGNAL_PRIOR = (0.0, 4.0)  # used only where the noise is known
+SIGNAL_RANGE = (1e-6, 1e6)
+NUGGET_PRIOR = (math.log(1e-3), 4.0)  # learned noise variance over signal variance
+NUGGET_RANGE = (JITTER, 1e3)
 MOST_POINTS = 200  # for the hyperparameters; the posterior uses all
 CLUSTER_RADIUS = 1e-3
-MAX_EVALUATIONS = 40
+MAX_EVALUATIONS, FEW_EVALUATIONS = 40, 3
+GRADIENT_TOLERANCE = 0.05
 UNUSABLE = 1e10
+
+
+@dataclass(frozen=True)
+class Settings:
+    nu: float
+    priors: bool
+    trend: bool
 
 
 @dataclass(frozen=True)
 class Fit:
     posterior: Posterior
-    parameters: np.ndarray  # logarithms: the length scales, then the signal or the nugget, if any
+    parameters: np.ndarray  # logarithms: length scales, the trend's two, the signal or the nugget
     cost: float  # minus the log of likelihood times prior
 
 
 class Likelihood:
-    """The covariance is signal * (matern + diagonal).
+    """The covariance is signal * (matern + trend + diagonal).
 
     `noise` holds known variances, or is None to learn one. Where it is zero or learned, the
     signal variance has a closed form and is no parameter.
     """
 
     def __init__(
-        self, x: np.ndarray, t: np.ndarray, noise: np.ndarray | None, nu: float, priors: bool
+        self, x: np.ndarray, t: np.ndarray, noise: np.ndarray | None, settings: Settings
     ) -> None:
-        self._t, self._nu, self._priors, self._noise = t, nu, priors, noise
+        self._t, self._settings, self._noise = t, settings, noise
         self._width = width = x.shape[1]
         self._squares = ((x[:, None] - x) ** 2).reshape(-1, width)
         self._known = noise is not None and bool(noise.any())
         prior = [(math.log(width) / 2, LENGTH_PRIOR_WIDTH)] * width
-        ranges = [LENGTH_RANGE if priors else PLAIN_LENGTH_RANGE] * width
+        ranges = [LENGTH_RANGE if settings.priors else PLAIN_LENGTH_RANGE] * width
+        self._trends = np.empty((0, len(t) ** 2))
+        if settings.trend:
+            # Each term brings a constant with it, since the data are centred and the basis is not.
+            parts = np.split(trend_basis(x), 2, axis=1)
+            constant = 1 + TREND_JITTER * np.eye(len(t))
+            self._trends = np.array([(part @ part.T + constant).ravel() for part in parts])
+            prior += TREND_PRIORS
+            ranges += [TREND_RANGE] * 2
+        self._trend = slice(width, len(prior))
         if self._known or noise is None:
             prior.append(SIGNAL_PRIOR if self._known else NUGGET_PRIOR)
             ranges.append(SIGNAL_RANGE if self._known else NUGGET_RANGE)
         self.centre, spread = np.array(prior).T
-        self._precision = spread**-2.0 * priors
+        self._precision = spread**-2.0 * settings.priors
         self.bounds = np.log(ranges)
-
-    def variances(self, parameters: np.ndarray) -> tuple[float, float]:
-        """The signal variance, and the learned noise variance or zero."""
-        self(parameters)
-        return self._signal, self._signal * math.exp(parameters[-1]) * (self._noise is None)
+        self._known_results: dict[bytes, tuple[float, np.ndarray, float]] = {}
 
     def __call__(self, parameters: np.ndarray) -> tuple[float, np.ndarray]:
         """Cost and gradient."""
-        t, count, self._signal = self._t, len(self._t), 1.0
-        curvature = np.exp(-2 * parameters[: self._width])
-        matrix, slope = matern(self._nu, self._squares @ curvature, 1)
-        relative_noise: float | np.ndarray = 0.0
-        if self._noise is None:
-            relative_noise = math.exp(parameters[-1])
-        elif self._known:
-            self._signal = math.exp(parameters[-1])
-            relative_noise = self._noise / self._signal
+        return self._evaluated(parameters)[:2]
+
+    def posterior(
+        self, parameters: np.ndarray, x: np.ndarray, t: np.ndarray, noise: np.ndarray | None
+    ) -> Posterior:
+        """With these hyperparameters, for any data."""
+        signal, values = self._evaluated(parameters)[2], np.exp(parameters)
+        linear, quadratic = signal * values[self._trend] if self._settings.trend else (0.0, 0.0)
+        bias, lengths = linear + quadratic, values[: self._width]
+        variances = np.full(len(t), signal * values[-1]) if noise is None else noise
+        variances = variances + JITTER * signal + TREND_JITTER * bias
+        nu = self._settings.nu
+        return Posterior(x, t, variances, lengths, signal, nu, bias, 0.0, linear, quadratic)
+
+    def _evaluated(self, parameters: np.ndarray) -> tuple[float, np.ndarray, float]:
+        key = parameters.tobytes()
+        if key not in self._known_results:
+            self._known_results[key] = self._evaluate(parameters)
+        return self._known_results[key]
+
+    def _evaluate(self, parameters: np.ndarray) -> tuple[float, np.ndarray, float]:
+        """Cost, gradient and signal variance."""
+        t, count, values = self._t, len(self._t), np.exp(parameters)
+        curvature, trend = values[: self._width] ** -2.0, values[self._trend]
+        matrix, slope = matern(self._settings.nu, self._squares @ curvature, 1)
+        matrix = matrix + trend @ self._trends
+        signal = values[-1] if self._known else 1.0
+        relative_noise = values[-1] if self._noise is None else self._noise / signal
         matrix[:: count + 1] += JITTER + relative_noise
         whitener = inverse_factor(matrix.reshape(count, count))
+        gradient = np.zeros(len(parameters))
         if whitener is None:
-            return UNUSABLE, np.zeros_like(parameters)
+            return UNUSABLE, gradient, signal
         whitened = whitener @ t
         misfit = float(whitened @ whitened)
-        if self._priors and not self._known and misfit > 0:
-            self._signal = misfit / count
-        signal, alpha = self._signal, whitened @ whitener
+        if self._settings.priors and not self._known and misfit > 0:
+            signal = misfit / count
+        alpha = whitened @ whitener
         cost = (misfit / signal + count * math.log(signal)) / 2 - np.log(whitener.diagonal()).sum()
-        pull = (whitener.T @ whitener - alpha[:, None] * (alpha / signal)) / 2  # d cost / d matrix
-        gradient = -curvature * ((pull.ravel() * slope) @ self._squares)
-        if len(parameters) > self._width:
-            along_noise = (pull.diagonal() * relative_noise).sum()
-            last = (count - misfit / signal) / 2 - along_noise if self._known else along_noise
-            gradient = np.append(gradient, last)
+        # d cost / d matrix
+        pull = (whitener.T @ whitener - alpha[:, None] * (alpha / signal)).ravel() / 2
+        gradient[: self._width] = -curvature * ((pull * slope) @ self._squares)
+        gradient[self._trend] = trend * (self._trends @ pull)
+        if len(parameters) > self._trend.stop:
+            along = (pull[:: count + 1] * relative_noise).sum()
+            gradient[-1] = (count - misfit / signal) / 2 - along if self._known else along
         offset = parameters - self.centre
-        return cost + self._precision @ offset**2 / 2, gradient + self._precision * offset
+        penalty = self._precision * offset
+        return cost + penalty @ offset / 2, gradient + penalty, signal
 
 
 def representatives(x: np.ndarray, noisy: bool) -> np.ndarray:
@@ -109,33 +148,33 @@ def fit(
     x: np.ndarray,
     t: np.ndarray,
     noise: np.ndarray | None,
-    nu: float,
-    priors: bool,
-    warm: np.ndarray | None,
+    settings: Settings,
+    warm: np.ndarray,
     used: np.ndarray,
+    to_beat: float = math.inf,
 ) -> Fit:
-    """The posterior of targets `t` at `x`, with hyperparameters fitted to the `used` ones."""
-    likelihood = Likelihood(x[used], t[used], None if noise is None else noise[used], nu, priors)
-    parameters = likelihood.centre
-    cost = likelihood(parameters)[0]
+    """The posterior of targets `t` at `x`, with hyperparameters fitted to the `used` ones.
+
+    A warm start that costs more than `to_beat` gets only a few steps to catch up.
+    """
+    likelihood = Likelihood(x[used], t[used], None if noise is None else noise[used], settings)
+    parameters, evaluations = likelihood.centre, MAX_EVALUATIONS
     if np.ptp(t[used]) > 0:  # constant data say nothing about length scales
-        if warm is not None and len(warm) == len(parameters):
+        if len(warm) == len(parameters):
             warm = np.clip(warm, *likelihood.bounds.T)
-            parameters = warm if likelihood(warm)[0] < cost else parameters
+            parameters = min(warm, parameters, key=lambda start: likelihood(start)[0])
+            evaluations = FEW_EVALUATIONS if likelihood(parameters)[0] > to_beat else evaluations
         result = minimize(
             likelihood,
             parameters,
             jac=True,
             method="L-BFGS-B",
             bounds=likelihood.bounds,
-            options={"maxfun": MAX_EVALUATIONS, "gtol": 1e-2, "ftol": 1e-5},
+            options={"maxfun": evaluations, "gtol": GRADIENT_TOLERANCE, "ftol": 1e-5},
         )
-        if result.fun < UNUSABLE:
-            parameters, cost = result.x, result.fun
-        else:
+        parameters = result.x
+        if not result.fun < UNUSABLE:
             logger.warning("a GP fit failed; falling back on the prior's length scales")
             parameters = likelihood.centre
-    signal, learned = likelihood.variances(parameters)
-    variances = JITTER * signal + (np.full(len(t), learned) if noise is None else noise)
-    lengths = np.exp(parameters[: x.shape[1]])
-    return Fit(Posterior(x, t, variances, lengths, signal, nu), parameters, cost)
+    posterior = likelihood.posterior(parameters, x, t, noise)
+    return Fit(posterior, parameters, likelihood(parameters)[0])

@@ -9,17 +9,17 @@ SMOOTHNESS = (1.5, 2.5, math.inf)
 SMALLEST_DISTANCE = 1e-30  # stands in for r = 0, where each 1/r meets a factor that vanishes
 
 
-def matern(nu: float, squared: Any, order: int, math_: Any = np) -> list[Any]:
-    """[k0, ..., k_order] at these squared distances, where k0 = k(r) and k_(i+1) = k_i'(r) / r.
+def matern(nu: float, squared: Any, order: int, math_: Any = np, scale: float = 1.0) -> list[Any]:
+    """[k0, ..., k_order] at these squared distances, where k0 = scale k(r) and k_(i+1) = k_i'(r) / r.
 
     With d the scaled difference of two points, the gradient is k1 d and the Hessian
     k2 d d' + k1 I. `math_` supplies `exp` and `sqrt`: NumPy, or Pyomo for the algebraic form.
     """
     if nu == math.inf:
-        decay = math_.exp(-squared / 2)
+        decay = scale * math_.exp(-squared / 2)
         return [decay if i % 2 == 0 else -decay for i in range(order + 1)]
     a = math_.sqrt(2 * nu * squared + SMALLEST_DISTANCE**2)
-    decay = math_.exp(-a)
+    decay = scale * math_.exp(-a)
     if nu == 2.5:
         terms = (
             lambda: (1 + a * (1 + a / 3)) * decay,

@@ -15,7 +15,7 @@ from greybox_bo.nlp.maps import Jet
 logger = logging.getLogger(__name__)
 
 JITTER = 1e-10  # of the signal variance
-VARIANCE_FLOOR = 1e-14  # of the signal variance: rounding leaves no less
+VARIANCE_FLOOR = 1e-14  # of the prior variance: rounding leaves no less
 ENTRIES_AT_ONCE = 1 << 15  # of a (points, observations) array, so that it stays in the cache
 
 
@@ -25,9 +25,18 @@ def inverse_factor(matrix: np.ndarray) -> np.ndarray | None:
     return None if failed else dtrtri(factor, lower=True, overwrite_c=True)[0]
 
 
+def trend_basis(points: np.ndarray) -> np.ndarray:
+    """(N, 2d): c and then c^2, where c = 2u - 1 runs from -1 to 1 over the unit box."""
+    centred = 2 * points - 1
+    return np.concatenate([centred, centred * centred], axis=1)
+
+
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """A zero-mean GP with covariance `signal * matern + bias`, given `targets` at `inputs`."""
+    """A zero-mean GP given `targets` at `inputs`. With c as in `trend_basis`, its covariance is
+
+    signal * matern + bias + sum_j (linear * c_j c'_j + quadratic * c_j^2 c'_j^2)
+    """
 
     inputs: np.ndarray  # (n, d)
     targets: np.ndarray  # (n,)
@@ -37,11 +46,13 @@ class Posterior:
     nu: float
     bias: float = 0.0
     white: float = 0.0  # added to every predicted variance
+    linear: float = 0.0
+    quadratic: float = 0.0
 
     @cached_property
     def whitener(self) -> np.ndarray:
         """W with W'W the inverse of the data's covariance."""
-        covariance, extra = self._covariance(self.inputs, 0)[0], 0.0
+        covariance, extra = self._covariance(self.inputs, trend_basis(self.inputs), 0)[0], 0.0
         while (factor := inverse_factor(covariance + np.diag(self.noise + extra))) is None:
             extra = max(100 * extra, JITTER * self.signal)
             logger.warning("a GP's covariance is singular; adding %.1e to its diagonal", extra)
@@ -52,12 +63,25 @@ class Posterior:
         return self.whitener.T @ (self.whitener @ self.targets)
 
     @cached_property
+    def trend_variances(self) -> np.ndarray:
+        return np.repeat([self.linear, self.quadratic], len(self.lengths))
+
+    @cached_property
+    def trend_covariances(self) -> np.ndarray:
+        """(2d, n): a point's basis times this is the trend's covariance with the data."""
+        return self.trend_variances[:, None] * trend_basis(self.inputs).T
+
+    @cached_property
+    def variance_floor(self) -> float:
+        return VARIANCE_FLOOR * (self.signal + self.bias + float(self.trend_variances.sum()))
+
+    @cached_property
     def _scaled(self) -> np.ndarray:
         return self.inputs / self.lengths
 
-    @property
-    def prior_variance(self) -> float:
-        return self.signal + self.bias + self.white
+    @cached_property
+    def _curvature(self) -> np.ndarray:
+        return self.lengths**-2.0
 
     def believing(self, points: np.ndarray) -> "Posterior":
         """As if the mean had been observed at `points`: the same mean, less variance there."""
@@ -73,51 +97,77 @@ class Posterior:
         variance = 1 / (self.whitener**2).sum(axis=0)
         return self.targets - self.weights * variance, variance
 
-    def moments(self, points: np.ndarray, order: int, slopes: Sequence[int] = ()) -> Jet:
+    def moments(
+        self, points: np.ndarray, order: int, slopes: Sequence[int] = (), mean_only: bool = False
+    ) -> Jet:
         """Outputs: the mean, the variance, then the mean's slope along each input in `slopes`."""
+        evaluate = self._mean if mean_only and order < 2 else self._moments
         at_once = max(ENTRIES_AT_ONCE // len(self.inputs), 128)
         if len(points) <= at_once:
-            return self._moments(points, order, slopes)
-        starts = range(0, len(points), at_once)
-        parts = [self._moments(points[i : i + at_once], order, slopes) for i in starts]
+            return evaluate(points, order, slopes)
+        parts = [
+            evaluate(points[i : i + at_once], order, slopes) for i in range(0, len(points), at_once)
+        ]
         return Jet(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def _covariance(self, points: np.ndarray, order: int) -> list[np.ndarray]:
-        squared = cdist(points / self.lengths, self._scaled, "sqeuclidean")
-        k = [self.signal * term for term in matern(self.nu, squared, order)]
-        if self.bias:
-            k[0] += self.bias
+    def _covariance(self, points: np.ndarray, basis: np.ndarray, order: int) -> list[np.ndarray]:
+        """With the data, (N, n), followed by the Matérn part's k1 to k_order."""
+        scaled = points / self.lengths
+        if len(points) == 1:  # cdist's checks take longer than one row does
+            gaps = scaled - self._scaled
+            squared = np.vecdot(gaps, gaps)[None]
+        else:
+            squared = cdist(scaled, self._scaled, "sqeuclidean")
+        k = matern(self.nu, squared, order, scale=self.signal)
+        k[0] = k[0] + self.bias + basis @ self.trend_covariances
         return k
+
+    def _slopes(self, points: np.ndarray, k1: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The scaled differences to the data and the covariance's gradient, each (N, d, n)."""
+        d = (points[:, :, None] - self.inputs.T) * self._curvature[:, None]
+        linear, quadratic = self.trend_covariances.reshape(2, len(self.lengths), -1)
+        return d, d * k1[:, None] + (2 * linear + (8 * points - 4)[:, :, None] * quadratic)
+
+    def _mean(self, points: np.ndarray, order: int, _: Sequence[int]) -> Jet:
+        k = self._covariance(points, trend_basis(points), order)
+        mean = (k[0] @ self.weights)[:, None]
+        if order == 0:
+            return Jet(mean)
+        return Jet(mean, (self._slopes(points, k[1])[1] @ self.weights)[:, None])
 
     def _moments(self, points: np.ndarray, order: int, slopes: Sequence[int]) -> Jet:
         count, width = points.shape
-        alpha, curvature = self.weights, self.lengths**-2.0
-        k = self._covariance(points, order + bool(slopes))
+        alpha, curvature, basis = self.weights, self._curvature, trend_basis(points)
+        c, quadratic = basis[:, :width], self.trend_covariances[width:]
+        k = self._covariance(points, basis, order + bool(slopes))
         whitened = k[0] @ self.whitener.T
         value = np.empty((count, 2 + len(slopes)))
         value[:, 0] = k[0] @ alpha
-        variance = self.prior_variance - np.einsum("pi,pi->p", whitened, whitened)
-        value[:, 1] = np.maximum(variance, 0.0) + VARIANCE_FLOOR * self.signal
+        prior = (basis * basis) @ self.trend_variances + (self.signal + self.bias + self.white)
+        value[:, 1] = np.maximum(prior - np.vecdot(whitened, whitened), 0.0) + self.variance_floor
         for row, j in enumerate(slopes, 2):
-            value[:, row] = (k[1] * (points[:, j, None] - self.inputs[:, j])) @ alpha * curvature[j]
+            radial = (k[1] * (points[:, j, None] - self.inputs[:, j])) @ alpha * curvature[j]
+            first, second = self.trend_covariances[j::width] @ alpha
+            value[:, row] = radial + 2 * first + 4 * second * c[:, j]
         if order == 0:
             return Jet(value)
 
-        d = (points[:, :, None] - self.inputs.T) * curvature[:, None]  # (points, d, n)
-        d_t, diagonal = d.transpose(0, 2, 1), np.diag(curvature)
+        d, dk = self._slopes(points, k[1])
 
-        def second(coefficients: np.ndarray, i: int = 1) -> np.ndarray:
-            """Sum over the data of coefficient * (k_(i+1) d d' + k_i / length^2)."""
-            outer = (d * (coefficients * k[i + 1])[:, None]) @ d_t
-            return outer + (coefficients * k[i]).sum(axis=1)[:, None, None] * diagonal
+        def bend(coefficients: np.ndarray, i: int, diagonal: np.ndarray | float) -> np.ndarray:
+            """diag(diagonal) + the data's sum of coefficient * (k_(i+1) d d' + k_i / length^2)."""
+            result = (d * (coefficients * k[i + 1])[:, None]) @ d.mT
+            along = np.vecdot(coefficients, k[i])[:, None] * curvature + diagonal
+            result.reshape(count, -1)[:, :: width + 1] += along
+            return result
 
-        dk = d * k[1][:, None]
         beta = whitened @ self.whitener
         jacobian = np.empty((*value.shape, width))
         jacobian[:, 0] = dk @ alpha
-        jacobian[:, 1] = -2 * (dk @ beta[:, :, None])[:, :, 0]
+        prior_slope = c * (4 * self.linear + 8 * self.quadratic * basis[:, width:])
+        jacobian[:, 1] = prior_slope - 2 * np.vecdot(dk, beta[:, None])
         if slopes or order == 2:
-            mean_hessian = second(alpha)
+            mean_hessian = bend(alpha, 1, 8 * (quadratic @ alpha))
             jacobian[:, 2:] = mean_hessian[:, slopes]
         if order == 1:
             return Jet(value, jacobian)
@@ -125,9 +175,12 @@ class Posterior:
         hessian = np.empty((*jacobian.shape, width))
         hessian[:, 0] = mean_hessian
         turned = (dk.reshape(count * width, -1) @ self.whitener.T).reshape(dk.shape)
-        hessian[:, 1] = -2 * (turned @ turned.transpose(0, 2, 1) + second(beta))
+        half_prior = 4 * self.linear + 24 * self.quadratic * basis[:, width:]
+        hessian[:, 1] = -2 * (
+            turned @ turned.mT + bend(beta, 1, 8 * beta @ quadratic.T - half_prior)
+        )
         for row, j in enumerate(slopes, 2):
-            hessian[:, row] = second(alpha * d[:, j], 2)
+            hessian[:, row] = bend(alpha * d[:, j], 2, 0.0)
             cross = (d * k[2][:, None]) @ alpha * curvature[j]
             hessian[:, row, j] += cross
             hessian[:, row, :, j] += cross

@@ -13,10 +13,13 @@ from sklearn.utils.validation import check_is_fitted
 from greybox_bo.gp import fitting, interchange, transforms
 from greybox_bo.gp.kernels import SMOOTHNESS
 from greybox_bo.gp.posterior import Posterior
-from greybox_bo.gp.transforms import Transform
+from greybox_bo.gp.transforms import Scaling, Transform
 from greybox_bo.nlp.maps import Jet, MapGreyBox
 
 logger = logging.getLogger(__name__)
+
+TRANSFORM_COST = 2.0  # log odds against a transform: a few points always favour one by chance
+FAR_BEHIND = 5.0  # log odds
 
 Noise = float | Literal["learn"]
 Bounds = tuple[float | None, float | None]
@@ -40,6 +43,9 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         noise: the standard deviation of a measurement, in its units, or "learn".
         input_bounds: a (lower, upper) pair for each input; by default the range of the data.
         output_bounds: the range that "logit" maps onto the real line; by default (0, 1).
+        positive_inputs: for each input, whether it is always positive. Under a transform the GP
+            sees the logarithms of those, which makes a power law linear.
+        trend: add a linear and a quadratic term in each input, of a size fitted to the data.
         priors: False fits as González and Zavala do: no priors, and unit signal variance.
 
     Under a transform, the "mean" is the image of the latent mean (so the median), and the
@@ -48,8 +54,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
 
     posterior_: Posterior
     transform_: Transform
-    origin_: np.ndarray  # the posterior's inputs are (X - origin_) / span_
-    span_: np.ndarray
+    scaling_: Scaling
 
     def __init__(
         self,
@@ -59,6 +64,8 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         noise: Noise = 0.0,
         input_bounds: Sequence[Bounds] | None = None,
         output_bounds: Bounds = (None, None),
+        positive_inputs: Sequence[bool] | None = None,
+        trend: bool = True,
         priors: bool = True,
     ) -> None:
         self.nu = nu
@@ -66,6 +73,8 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         self.noise = noise
         self.input_bounds = input_bounds
         self.output_bounds = output_bounds
+        self.positive_inputs = positive_inputs
+        self.trend = trend
         self.priors = priors
 
     def fit(
@@ -76,40 +85,47 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         x, y = _checked(X, y)
         if self.noise == 0:
             x, y = _merge_repeats(x, y)
-        self._set_box(x)
-        x = self._features(x)
+        plain = self._scaling(x, logarithmic=False)
+        used = fitting.representatives(plain(x), noisy=self.noise != 0)
         bounds: Any = tuple(np.array(self.output_bounds, dtype=float))
-        used = fitting.representatives(x, noisy=self.noise != 0)
         options = transforms.candidates(self.transform, y, bounds, used)
         if not options:
             logger.warning("the data do not admit transform=%r; using none", self.transform)
             options = transforms.candidates("none", y, bounds, used)
-        self.hyperparameters_, fits = dict(warm_start or {}), []
+        # The last winner first: it tells the others whether they are worth the effort.
+        known = dict(warm_start or {})
+        options.sort(key=lambda option: option.kind != next(iter(known), None))
+        settings, best = fitting.Settings(self.nu, self.priors, self.trend), math.inf
         for transform in options:
+            scaling = plain if transform.kind == "none" else self._scaling(x, logarithmic=True)
             t = transform.latent(y)
             stretch = np.broadcast_to(transform.output(t, 1), t.shape)
             noise = None if self.noise == "learn" else (self.noise / stretch) ** 2
-            warm = np.array(self.hyperparameters_.get(transform.kind, ()))
-            fit = fitting.fit(x, t, noise, self.nu, self.priors, warm, used)
-            self.hyperparameters_[transform.kind] = fit.parameters.tolist()
             # The change of variables makes the costs comparable: all are densities of y.
-            fits.append((fit.cost + np.log(stretch[used]).sum(), fit.posterior, transform))
-        _, self.posterior_, self.transform_ = min(fits, key=lambda fit: fit[0])
+            extra = np.log(stretch[used]).sum() + TRANSFORM_COST * (transform.kind != "none")
+            warm, to_beat = np.array(known.get(transform.kind, ())), best + FAR_BEHIND - extra
+            fit = fitting.fit(scaling(x), t, noise, settings, warm, used, to_beat)
+            known[transform.kind] = fit.parameters.tolist()
+            if fit.cost + extra < best or transform is options[0]:
+                best = fit.cost + extra
+                self.posterior_, self.transform_, self.scaling_ = fit.posterior, transform, scaling
+        self.hyperparameters_ = {self.transform_.kind: known[self.transform_.kind]} | known
         return self
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """The mean at each row of X, or (mean, standard deviation), noise excluded."""
         check_is_fitted(self)
         points = np.asarray(X, dtype=float)
-        if points.ndim != 2 or points.shape[1] != len(self.span_):
-            raise ValueError(f"X has shape {points.shape}; it must be (n, {len(self.span_)}).")
+        width = len(self.scaling_.span)
+        if points.ndim != 2 or points.shape[1] != width:
+            raise ValueError(f"X has shape {points.shape}; it must be (n, {width}).")
         mean, variance = self._moments(points, 0).value.T
         return (mean, np.sqrt(variance)) if return_std else mean
 
     def grey_box(self, input_names: Sequence[str] | None = None) -> MapGreyBox:
         """An `ExternalGreyBoxModel` with outputs "mean" and "variance", in the data's units."""
         check_is_fitted(self)
-        width = len(self.span_)
+        width = len(self.scaling_.span)
         names = [f"x{i}" for i in range(width)] if input_names is None else list(input_names)
         if len(names) != width:
             raise ValueError(f"the GP has {width} inputs, but {len(names)} names were given.")
@@ -119,28 +135,29 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
     def from_sklearn(cls, regressor: Any) -> "GaussianProcess":
         """The same predictions as a fitted scikit-learn `GaussianProcessRegressor`."""
         posterior, transform = interchange.read(regressor)
-        gp = cls(nu=posterior.nu, transform="none")
+        gp = cls(nu=posterior.nu, transform="none", trend=False)
         gp.posterior_, gp.transform_ = posterior, transform
-        gp.origin_, gp.span_ = np.zeros_like(posterior.lengths), np.ones_like(posterior.lengths)
+        unit_box = np.tile([0.0, 1.0], (len(posterior.lengths), 1))
+        gp.scaling_ = Scaling.onto_unit_box(unit_box, np.zeros(len(unit_box), dtype=bool))
         return gp
 
-    def _features(self, points: np.ndarray) -> np.ndarray:
-        return (points - self.origin_) / self.span_
-
-    def _set_box(self, x: np.ndarray) -> None:
+    def _scaling(self, x: np.ndarray, logarithmic: bool) -> Scaling:
         box = np.array([x.min(axis=0), x.max(axis=0)]).T
+        logged = np.zeros(len(box), dtype=bool)
         if self.input_bounds is not None:
             given = np.array(self.input_bounds, dtype=float)
             if given.shape != box.shape:
                 raise ValueError(f"input_bounds needs {len(box)} (lower, upper) pairs.")
             box = np.where(np.isfinite(given), given, box)
-        self.origin_, span = box[:, 0], box[:, 1] - box[:, 0]
-        size = np.abs(box).max(axis=1)
-        self.span_ = np.where(span > 1e-12 * size, span, np.where(size > 0, size, 1.0))
+        if logarithmic and self.positive_inputs is not None:
+            if len(self.positive_inputs) != len(box):
+                raise ValueError(f"positive_inputs needs {len(box)} entries, True or False.")
+            logged = np.array(self.positive_inputs, bool) & (x > 0).all(axis=0) & (box[:, 0] > 0)
+        return Scaling.onto_unit_box(box, logged)
 
-    def _moments(self, points: np.ndarray, order: int) -> Jet:
+    def _moments(self, points: np.ndarray, order: int, needed: int = 2) -> Jet:
         """Mean g(m) and variance g'(m)^2 v, from the latent m and v by the chain rule."""
-        latent = self.posterior_.moments(self._features(points), order)
+        latent = self.posterior_.moments(self.scaling_(points), order)
         m, v = latent.value.T
         g0, g1, g2, g3 = (self.transform_.output(m, k) + np.zeros_like(m) for k in range(4))
         value = np.stack([g0, g1**2 * v], axis=1)
@@ -148,15 +165,17 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
             return Jet(value)
         first = np.zeros((len(m), 2, 2))  # of each output, with respect to (m, v)
         first[:, 0, 0], first[:, 1, 0], first[:, 1, 1] = g1, 2 * g1 * g2 * v, g1**2
-        jacobian = first @ latent.jacobian / self.span_
+        jacobian, (slope, bend) = first @ latent.jacobian, self.scaling_.derivatives(points)
         if order == 1:
-            return Jet(value, jacobian)
+            return Jet(value, jacobian * slope[:, None])
         second = np.zeros((len(m), 2, 2, 2))
         second[:, 0, 0, 0], second[:, 1, 0, 0] = g2, 2 * (g2**2 + g1 * g3) * v
         second[:, 1, 0, 1] = second[:, 1, 1, 0] = 2 * g1 * g2
         hessian = np.einsum("poa,paij->poij", first, latent.hessian)
         hessian += np.einsum("poab,pai,pbj->poij", second, latent.jacobian, latent.jacobian)
-        return Jet(value, jacobian, hessian / np.outer(self.span_, self.span_))
+        hessian *= slope[:, None, :, None] * slope[:, None, None]
+        hessian += (jacobian * bend[:, None])[..., None] * np.eye(points.shape[1])
+        return Jet(value, jacobian * slope[:, None], hessian)
 
 
 class _StartedGreyBox(MapGreyBox):
@@ -164,7 +183,7 @@ class _StartedGreyBox(MapGreyBox):
 
     def __init__(self, gp: GaussianProcess, inputs: list[str]) -> None:
         super().__init__(gp._moments, inputs, ["mean", "variance"])
-        self._centre = gp.origin_ + gp.span_ * gp.posterior_.inputs.mean(axis=0)
+        self._centre = gp.scaling_.inverse(gp.posterior_.inputs.mean(axis=0))
 
     def finalize_block_construction(self, block: Any) -> None:
         for variable, centre in zip(block.inputs.values(), self._centre, strict=True):

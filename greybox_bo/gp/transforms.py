@@ -1,4 +1,4 @@
-"""The map from a GP's standardised latent value to the quantity that it models."""
+"""The maps between the user's quantities and a GP's standardised inputs and latent value."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -20,6 +20,35 @@ def link(kind: str, t: Any, order: int, math_: Any = np) -> Any:
     if order == 0:
         return p
     return p * (1 - p) * (1, 1 - 2 * p, 1 - 6 * p * (1 - p))[order - 1]
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """u = (x - origin) / span for each input, with log x in the place of x where `logged`."""
+
+    origin: np.ndarray
+    span: np.ndarray
+    logged: np.ndarray
+
+    @classmethod
+    def onto_unit_box(cls, box: np.ndarray, logged: np.ndarray) -> "Scaling":
+        """`box` holds a (lower, upper) pair for each input."""
+        lower, upper = np.log(box.T, out=box.T.copy(), where=logged)
+        size = np.where(logged, 1.0, np.abs(box).max(axis=1))
+        span = np.where(upper - lower > 1e-12 * size, upper - lower, np.where(size > 0, size, 1.0))
+        return cls(lower, span, logged)
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return (np.log(x, out=x.astype(float), where=self.logged) - self.origin) / self.span
+
+    def inverse(self, u: np.ndarray) -> np.ndarray:
+        x = self.origin + self.span * u
+        return np.exp(x, out=x, where=self.logged)
+
+    def derivatives(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The first and the second of each u with respect to its x."""
+        reciprocal = 1 / np.where(self.logged, x, 1.0)
+        return reciprocal / self.span, -(reciprocal**2) * self.logged / self.span
 
 
 @dataclass(frozen=True)

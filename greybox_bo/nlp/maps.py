@@ -19,8 +19,11 @@ class Jet(NamedTuple):
 
 
 class SmoothMap(Protocol):
-    def __call__(self, points: np.ndarray, order: int) -> Jet:
-        """Outputs at `points` (N, inputs), with derivatives up to `order` (0, 1 or 2)."""
+    def __call__(self, points: np.ndarray, order: int, needed: int = ...) -> Jet:
+        """Outputs at `points` (N, inputs), with derivatives up to `order` (0, 1 or 2).
+
+        Only the first `needed` outputs must be there; by default, all.
+        """
 
 
 class MapGreyBox(ExternalGreyBoxModel):
@@ -72,7 +75,7 @@ class ExternalCall:
         self._template = list(template)
         self._free = [i for i, argument in enumerate(template) if argument is None]
 
-    def __call__(self, points: np.ndarray, order: int) -> Jet:
+    def __call__(self, points: np.ndarray, order: int, needed: int = 1) -> Jet:
         return Jet(*(self.derivative(points, k)[:, None] for k in range(order + 1)))
 
     def derivative(self, points: np.ndarray, order: int) -> np.ndarray:
@@ -119,5 +122,5 @@ class ExternalGradient:
     def __init__(self, call: ExternalCall) -> None:
         self._call = call
 
-    def __call__(self, points: np.ndarray, order: int) -> Jet:
+    def __call__(self, points: np.ndarray, order: int, needed: int = 0) -> Jet:
         return Jet(*(self._call.derivative(points, k + 1) for k in range(order + 1)))

@@ -10,7 +10,6 @@ from greybox_bo.nlp.rows import RowSet
 from greybox_bo.nlp.structure import Block
 from greybox_bo.nlp.translate import Translator
 
-TOLERANCE = 1e-11  # a residual over the size of its equation's terms
 STALLED_TOLERANCE = 1e-6  # enough where rounding noise stops all progress
 RESOLUTION = 1e-15  # of an unknown whose solution is zero
 SHORTEST_STEP = 1e-6
@@ -20,12 +19,13 @@ DENSE_UP_TO = 60  # unknowns in a block
 
 class Effort(NamedTuple):
     evaluations: int
+    tolerance: float  # a residual over the size of its equation's terms
     within_bounds: bool  # whether to look for a root within the bounds first
 
 
-THOROUGH = Effort(80, within_bounds=True)  # for an observation
-SCREENING = Effort(20, within_bounds=True)  # a stubborn candidate is not worth more
-TRACKING = Effort(8, within_bounds=False)  # from the root at a point nearby
+THOROUGH = Effort(80, 1e-11, within_bounds=True)  # for an observation
+SCREENING = Effort(20, 1e-9, within_bounds=True)  # a stubborn candidate is not worth more
+TRACKING = Effort(8, 1e-9, within_bounds=False)  # from the root at a point nearby
 
 
 class NewtonStage:
@@ -63,19 +63,19 @@ class NewtonStage:
         if self._linear:
             values[:, self._unknowns] = 0.0
         within_bounds = effort.within_bounds and self._bounded and not self._linear
-        solved = self._iterate(values, effort.evaluations, within_bounds)
+        solved = self._iterate(values, effort, within_bounds)
         if within_bounds and not solved.all():
             again = np.flatnonzero(~solved.all(axis=1))
             part = values[again]
             unsolved = ~solved[again, :, None]
             part[:, self._unknowns] = np.where(unsolved, start[again], part[:, self._unknowns])
-            solved[again] = self._iterate(part, effort.evaluations, within_bounds=False)
+            solved[again] = self._iterate(part, effort, within_bounds=False)
             values[again] = part
         if not solved.all():
             found = values[:, self._unknowns]
             values[:, self._unknowns] = np.where(solved[..., None], found, np.nan)
 
-    def _iterate(self, values: np.ndarray, evaluations: int, within_bounds: bool) -> np.ndarray:
+    def _iterate(self, values: np.ndarray, effort: Effort, within_bounds: bool) -> np.ndarray:
         solved = np.zeros((len(values), len(self._unknowns)), dtype=bool)
         live, work = np.arange(len(values)), values.copy()  # the points still under way
         base = work[:, self._unknowns]  # the last accepted iterate
@@ -84,14 +84,14 @@ class NewtonStage:
         step, weights = np.zeros_like(base), np.zeros_like(base)
         merit, length = np.full(solved.shape, np.inf), np.ones(solved.shape)
         close, stuck = solved.copy(), solved.copy()
-        for _ in range(evaluations):
+        for _ in range(effort.evaluations):
             trial = work[:, self._unknowns]
             residuals, entries = self._rows.linearise(work)
             residuals = residuals.reshape(trial.shape)
             terms = self._by_row(entries * work[:, self._rows.jacobian_slots])
             slack = np.abs(residuals) - RESOLUTION * self._by_row(entries)
             finite = np.isfinite(slack).all(axis=2)
-            done = finite & (slack <= TOLERANCE * terms).all(axis=2)
+            done = finite & (slack <= effort.tolerance * terms).all(axis=2)
             descends = ((weights * residuals) ** 2).sum(axis=2) < merit * (1 - 1e-4 * length)
             accept = done | (finite & descends & ~stuck)
             base = np.where(accept[..., None], trial, base)

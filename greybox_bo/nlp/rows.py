@@ -56,13 +56,17 @@ class CallGroup:
         self._inputs = np.array([call.inputs for call in calls.values()])  # (calls, inputs)
         self._call = np.array([number[id(row.call)] for _, row in rows])
         self._output = np.array([row.output for _, row in rows])
+        self._needed = int(self._output.max()) + 1
+        self._in_order = self._output.tolist() == list(range(self._needed))
         self.positions = np.array([position for position, _ in rows])
         self.slots = np.array([row.slots for _, row in rows])  # (rows, 1 + inputs)
 
     def __call__(self, values: np.ndarray, order: int) -> Jet:
         """The map's outputs and derivatives, one entry for each of the group's rows."""
         calls, width = self._inputs.shape
-        jet = self._function(values[:, self._inputs].reshape(-1, width), order)
+        jet = self._function(values[:, self._inputs].reshape(-1, width), order, self._needed)
+        if self._in_order and calls == 1 and jet.value.shape[1] == self._needed:
+            return jet
         return Jet(
             *(
                 part.reshape(len(values), calls, *part.shape[1:])[:, self._call, self._output]
@@ -76,7 +80,10 @@ def group_calls(rows: list[Row]) -> list[CallGroup]:
     for position, row in enumerate(rows):
         if row.call:
             groups[row.call.function].append((position, row))
-    return [CallGroup(function, members) for function, members in groups.items()]
+    return [
+        CallGroup(function, sorted(members, key=lambda member: member[1].output))
+        for function, members in groups.items()
+    ]
 
 
 class RowSet:
