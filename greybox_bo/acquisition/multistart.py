@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from greybox_bo.acquisition.compiled_step import CompiledStep
 from greybox_bo.nlp import ipopt
@@ -12,7 +13,8 @@ from greybox_bo.nlp.reduced import ReducedNlp
 logger = logging.getLogger(__name__)
 
 LIMIT_TOLERANCE = 1e-6  # of a limit's spread over the candidates
-START_SPACING = 0.15  # on the unit box
+START_SPACING = 0.15  # on the unit box; less where the candidates lie denser
+LEADERS = 400  # candidates among which the starts are sought
 AT_BOUND = 1e-5  # on the unit box
 INTEGER_ROUNDS = 3
 PACE_WINDOW = 3  # iterates over which a solve's progress is measured
@@ -164,15 +166,13 @@ class Multistart:
 
         return goes_on
 
-    def _spaced(self, count: int) -> list[np.ndarray]:
-        unit = (self.points / self._width)[:, : self._decisions]
-        eligible = np.ones(len(unit), dtype=bool)
-        starts: list[np.ndarray] = []
-        while len(starts) < count and eligible.any():
-            best = int(eligible.argmax())
-            starts.append(self.points[best])
-            eligible &= np.abs(unit - unit[best]).max(axis=1) > START_SPACING
-        return starts
+    def _spaced(self, count: int) -> np.ndarray:
+        """The best points that have no better one nearby, and so may lie in basins of their own."""
+        leaders = self.points[:LEADERS]
+        unit = (leaders / self._width)[:, : self._decisions]
+        nearby = min(START_SPACING, 2 * len(self.points) ** (-1 / self._decisions))
+        overshadowed = np.tril(cdist(unit, unit, "chebyshev") < nearby, -1).any(axis=1)
+        return leaders[~overshadowed][:count]
 
     def _evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The points at which the model has a solution, and its outputs there."""

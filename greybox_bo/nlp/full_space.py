@@ -11,6 +11,8 @@ from greybox_bo.nlp.compiled import CompiledModel, row_bounds
 from greybox_bo.nlp.foreign import ForeignBox
 from greybox_bo.nlp.rows import RowSet
 
+SMALLEST_SHRINK = 1e-8  # IPOPT's default for nlp_scaling_min_value
+
 
 class FullSpaceNlp:
     """Always a minimisation. `refresh` reads the model's values and bounds before each solve.
@@ -71,6 +73,20 @@ class FullSpaceNlp:
         constraints += [list(box.scaling_factors()) for box in self.boxes]
         objective = factor(self.compiled.objective.source)
         return objective, np.array(variables), np.concatenate(constraints)
+
+    def with_gradients_capped(
+        self, objective: float, variables: np.ndarray, constraints: np.ndarray, largest: float
+    ) -> tuple[float, np.ndarray, np.ndarray]:
+        """IPOPT's gradient-based scaling at the present point, on top of these factors."""
+        rows, columns = self.jacobian_pattern
+        steepest = np.zeros(len(constraints) + 1)
+        with np.errstate(all="ignore"):
+            np.maximum.at(steepest, rows, np.abs(self.jacobian(self._x) / variables[columns]))
+            steepest[-1] = np.abs(self.gradient(self._x) / variables).max()
+            factors = np.append(constraints, objective)
+            shrink = np.nan_to_num(largest / np.abs(factors * steepest), nan=1.0)
+        factors *= np.clip(shrink, SMALLEST_SHRINK, 1.0)
+        return float(factors[-1]), variables, factors[:-1]
 
     def constraint_sources(self) -> list[Any]:
         """By row: a Constraint, (grey-box block, name), or None for a helper's definition."""

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csc_array, csr_array
+from scipy.sparse import csc_array
 from scipy.sparse.linalg import splu
 
 from greybox_bo.nlp.rows import RowSet
@@ -39,16 +39,14 @@ class NewtonStage:
         self._unknowns = np.array([block.unknowns for block in blocks])
         self._bounds = bounds[0][self._unknowns], bounds[1][self._unknowns]
         self._bounded = bool(np.isfinite(self._bounds).any())
-        count, size = self._unknowns.shape
+        size = self._unknowns.shape[1]
         column = {slot: j % size for j, slot in enumerate(self._unknowns.ravel().tolist())}
         columns = np.array([column.get(s, -1) for s in self._rows.jacobian_slots.tolist()])
         self._own = np.flatnonzero(columns >= 0)
         self._places = self._rows.jacobian_rows[self._own], columns[self._own]
-        entries = np.arange(len(columns))
-        self._sum_by_row = csr_array(
-            (np.ones(len(entries)), (self._rows.jacobian_rows, entries)),
-            shape=(count * size, len(entries)),
-        )
+        # A row's entries stand together.
+        self._row_starts = np.flatnonzero(np.diff(self._rows.jacobian_rows, prepend=-1))
+        self._row_order = np.argsort(self._rows.jacobian_rows[self._row_starts])
         self._linear = all(
             row.gradient is not None
             and column.keys().isdisjoint(translator.slots_in(row.gradient[i]))
@@ -123,7 +121,8 @@ class NewtonStage:
         return solved
 
     def _by_row(self, entries: np.ndarray) -> np.ndarray:
-        return (self._sum_by_row @ np.abs(entries).T).T.reshape(-1, *self._unknowns.shape)
+        sums = np.add.reduceat(np.abs(entries), self._row_starts, axis=1)
+        return sums[:, self._row_order].reshape(-1, *self._unknowns.shape)
 
     def _newton_step(
         self, entries: np.ndarray, residuals: np.ndarray, wanted: np.ndarray

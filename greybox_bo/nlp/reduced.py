@@ -82,6 +82,10 @@ class ReducedModel:
         np.add.at(result, self._rows[pick] - size, terms)
         return np.concatenate([result, self._motion[self._column[self._watched]]])
 
+    def response(self, change: np.ndarray) -> np.ndarray:
+        """The unknowns' first-order change with the free slots, where `jacobian` last was."""
+        return self._motion[: self._size] @ change
+
     def hessian(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """(free, free) of the weighted sum of outputs, at the point last given to `jacobian`."""
         size, pick = self._size, self._of_outputs
@@ -118,6 +122,7 @@ class ReducedNlp:
         self._values = start.copy()  # the last solved point: the start for the next
         self._key = b""
         self._failures = 0
+        self._anchor: np.ndarray | None = None  # the point of the last Jacobian
         self.start = (start[self._slots] - self._lower) / self._width
         self.visited: list[tuple[np.ndarray, np.ndarray]] = []  # (values, all outputs)
         rows, columns = np.indices((len(outputs) - 1, len(moving))).reshape(2, -1)
@@ -153,6 +158,10 @@ class ReducedNlp:
             values[0, self._slots] = np.clip(
                 self._lower + x * self._width, self._lower, self._upper
             )
+            if self._anchor is not None and not self._model.system.is_explicit:
+                free, unknowns = self._model.free, self._model.system.unknowns
+                change = self._model.response(values[0, free] - self._anchor[free])
+                values[0, unknowns] = self._anchor[unknowns] + change
             if self.is_spent or not self._model.system.solve(values, TRACKING)[0]:
                 self._failures += 1
                 raise ArithmeticError("the equations have no solution at this point")
@@ -165,5 +174,6 @@ class ReducedNlp:
         self._scaled_outputs(x)
         if self._jacobian is None:
             jacobian = self._model.jacobian(self._values)[self._outputs][:, self._moving]
+            self._anchor = self._values
             self._jacobian = jacobian * self._width / self._scales[:, None]
         return self._jacobian

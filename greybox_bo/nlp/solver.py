@@ -21,6 +21,7 @@ logger = logging.getLogger(__name__)
 
 NAME = "greybox_ipopt"
 CONSTRAINT_TOLERANCE = 1e-6  # for constraints in which every variable is fixed
+LARGEST_GRADIENT = 100.0  # IPOPT's default for nlp_scaling_max_gradient
 INFEASIBLE, INVALID_OPTION = 2, -12
 
 _ENDINGS = {
@@ -58,7 +59,8 @@ class GreyboxIpopt:
     CONFIG.declare("logfile", ConfigValue(None, str, "Write IPOPT's log to this file"))
     CONFIG.declare("return_nlp", ConfigValue(False, bool, "Return (results, nlp), as cyipopt"))
     CONFIG.declare("intermediate_callback", ConfigValue(None, None, "Called as by cyipopt"))
-    for _name in ("symbolic_solver_labels", "keepfiles", "writer_config"):
+    CONFIG.declare("writer_config", ConfigDict(implicit=True, description="Only scale_model acts"))
+    for _name in ("symbolic_solver_labels", "keepfiles"):
         CONFIG.declare(_name, ConfigValue(None, None, "For solvers that write files; none is"))
 
     def __init__(self, **settings: Any) -> None:
@@ -172,14 +174,21 @@ def _multipliers(nlp: FullSpaceNlp, point: ipopt.Iterate, way: str) -> list[tupl
 
 def _run(nlp: FullSpaceNlp, point: ipopt.Iterate, options: dict[str, Any], config: Any) -> None:
     callback = config.intermediate_callback
-    scaled = options.get("nlp_scaling_method") == "user-scaling"
+    method, scaling = options.get("nlp_scaling_method", "gradient-based"), None
+    if method == "user-scaling" or config.writer_config.value().get("scale_model"):
+        scaling = nlp.scaling()
+        if method == "gradient-based":
+            # Pyomo's writer scales the model first, and IPOPT then scales what it is given.
+            largest = float(options.get("nlp_scaling_max_gradient", LARGEST_GRADIENT))
+            scaling = nlp.with_gradients_capped(*scaling, largest)
+        options = options | {"nlp_scaling_method": "user-scaling"}
     ipopt.solve(
         nlp,
         point,
         nlp.bounds,
         nlp.constraint_bounds,
         options,
-        nlp.scaling() if scaled else None,
+        scaling,
         (lambda *progress: callback(nlp, *progress)) if callback else None,
         config.tee,
     )
