@@ -35,7 +35,7 @@ SETTLED = 0.02  # on the unit box: observations this near to the best add little
 SETTLED_COUNT = 2
 ESCALATION, BOLDEST = 1.6, 30.0
 SAFE_MARGIN = 1.0  # standard deviations inside an uncertain limit
-SAME_POINT = 1e-6  # on the unit box
+SAME_POINT = 1e-5  # on the unit box
 APART_FROM_PENDING = 1e-3
 CENTRES = 3  # best observations to scatter candidates around
 

@@ -1,12 +1,12 @@
 """Damped Newton iteration on independent blocks of one size, at many points at once."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csc_array
 from scipy.sparse.linalg import splu
 
-from greybox_bo.nlp.rows import RowSet
+from greybox_bo.nlp.rows import RowSet, SquarePattern
 from greybox_bo.nlp.structure import Block
 from greybox_bo.nlp.translate import Translator
 
@@ -132,11 +132,9 @@ class NewtonStage:
         rows, columns = self._places
         if size > DENSE_UP_TO:
             for k, (point, block) in enumerate(np.argwhere(wanted)):
-                mine = rows // size == block
-                places = rows[mine] % size, columns[mine]
+                pattern = self._patterns[block]
                 try:
-                    matrix = csc_array((own[point, mine], places), shape=(size, size))
-                    right[k] = splu(matrix).solve(right[k])
+                    right[k] = splu(pattern.filled(own[point])).solve(right[k])
                 except RuntimeError:  # singular
                     right[k] = np.nan
             return right
@@ -149,7 +147,12 @@ class NewtonStage:
             singular = np.linalg.slogdet(matrices)[0] == 0
             inverses = np.linalg.pinv(matrices[singular])
             right[singular] = (inverses @ right[singular, :, None])[..., 0]
-            right[~singular] = np.linalg.solve(matrices[~singular], right[~singular, :, None])[
-                ..., 0
-            ]
+            regular = np.linalg.solve(matrices[~singular], right[~singular, :, None])
+            right[~singular] = regular[..., 0]
             return right
+
+    @cached_property
+    def _patterns(self) -> list[SquarePattern]:
+        (rows, columns), (count, size) = self._places, self._unknowns.shape
+        blocks = (np.flatnonzero(rows // size == block) for block in range(count))
+        return [SquarePattern(size, rows % size, columns, entries) for entries in blocks]

@@ -8,12 +8,11 @@ theorem.
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csc_array
 from scipy.sparse.linalg import splu
 
 from greybox_bo.nlp.compiled import CompiledModel, Row
 from greybox_bo.nlp.newton import TRACKING
-from greybox_bo.nlp.rows import RowSet
+from greybox_bo.nlp.rows import RowSet, SquarePattern
 from greybox_bo.nlp.square import SquareSystem
 
 # IPOPT knows no edge beyond which the equations have no solution, and would creep along it.
@@ -42,12 +41,7 @@ class ReducedModel:
         self._column[np.concatenate([system.unknowns, free])] = np.arange(size + len(free))
         rows, columns = self._all.jacobian_rows, self._column[self._all.jacobian_slots]
         square = np.flatnonzero((rows < size) & (columns < size))
-        self._square = square[np.lexsort((rows[square], columns[square]))]
-        starts = np.searchsorted(columns[self._square], np.arange(size + 1))
-        self._matrix = csc_array(
-            (np.ones(len(square)), rows[self._square].astype(np.intc), starts.astype(np.intc)),
-            shape=(size, size),
-        )
+        self._square = SquarePattern(size, rows, columns, square)
         self._direct = np.flatnonzero((rows < size) & (columns >= size))
         self._of_outputs = np.flatnonzero(rows >= size)
         self._rows, self._columns = rows, columns
@@ -61,12 +55,12 @@ class ReducedModel:
         """(outputs, free) at one solved point (slots,)."""
         size, width = self._size, len(self.free)
         self._entries = entries = self._all.linearise(values[None], order=2)[1][0]
-        self._matrix.data[:] = entries[self._square]
+        matrix = self._square.filled(entries)
         try:
             if self._triangular:  # plain substitution: no fill, and immune to scaling
-                self._factors = splu(self._matrix, "NATURAL", diag_pivot_thresh=0.0)
+                self._factors = splu(matrix, "NATURAL", diag_pivot_thresh=0.0)
             else:
-                self._factors = splu(self._matrix)
+                self._factors = splu(matrix)
         except RuntimeError as error:
             raise ArithmeticError("the equations are singular at this point") from error
         direct = np.zeros((size, width + 1))

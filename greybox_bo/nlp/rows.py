@@ -6,6 +6,7 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
+from scipy.sparse import csc_array
 
 from greybox_bo.nlp.compiled import Row
 from greybox_bo.nlp.maps import Jet, SmoothMap
@@ -44,6 +45,22 @@ class BatchFunction:
             buffer.set_res(0, computed.reshape(-1).data)
         self._bound[chunk] = given, computed, run, buffer
         return self._bound[chunk]
+
+
+class SquarePattern:
+    """A sparse square matrix made of the `chosen` among a list of entries, refilled in place."""
+
+    def __init__(
+        self, size: int, rows: np.ndarray, columns: np.ndarray, chosen: np.ndarray
+    ) -> None:
+        self._order = chosen[np.lexsort((rows[chosen], columns[chosen]))]
+        starts = np.searchsorted(columns[self._order], np.arange(size + 1))
+        indices = rows[self._order].astype(np.intc), starts.astype(np.intc)
+        self._matrix = csc_array((np.ones(len(chosen)), *indices), shape=(size, size))
+
+    def filled(self, entries: np.ndarray) -> csc_array:
+        self._matrix.data[:] = entries[self._order]
+        return self._matrix
 
 
 class CallGroup:
