@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from greybox_bo.acquisition import candidates
+from greybox_bo.acquisition import candidates, schedule
 from greybox_bo.acquisition.compiled_step import CompiledStep
 from greybox_bo.acquisition.external import external_solver
 from greybox_bo.acquisition.method import Method
@@ -30,13 +30,10 @@ from greybox_bo.problem.problem import Problem
 logger = logging.getLogger(__name__)
 
 DESIGN_POINTS = 2
-BOLD, CAUTIOUS = 1.0, 0.0  # kappa on the steps that explore and on those that exploit
-SETTLED = 0.02  # on the unit box: observations this near to the best add little
-SETTLED_COUNT = 2
-ESCALATION, BOLDEST = 1.6, 30.0
-SAFE_MARGIN = 1.0  # standard deviations inside an uncertain limit
 SAME_POINT = 1e-5  # on the unit box
-APART_FROM_PENDING = 1e-3
+APART_FROM_PENDING = 0.02
+APART_FROM_FAILED = 1e-3
+WELL_AWAY = 0.1
 CENTRES = 3  # best observations to scatter candidates around
 
 
@@ -47,8 +44,7 @@ class Plan:
     evidence: Evidence
     gps: Surrogates
     watched: tuple[int, ...]
-    kappa: float
-    margin: float
+    stance: schedule.Stance
     seed: int
 
 
@@ -97,26 +93,10 @@ class Search:
         gps = fitter.intermediates() if method._composite else fitter.outcomes(watched)
         if gps is None:
             return None
-        kappa, margin = self._schedule(evidence)
-        plan = Plan(
-            evidence, gps | fitter.success(), watched, kappa, margin, int(rng.integers(2**63))
-        )
+        stance = schedule.stance(method.kappa, evidence, self._domain)
+        plan = Plan(evidence, gps | fitter.success(), watched, stance, int(rng.integers(2**63)))
         self._believe_unobserved(plan)
         return plan
-
-    def _schedule(self, evidence: Evidence) -> tuple[float, float]:
-        """Kappa and the margin. Steps take turns to explore, hopeful about limits, and to exploit.
-
-        Exploration grows bolder as observations pile up around the best one.
-        """
-        distances = self._domain.nearest(evidence.observed, self._centres(evidence)[:1])[1]
-        surplus = max(int((distances < SETTLED).sum()) - SETTLED_COUNT, 0)
-        bold = min(BOLD * ESCALATION ** min(surplus, 20), BOLDEST)
-        exploit = evidence.steps % 2 == 1
-        kappa = self._method.kappa
-        if kappa is None:
-            kappa = CAUTIOUS if exploit else bold
-        return kappa, SAFE_MARGIN if exploit else -kappa
 
     def _believe_unobserved(self, plan: Plan) -> None:
         """Pending and failed points promise no more knowledge: take the mean there as observed."""
@@ -134,51 +114,49 @@ class Search:
 
     def _optimise(self, plan: Plan, rng: np.random.Generator) -> np.ndarray | None:
         """The best new point of the step's model. Updates `plan` to the NLP that gave it."""
-        method, domain = self._method, self._domain
-        x = candidates.screening(domain, method.candidates, self._centres(plan.evidence), rng)
+        evidence, domain = plan.evidence, self._domain
+        x = candidates.screening(domain, self._method.candidates, evidence.leaders(CENTRES), rng)
         if domain.size < np.inf:
-            x = x[self._is_new(x, plan.evidence)]
+            x = x[self._is_new(x, evidence)]
         if not len(x):
             return None
-        step = self._reusable(plan)
-        points = np.hstack([x, rng.random((len(x), len(step.step.free)))])
-        for attempt in range(3):
-            search = Multistart(step, points)
-            if not search.feasible and plan.margin > 0 and plan.watched:
-                plan.margin = -plan.kappa
-                search = Multistart(self._reusable(plan), points)
-            if not len(search.points):
-                logger.warning("the white box has no solution at any candidate; exploring instead")
-                return None
-            solver = self._local_solver(plan)
-            if step.step.free:
-                # Random values of the method's own variables say little about a candidate.
-                # Those that are best at one point are mostly good at the others too.
-                search.refine(min(method.starts, 1), solver)
-                search.add(np.hstack([x, np.tile(search.points[0, x.shape[1] :], (len(x), 1))]))
-            search.refine(method.starts, solver)
-            new = self._is_new(search.points[:, : x.shape[1]], plan.evidence)
-            if new[0] or attempt == 2:
-                break
-            plan.kappa = max(3 * plan.kappa, 1.0)
-            plan.margin = -plan.kappa
-            step = self._reusable(plan)
-        return search.points[new.argmax()] if new.any() else None
+        own = rng.random((len(x), len(self._reusable(plan).step.free)))
+        ranked = self._ranked(plan, x, own)
+        if not len(ranked):
+            logger.warning("the white box has no solution at any candidate; exploring instead")
+            return None
+        if self._is_new(ranked[:1, : x.shape[1]], evidence)[0]:
+            return ranked[0]
+        plan.stance = schedule.bolder(plan.stance, evidence, domain)
+        ranked = np.vstack([self._ranked(plan, x, own), ranked])
+        new = self._is_new(ranked[:, : x.shape[1]], evidence)
+        if new[0]:
+            return ranked[0]
+        # The model is sure that it has the optimum. Only a point well away can prove it wrong.
+        away = domain.nearest(ranked[:, : x.shape[1]], evidence.tried)[1] > WELL_AWAY
+        return ranked[(away if away.any() else new).argmax()] if new.any() else None
 
-    def _centres(self, evidence: Evidence) -> np.ndarray:
-        sign = self._problem._white.sign
-        ranks = [
-            (not s.exists, int(s.broken.sum()), sign * s.objective if s.exists else 0.0)
-            for s in evidence.solutions
-        ]
-        return evidence.observed[sorted(range(len(ranks)), key=ranks.__getitem__)[:CENTRES]]
+    def _ranked(self, plan: Plan, x: np.ndarray, own: np.ndarray) -> np.ndarray:
+        """These decisions, with the method's `own` variables, and what IPOPT makes of them."""
+        search = Multistart(self._reusable(plan), np.hstack([x, own]))
+        if not search.feasible and plan.stance.margin > 0 and plan.watched:
+            plan.stance = schedule.hopeful(plan.stance.kappa)
+            search = Multistart(self._reusable(plan), np.hstack([x, own]))
+        starts, solver = self._method.starts, self._local_solver(plan)
+        if own.size and len(search.points):
+            # Random values of the method's own variables say little about a candidate.
+            # Those that are best at one point are mostly good at the others too.
+            search.refine(min(starts, 1), solver)
+            search.add(np.hstack([x, np.tile(search.points[0, x.shape[1] :], (len(x), 1))]))
+        search.refine(starts, solver)
+        return search.points
 
     def _is_new(self, x: np.ndarray, evidence: Evidence) -> np.ndarray:
         noisy = any(y.noise for y in self._problem.intermediates)
         new = np.ones(len(x), dtype=bool)
         for points, distance in (
             (evidence.observed[:0] if noisy else evidence.observed, SAME_POINT),
-            (evidence.failed, APART_FROM_PENDING),
+            (evidence.failed, APART_FROM_FAILED),
             (evidence.pending, APART_FROM_PENDING),
         ):
             if len(points):
@@ -206,6 +184,6 @@ class Search:
         return CompiledStep(step, self._domain)
 
     def _fill(self, step: CompiledStep, plan: Plan) -> None:
-        step.step.block.kappa, step.step.block.margin = plan.kappa, plan.margin
+        step.step.block.kappa, step.step.block.margin = plan.stance
         self._method._redraw(step.step, plan.seed)
         step.update(plan.gps, plan.evidence)

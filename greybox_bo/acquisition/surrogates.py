@@ -28,6 +28,15 @@ class Evidence:
     failed: np.ndarray
     pending: np.ndarray
     steps: int  # trials of every status so far
+    sign: float  # turns the objective into a cost
+
+    def leaders(self, count: int) -> np.ndarray:
+        """The best observed points: those that break the fewest limits, then the cheapest."""
+        ranks = [
+            (not s.exists, int(s.broken.sum()), self.sign * s.objective if s.exists else 0.0)
+            for s in self.solutions
+        ]
+        return self.observed[sorted(range(len(ranks)), key=ranks.__getitem__)[:count]]
 
     @property
     def tried(self) -> np.ndarray:

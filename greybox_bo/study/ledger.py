@@ -65,6 +65,7 @@ class Ledger:
             self.points(records, "failed"),
             self.points(records, "pending"),
             len(records),
+            self._problem._white.sign,
         )
 
     def trials(self, records: list[Record]) -> list[Trial]:

@@ -1,0 +1,49 @@
+"""How much a step makes of uncertainty."""
+
+from typing import NamedTuple
+
+from greybox_bo.acquisition.surrogates import Evidence
+from greybox_bo.problem.domain import Domain
+
+EXPLORING_KAPPA = 1.0
+SAFE_MARGIN = 1.0
+SETTLED = 0.02  # on the unit box: observations this near to the best one add little
+SETTLED_COUNT = 2  # of them are needed to converge; each further one opens a level
+ESCALATION, LEVELS = 2.0, 5
+PER_PENDING = 0.5  # a batch would otherwise crowd around its first point
+
+
+class Stance(NamedTuple):
+    kappa: float
+    margin: float  # standard deviations to keep inside an uncertain limit; negative: outside
+
+
+def stance(kappa: float | None, evidence: Evidence, domain: Domain) -> Stance:
+    """Steps take turns to exploit, safely within the limits, and to explore, hopeful about them.
+
+    Exploiting at kappa = 0 matters where J vanishes at the optimum, as in least squares: any
+    positive kappa aims beside it. A `kappa` that is given serves for both kinds of step.
+    """
+    if evidence.steps % 2:
+        return Stance(0.0 if kappa is None else kappa, SAFE_MARGIN)
+    return hopeful(_exploring_kappa(evidence, domain) if kappa is None else kappa)
+
+
+def hopeful(kappa: float) -> Stance:
+    return Stance(kappa, -kappa)
+
+
+def bolder(tried: Stance, evidence: Evidence, domain: Domain) -> Stance:
+    """For a second attempt, after the first led to a point that is known already."""
+    return hopeful(max(3 * tried.kappa, _exploring_kappa(evidence, domain)))
+
+
+def _exploring_kappa(evidence: Evidence, domain: Domain) -> float:
+    """Once observations pile up around the best, it cycles through ever larger values.
+
+    The small ones test the neighbourhood, and the large ones lead out of a local minimum.
+    """
+    distances = domain.nearest(evidence.observed, evidence.leaders(1))[1]
+    surplus = max(int((distances < SETTLED).sum()) - SETTLED_COUNT, 0)
+    level = min(surplus, evidence.steps // 2 % LEVELS)
+    return EXPLORING_KAPPA * ESCALATION**level * (1 + PER_PENDING * len(evidence.pending))
