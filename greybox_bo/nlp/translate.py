@@ -154,5 +154,5 @@ def _value(source: Any) -> float:
     try:
         value = source(exception=False) if not source.is_variable_type() else source.value
         return math.nan if value is None else float(value)
-    except (ArithmeticError, ValueError, TypeError):
+    except (ArithmeticError, ValueError, TypeError, RuntimeError):  # AMPL functions raise the last
         return math.nan
