@@ -164,6 +164,11 @@ def test_an_implicit_state_is_solved():
     assert problem.evaluate(X, Y).objective == pytest.approx(root, rel=1e-10)
 
 
+def test_a_range_with_equal_ends_is_an_equation():
+    problem = with_state(lambda m: pyo.inequality(1, m.z - m.conversion, 1.0))
+    assert problem.evaluate(X, Y).objective == 1.5
+
+
 @pytest.mark.parametrize("size", [5, 90])
 def test_a_coupled_block_is_solved(size):
     m = reactor_model()
@@ -211,9 +216,13 @@ def test_candidates_without_a_solution_are_passed_over():
     m.equation = pyo.Constraint(expr=m.z**2 == 0.9 - m.conversion)
     m.cost.set_value((m.z - 0.5) ** 2 + m.tau / 100)
     study = gbo.Study(declare(m), seed=0)
-    study.optimize(run_reactor, 20)
+    study.optimize(run_reactor, 5)
+    assert study.predict({"T": 400, "tau": 20}).objective_mean.isna().all()
+    for _ in range(6):
+        x = study.ask()
+        assert study.predict(x).conversion_mean[0] <= 0.9
+        study.tell(x, run_reactor(x))
     assert study.best.objective < 0.03
-    assert study.history.objective[5:].isna().sum() <= 3
 
 
 def test_the_best_trial_is_loaded_on_request():

@@ -48,6 +48,7 @@ def command(tmp_path, line, *arguments):
         (lambda: 1 / 0, "ZeroDivisionError"),
         (lambda: sys.exit("no licence"), "no licence"),
         (lambda: None, "returned None"),
+        (lambda: math.nan, "returned nan"),
         (lambda: {"conversion": None}, "'conversion' is None"),
         (lambda: {"conversion": math.nan}, "'conversion' is nan"),
         (lambda: {"conversion": -math.inf}, "'conversion' is -inf"),

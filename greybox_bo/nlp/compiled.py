@@ -36,9 +36,7 @@ class Row:
 
     @property
     def is_equality(self) -> bool:
-        if not self.is_constraint or self.source.equality:
-            return True
-        return self.source.lb is not None and self.source.lb == self.source.ub
+        return not self.is_constraint or _is_equality(self.source)
 
 
 def active_parts(block: Any) -> tuple[list[Any], list[Any], list[Any]]:
@@ -151,7 +149,7 @@ class CompiledModel:
 
     def _constraint_row(self, constraint: Any) -> Row:
         body = self.translator.translate(constraint.body, constraint)
-        if constraint.equality:
+        if _is_equality(constraint):
             body = body - self.translator.translate(constraint.upper, constraint)
         return self._row(body, constraint)
 
@@ -171,13 +169,17 @@ class CompiledModel:
 
 
 def row_bounds(rows: list[Row]) -> tuple[np.ndarray, np.ndarray]:
-    return _as_arrays(
-        [
-            (row.source.lb, row.source.ub)
-            if row.is_constraint and not row.source.equality
-            else (0, 0)
-            for row in rows
-        ]
+    return _as_arrays([(0, 0) if r.is_equality else (r.source.lb, r.source.ub) for r in rows])
+
+
+def _is_equality(constraint: Any) -> bool:
+    """Also true of a range whose ends are the same number."""
+    if constraint.equality:
+        return True
+    ends = constraint.lower, constraint.upper
+    return (
+        all(end is not None and end.is_constant() for end in ends)
+        and constraint.lb == constraint.ub
     )
 
 

@@ -1,8 +1,10 @@
 """The loop behind `Study.optimize`."""
 
 import logging
+import math
 from collections.abc import Callable, Mapping
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 from greybox_bo.errors import ProblemError, SearchExhausted, SimulationError
@@ -40,7 +42,7 @@ class Run:
         self._workers = workers
         self._running: dict[Future[Any], Record] = {}
         self._failures = 0
-        self._stop: SimulationError | None = None  # raised once the running evaluations are in
+        self._stop: BaseException | None = None  # raised once the running evaluations are in
         self._exhausted = False
 
     def until(self, budget: int) -> None:
@@ -104,12 +106,13 @@ class Run:
             return None
         error = future.exception()
         if isinstance(error, KeyboardInterrupt):
-            self._stop = error  # type: ignore[assignment]
+            self._stop = error
             return None
         if error is not None:
             trial = study._finish(record.x, None, f"{type(error).__name__}: {error}", record.number)
-        elif future.result() is None:
-            trial = study._finish(record.x, None, "simulate returned None", record.number)
+        elif _is_nothing(future.result()):
+            reason = f"simulate returned {future.result()}"
+            trial = study._finish(record.x, None, reason, record.number)
         else:
             try:
                 trial = study._finish(record.x, future.result(), "", record.number)
@@ -128,3 +131,7 @@ class Run:
             )
             self._stop.__cause__ = error
         return trial
+
+
+def _is_nothing(result: Any) -> bool:
+    return result is None or (isinstance(result, Real) and not math.isfinite(result))
