@@ -74,9 +74,12 @@ def random_points(problem: gbo.Problem, count: int, seed: int) -> list[dict[str,
 
 
 def timed_run(
-    case: Case, study: Any, starts: list[dict[str, float]], budget: int
+    case: Case, study: Any, starts: list[dict[str, float]], budget: int, enough: float = -1.0
 ) -> dict[str, list[float]]:
-    """The regret after each evaluation, and the CPU seconds of each step (ask and tell)."""
+    """The regret after each evaluation, and the CPU seconds of each step (ask and tell).
+
+    The run ends early at a regret of `enough`.
+    """
     regrets, seconds = [], []
     for number in range(budget):
         clock = time.process_time()
@@ -88,6 +91,9 @@ def timed_run(
         if number >= len(starts):
             seconds.append(asking + time.process_time() - clock)
         regrets.append(case.regret(trial.objective) if trial.feasible else np.inf)
+        if regrets[-1] <= enough and seconds:
+            regrets += [np.inf] * (budget - len(regrets))
+            break
     return {"regret": np.minimum.accumulate(regrets).tolist(), "seconds": seconds}
 
 

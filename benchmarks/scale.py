@@ -55,7 +55,9 @@ def recoveries(x: dict[str, float], units: int) -> dict[str, float]:
     flow, found = 1.0, {}
     for i in range(units):
         a, b = x[f"x[{i % DECISIONS}]"], x[f"x[{(i + 1) % DECISIONS}]"]
-        found[f"recovery[{i}]"] = recovery = 0.6 + 0.3 * math.sin(4 * a + i) * math.cos(2 * b * flow)
+        found[f"recovery[{i}]"] = recovery = 0.6 + 0.3 * math.sin(4 * a + i) * math.cos(
+            2 * b * flow
+        )
         flow = flow * recovery + 0.3
     return found
 
@@ -72,7 +74,11 @@ def measure(observations: int, units: int, stages: int, coupled: bool) -> list[f
         study.tell(x, recoveries(x, units))
         seconds.append(time.process_time() - clock)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # bytes on macOS, else kB
-    return [seconds[0], float(np.median(seconds[1:])), peak / (1e6 if sys.platform == "darwin" else 1e3)]
+    return [
+        seconds[0],
+        float(np.median(seconds[1:])),
+        peak / (1e6 if sys.platform == "darwin" else 1e3),
+    ]
 
 
 def main() -> None:

@@ -10,8 +10,8 @@ from benchmarks import harness, rivals
 from benchmarks.harness import COLOURS, LABELS, REGRET_FLOOR, count, evaluations_to
 from benchmarks.problems import CASES
 
-SEEDS, BUDGET = 10, 40
-BOTORCH_SEEDS, BOTORCH_BUDGET = 5, 30
+SEEDS, BOTORCH_SEEDS = 10, 5
+BUDGET, BOIS_BUDGET = 30, 40
 LEVELS = (1e-2, 1e-3)
 RIVALS = {"botorch": rivals.CompositeLogEI, "random": rivals.RandomSearch}
 
@@ -25,7 +25,9 @@ def run(name: str, contender: str, seed: int, budget: int) -> dict[str, list[flo
         study = RIVALS[contender](problem, seed)
     else:
         study = gbo.Study(problem, contender, seed=seed)
-    return harness.timed_run(case, study, harness.random_points(problem, 2, seed), budget)
+    # The two whose times are compared run to the end; the others stop when nothing is left to find.
+    enough = -1.0 if contender in ("bois", "botorch") else REGRET_FLOOR
+    return harness.timed_run(case, study, harness.random_points(problem, 2, seed), budget, enough)
 
 
 def needed(results: list[Any], level: float) -> list[float]:
@@ -33,7 +35,7 @@ def needed(results: list[Any], level: float) -> list[float]:
 
 
 def step_time(results: list[Any], steps: int | None = None) -> float:
-    return float(np.mean([result["seconds"][:steps] for result in results]))
+    return float(np.concatenate([result["seconds"][:steps] for result in results]).mean())
 
 
 def evaluations_table(runs: Runs, contenders: list[str]) -> str:
@@ -105,8 +107,8 @@ def main() -> None:
     out, contenders, jobs = harness.folder(arguments, "suite"), arguments.contenders, []
     for name in arguments.problems:
         for contender in contenders:
-            slow = contender == "botorch"
-            seeds, budget = (BOTORCH_SEEDS, BOTORCH_BUDGET) if slow else (SEEDS, BUDGET)
+            seeds = BOTORCH_SEEDS if contender == "botorch" else SEEDS
+            budget = BOIS_BUDGET if contender == "bois" else BUDGET
             seeds, budget = (1, 6) if arguments.quick else (seeds, budget)
             jobs += [(name, contender, seed, budget) for seed in range(seeds)]
     runs: Runs = {}

@@ -9,6 +9,7 @@ import pytest
 from models import REACTOR_OPTIMUM, inside, reactor, reactor_model, run_reactor, told
 
 import greybox_bo as gbo
+from flowsheets import photobioreactor
 
 METHODS = {"bois": gbo.BOIS, "opbo": gbo.OPBO, "mcbo": gbo.MCBO, "sbo": gbo.SBO}
 POINTS = np.random.default_rng(1).uniform([320, 1], [400, 20], (6, 2))
@@ -174,3 +175,21 @@ def test_a_cycle_among_intermediates_is_refused_by_name():
 def test_a_mistake_is_named(make, message):
     with pytest.raises(gbo.GreyboxError, match=message):
         make()
+
+
+@pytest.mark.parametrize("method", ["bois", "opbo"])
+def test_a_step_with_kinks_solves_with_added_constraints_and_true_duals(method):
+    study = gbo.Study(photobioreactor.problem(), method, seed=0)
+    study.optimize(photobioreactor.simulate, 9)
+    m = study.acquisition_model()
+    m.land = pyo.Param(initialize=11000, mutable=True)
+    m.site = pyo.Constraint(expr=m.volume == m.land)
+    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    found = []
+    for land in (11000, 11010):
+        m.land = land
+        pyo.assert_optimal_termination(pyo.SolverFactory("greybox_ipopt").solve(m))
+        assert m.volume.value == pytest.approx(land)
+        found.append((pyo.value(m.acquisition.objective), m.dual[m.site]))
+    (first, dual), (second, _) = found
+    assert dual == pytest.approx((second - first) / 10, rel=0.02)

@@ -8,6 +8,7 @@ import numpy as np
 from greybox_bo.acquisition.step import Step
 from greybox_bo.acquisition.surrogates import Evidence, Surrogates
 from greybox_bo.errors import ProblemError
+from greybox_bo.nlp import feasible_path
 from greybox_bo.nlp.compiled import CompiledModel, row_bounds
 from greybox_bo.nlp.newton import SCREENING
 from greybox_bo.nlp.reduced import ReducedModel
@@ -96,6 +97,11 @@ class CompiledStep:
         """Initialise the Pyomo model at this point."""
         values = self.complete(point[None])[0][0]
         self.compiled.load(np.where(np.isfinite(values), values, self._start))
+
+    def mark_feasible_path(self) -> None:
+        """Leave word in the Pyomo model, so that greybox_ipopt can solve it as a step does."""
+        rows = [row for block in self.system.blocks for row in block.rows if row.is_constraint]
+        feasible_path.mark(self.step.block, self.step.x + self.step.free, [r.source for r in rows])
 
     def slots(self, variables: Any) -> list[int]:
         return [self.compiled.translator.slot(variable) for variable in variables]

@@ -80,6 +80,7 @@ class Search:
         point = evidence.observed[0] if point is None else point
         step = self._standalone(plan)
         step.load(point)
+        step.mark_feasible_path()
         for variable, value in zip(step.step.x, point, strict=False):
             if variable.is_integer():
                 variable.fix(round(value))

@@ -80,14 +80,18 @@ class ReducedModel:
         """The unknowns' first-order change with the free slots, where `jacobian` last was."""
         return self._motion[: self._size] @ change
 
-    def hessian(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """(free, free) of the weighted sum of outputs, at the point last given to `jacobian`."""
+    def adjoints(self, weights: np.ndarray) -> np.ndarray:
+        """The equations' multipliers for the weighted sum of outputs, where `jacobian` last was."""
         size, pick = self._size, self._of_outputs
         terms = self._entries[pick] * weights[self._rows[pick] - size]
         pull = np.bincount(self._columns[pick], terms, len(self._motion)).astype(float)
         pull[self._column[self._watched]] += weights[self._outputs.size :]
-        adjoints = -self._factors.solve(pull[:size], "T")
-        entries = self._all.hessian(values, np.append(adjoints, weights[: self._outputs.size]))
+        return -self._factors.solve(pull[:size], "T")
+
+    def hessian(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """(free, free) of the weighted sum of outputs, at the point last given to `jacobian`."""
+        by_row = np.append(self.adjoints(weights), weights[: self._outputs.size])
+        entries = self._all.hessian(values, by_row)
         left, right = self._motion[self._column[self._all.hessian_slots]]
         # Infinite curvature in a direction that nothing moves, as in sqrt(0), must not spread.
         return (left.T * np.where(np.isfinite(entries), entries, 0.0)) @ right
@@ -96,7 +100,8 @@ class ReducedModel:
 class ReducedNlp:
     """One solve's view of a `ReducedModel`: some free slots on a unit box, some outputs, scaled.
 
-    `outputs[0]` is the objective. Each output is divided by its entry in `scales`.
+    `outputs[0]` is the objective. Each output is divided by its entry in `scales`. Unless it is
+    `patient`, it refuses new points once it `is_spent`.
     """
 
     def __init__(
@@ -107,12 +112,13 @@ class ReducedNlp:
         box: tuple[np.ndarray, np.ndarray],
         outputs: np.ndarray,
         scales: np.ndarray,
+        patient: bool = False,
     ) -> None:
         self._model, self._moving, self._outputs = model, moving, outputs
         self._slots = model.free[moving]
         self._lower, self._upper = box[0][moving], box[1][moving]
         self._width = self._upper - self._lower
-        self._scales = scales
+        self._scales, self._patient = scales, patient
         self._values = start.copy()  # the last solved point: the start for the next
         self._key = b""
         self._failures = 0
@@ -125,7 +131,8 @@ class ReducedNlp:
 
     @property
     def is_spent(self) -> bool:
-        return self._failures >= MOST_FAILURES or len(self.visited) >= MOST_EVALUATIONS
+        spent = self._failures >= MOST_FAILURES or len(self.visited) >= MOST_EVALUATIONS
+        return spent and not self._patient
 
     def objective(self, x: np.ndarray) -> float:
         return self._scaled_outputs(x)[0]

@@ -13,7 +13,7 @@ from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import Solution, SolverResults, SolverStatus, TerminationCondition
 
 from greybox_bo.errors import SolverError, UnsupportedModelError
-from greybox_bo.nlp import ipopt
+from greybox_bo.nlp import feasible_path, ipopt
 from greybox_bo.nlp.compiled import CompiledModel
 from greybox_bo.nlp.full_space import FullSpaceNlp
 
@@ -23,6 +23,10 @@ NAME = "greybox_ipopt"
 CONSTRAINT_TOLERANCE = 1e-6  # for constraints in which every variable is fixed
 LARGEST_GRADIENT = 100.0  # IPOPT's default for nlp_scaling_max_gradient
 INFEASIBLE, INVALID_OPTION = 2, -12
+STOPPED = (5, -4, -5)  # by the callback or the clock
+FIRST_ATTEMPT = (
+    200  # iterations in full space, for a model that has a feasible path to fall back on
+)
 
 _ENDINGS = {
     0: (TerminationCondition.optimal, "Optimal solution found"),
@@ -112,6 +116,11 @@ class GreyboxIpopt:
             holds = np.all(np.abs(nlp.evaluate_constraints()) <= CONSTRAINT_TOLERANCE)
             point.status = 0 if broken is None and holds else INFEASIBLE
             point.objective = nlp.evaluate_objective()
+        elif feasible_path.marked(model):
+            start = nlp.values.copy()
+            _run(nlp, point, {"max_iter": FIRST_ATTEMPT} | options, config)
+            if point.status not in (*ipopt.SOLVED, *STOPPED):
+                point = feasible_path.solve(nlp, start, options, config.tee) or point
         else:
             _run(nlp, point, options, config)
         results = _results(nlp, point, time.perf_counter() - started)
