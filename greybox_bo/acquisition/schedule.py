@@ -33,8 +33,13 @@ def hopeful(kappa: float) -> Stance:
     return Stance(kappa, -kappa)
 
 
-def bolder(tried: Stance, evidence: Evidence, domain: Domain) -> Stance:
-    """For a second attempt, after the first led to a point that is known already."""
+def bolder(tried: Stance, evidence: Evidence, domain: Domain) -> Stance | None:
+    """For a second attempt, after the first led to a known point.
+
+    None once the search has settled: it would lead there again, and the cycle of kappa serves.
+    """
+    if _surplus(evidence, domain) and not len(evidence.pending):
+        return None
     return hopeful(max(3 * tried.kappa, _exploring_kappa(evidence, domain)))
 
 
@@ -43,7 +48,10 @@ def _exploring_kappa(evidence: Evidence, domain: Domain) -> float:
 
     The small ones test the neighbourhood, and the large ones lead out of a local minimum.
     """
-    distances = domain.nearest(evidence.observed, evidence.leaders(1))[1]
-    surplus = max(int((distances < SETTLED).sum()) - SETTLED_COUNT, 0)
-    level = min(surplus, evidence.steps // 2 % LEVELS)
+    level = min(_surplus(evidence, domain), evidence.steps // 2 % LEVELS)
     return EXPLORING_KAPPA * ESCALATION**level * (1 + PER_PENDING * len(evidence.pending))
+
+
+def _surplus(evidence: Evidence, domain: Domain) -> int:
+    distances = domain.nearest(evidence.observed, evidence.leaders(1))[1]
+    return max(int((distances < SETTLED).sum()) - SETTLED_COUNT, 0)

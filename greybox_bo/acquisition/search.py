@@ -126,11 +126,11 @@ class Search:
         if not len(ranked):
             logger.warning("the white box has no solution at any candidate; exploring instead")
             return None
-        if self._is_new(ranked[:1, : x.shape[1]], evidence)[0]:
-            return ranked[0]
-        plan.stance = schedule.bolder(plan.stance, evidence, domain)
-        ranked = np.vstack([self._ranked(plan, x, own), ranked])
         new = self._is_new(ranked[:, : x.shape[1]], evidence)
+        if not new[0] and (bolder := schedule.bolder(plan.stance, evidence, domain)):
+            plan.stance = bolder
+            ranked = np.vstack([self._ranked(plan, x, own), ranked])
+            new = self._is_new(ranked[:, : x.shape[1]], evidence)
         if new[0]:
             return ranked[0]
         # The model is sure that it has the optimum. Only a point well away can prove it wrong.
