@@ -216,13 +216,13 @@ class _Callbacks:
 
         def jacobian(_: Any, x: Any, *rest: Any) -> bool:
             rows, columns, out = rest[3:6]
-            if not x:
+            if not x or not out:  # IPOPT's derivative checker asks for the pattern with an x
                 return pattern((rows, columns), nlp.jacobian_pattern)
             return write(out, nlp.jacobian(read(x, size)))
 
         def hessian(_: Any, x: Any, *rest: Any) -> bool:
             factor, multipliers, (rows, columns, out) = rest[1], rest[3], rest[6:9]
-            if not x:
+            if not x or not out:
                 return pattern((rows, columns), nlp.hessian_pattern)
             weights = read(multipliers, count) if count else np.empty(0)
             return write(out, nlp.hessian(read(x, size), factor, weights))

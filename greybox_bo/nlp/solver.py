@@ -104,7 +104,7 @@ class GreyboxIpopt:
         """Solve a Pyomo block. Keywords override `config` for this call."""
         started = time.perf_counter()
         given = {**self.options.value(), **dict((settings.pop("options", None) or {}).items())}
-        config = self.config(settings)
+        config = self.config(settings, preserve_implicit=True)
         options = _ipopt_options(given, config)
         nlp = self._translated(model)
         nlp.refresh(exact_hessian=options.get("hessian_approximation") != "limited-memory")
@@ -151,7 +151,7 @@ def _ipopt_options(given: dict[str, Any], config: ConfigDict) -> dict[str, Any]:
     if config.timelimit is not None:
         options["max_wall_time"] = config.timelimit
     if config.logfile is not None:
-        options["output_file"] = config.logfile
+        options |= {"output_file": config.logfile, "file_print_level": 5}  # else print_level's, 0
     options |= given
     if options.get("linear_solver") in _HSL_SOLVERS and "hsllib" not in options:
         # IDAES asks for these by default, and no wheel may ship them.
