@@ -13,6 +13,8 @@ from pyomo.common.log import LoggingIntercept
 from greybox_bo.acquisition.compiled_step import CompiledStep
 from greybox_bo.errors import SolverError
 from greybox_bo.gp.embedding import Form
+from greybox_bo.nlp.compiled import CompiledModel
+from greybox_bo.nlp.full_space import FullSpaceNlp
 from greybox_bo.nlp.solver import NAME, GreyboxIpopt
 
 logger = logging.getLogger(__name__)
@@ -20,15 +22,32 @@ logger = logging.getLogger(__name__)
 _EXTENSIONS = "run `idaes get-extensions`"
 _OTHERWISE = "Or leave `solver` out: the default needs no installation."
 
+_IPOPT_NAMES = ("cyipopt", "ipopt", "ipopt_v2")
+# Every start solves the equations and is among the best candidates, so IPOPT is kept near both.
+# Left free, it trades large violations for a lower objective, and at a kink seldom finds back.
+IPOPT_OPTIONS = {
+    "nlp_scaling_method": "user-scaling",
+    "theta_max_fact": 1e-2,
+    "mu_init": 1e-5,
+    "bound_push": 1e-6,
+    "bound_frac": 1e-6,
+    "max_iter": 150,
+    "sb": "yes",
+}
+
 
 class ExternalSolver:
-    """`form` says how the GPs must be written for this solver."""
+    """`form` says how the GPs must be written for this solver.
+
+    An IPOPT given by name gets our options and scaling. A solver object is used as it is.
+    """
 
     def __init__(self, solver: Any) -> None:
         name = solver if isinstance(solver, str) else type(solver).__name__
         self._solver = _made(solver) if isinstance(solver, str) else solver
         if not hasattr(self._solver, "solve") or not hasattr(self._solver, "available"):
             raise SolverError(f"solver={solver!r} is no Pyomo solver. Pass one, or its name.")
+        self._tuned = name in _IPOPT_NAMES
         stock = type(self._solver).__name__ == "PyomoCyIpoptSolver"
         self.form: Form = "grey box" if stock or isinstance(solver, GreyboxIpopt) else "algebra"
         if stock:
@@ -47,9 +66,12 @@ class ExternalSolver:
             # By bounds, not by fixing: the stock route has its own ideas about fixed variables.
             variable.domain = pyo.Reals
             variable.bounds = tuple(map(float, box if moves else (value, value)))
+        if self._tuned:
+            add_scaling(step.step.model, step.compiled)
+        settings = {"options": dict(IPOPT_OPTIONS)} if self._tuned else {}
         try:
             with LoggingIntercept(module="pyomo"):  # it warns of each failed start
-                results = self._solver.solve(step.step.model)
+                results = self._solver.solve(step.step.model, **settings)
         except (
             ApplicationError,
             PyomoException,
@@ -67,6 +89,16 @@ class ExternalSolver:
 def external_solver(solver: Any) -> ExternalSolver | None:
     """None stands for the built-in route."""
     return None if solver is None or solver == NAME else ExternalSolver(solver)
+
+
+def add_scaling(model: Any, compiled: CompiledModel) -> None:
+    """Give the model a `scaling_factor` suffix that suits its present values."""
+    for block in model.block_data_objects():
+        block.del_component("scaling_factor")
+    model.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
+    nlp = FullSpaceNlp(compiled)
+    nlp.refresh(exact_hessian=False)
+    model.scaling_factor.update(nlp.natural_scaling())
 
 
 def _made(name: str) -> Any:

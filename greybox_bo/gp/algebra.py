@@ -18,7 +18,14 @@ def write(
     """Give `block` the `inputs` and `outputs` of the grey box, tied by equations."""
     block.inputs = pyo.Var(inputs)
     block.outputs = pyo.Var(outputs)
-    u = list(block.inputs.values())
+    mean, variance, *rest = moments(block, gp, list(block.inputs.values()), slopes)
+    block.posterior = pyo.Constraint(outputs)
+    for name, formula in zip(outputs, [mean, pyo.sqrt(variance), *rest], strict=True):
+        block.posterior[name] = block.outputs[name] == formula
+
+
+def moments(block: Any, gp: Posterior, u: Sequence[Any], slopes: Sequence[int] = ()) -> list[Any]:
+    """The mean, the variance and the mean's `slopes` at `u`. Their shared terms go on `block`."""
     data, lengths, alpha = gp.inputs.tolist(), gp.lengths.tolist(), gp.weights.tolist()
     whitener, signal = gp.whitener.tolist(), float(gp.signal)
     points, trend = range(len(data)), gp.trend_covariances.T.tolist()
@@ -38,17 +45,16 @@ def write(
         block.covariance[i] = radial + float(gp.bias) + weighted(trend[i], basis)
         block.whitened[i] = sum(whitener[i][j] * block.covariance[j] for j in range(i + 1))
 
-    prior = float(signal + gp.bias + gp.white + gp.variance_floor)
+    prior = float(signal + gp.bias + gp.white)
     prior += weighted(gp.trend_variances.tolist(), [term**2 for term in basis])
     formulas = [
         sum(alpha[i] * block.covariance[i] for i in points),
-        pyo.sqrt(prior - sum(block.whitened[i] ** 2 for i in points)),
+        # At a data point rounding can leave the difference just below zero.
+        abs(prior - sum(block.whitened[i] ** 2 for i in points)) + float(gp.variance_floor),
     ]
     for j in slopes:
         k1 = (matern(gp.nu, block.squared_distance[i], 1, pyo)[1] for i in points)
         terms = (alpha[i] * k * (u[j] - data[i][j]) for i, k in enumerate(k1))
         first, second = (gp.trend_covariances[j :: len(u)] @ gp.weights).tolist()
         formulas.append(signal / lengths[j] ** 2 * sum(terms) + 2 * first + 4 * second * centred[j])
-    block.posterior = pyo.Constraint(outputs)
-    for name, formula in zip(outputs, formulas, strict=True):
-        block.posterior[name] = block.outputs[name] == formula
+    return formulas

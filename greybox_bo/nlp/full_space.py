@@ -88,6 +88,23 @@ class FullSpaceNlp:
         factors *= np.clip(shrink, SMALLEST_SHRINK, 1.0)
         return float(factors[-1]), variables, factors[:-1]
 
+    def natural_scaling(self) -> list[tuple[Any, float]]:
+        """(component, factor) pairs that bring values and slopes at the present point near 1."""
+        widths = self.bounds[1] - self.bounds[0]
+        sizes = np.where(np.isfinite(widths) & (widths > 0), widths, np.fmax(np.abs(self._x), 1.0))
+        rows, columns = self.jacobian_pattern
+        steepest = np.zeros(len(self.constraint_bounds[0]))
+        with np.errstate(all="ignore"):
+            np.maximum.at(steepest, rows, np.abs(self.jacobian(self._x)) * sizes[columns])
+        components = [self.compiled.variables.get(slot) for slot in self.free.tolist()]
+        components += [*self.constraint_sources(), self.compiled.objective.source]
+        scales = [*sizes, *steepest, max(abs(self.evaluate_objective()), 1.0)]
+        return [
+            (component, float(1 / scale))
+            for component, scale in zip(components, scales, strict=True)
+            if hasattr(component, "ctype") and 0 < scale < np.inf
+        ]
+
     def constraint_sources(self) -> list[Any]:
         """By row: a Constraint, (grey-box block, name), or None for a helper's definition."""
         boxed = [(box.block, name) for box in self.boxes for name in box.names]
