@@ -1,0 +1,271 @@
+"""Our solver and our GP inside IDAES. Importing this module imports IDAES, which takes seconds."""
+
+import copy
+import json
+import math
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import asdict
+from functools import partial
+from typing import IO, Any
+
+import idaes
+import numpy as np
+import pandas as pd
+import pyomo.environ as pyo
+from idaes.core.surrogate.base.surrogate_base import SurrogateBase
+from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
+
+from greybox_bo.gp import algebra
+from greybox_bo.gp.embedding import Embedding
+from greybox_bo.gp.kernels import SMOOTHNESS
+from greybox_bo.gp.posterior import Posterior
+from greybox_bo.gp.process import GaussianProcess
+from greybox_bo.gp.transforms import KINDS, Scaling, Transform
+from greybox_bo.nlp.maps import Jet, MapGreyBox
+from greybox_bo.nlp.solver import NAME, GreyboxIpopt
+
+__all__ = ["GaussianProcessSurrogate", "use_as_default_solver"]
+
+_INITIALIZERS_SOLVER = "ipopt_v2"
+_FORMAT, _VERSION = "greybox-bo GP surrogate", 1
+_FORMULATIONS = ("algebra", "grey box")
+
+
+def use_as_default_solver() -> ExitStack:
+    """Make IDAES use "greybox_ipopt" wherever it is not told which solver to use.
+
+    An Initializer does not hand its solver on to those of the property packages, which ask for
+    "ipopt_v2". So that name, too, then stands for our solver. The change lasts for the process,
+    or to the end of the block if the call is used in a `with` statement.
+    """
+    undo, factory, name = ExitStack(), pyo.SolverFactory, _INITIALIZERS_SOLVER
+    undo.callback(factory.register(name, factory.doc(name)), factory.get_class(name))
+    undo.callback(setattr, idaes.cfg, "default_solver", idaes.cfg.default_solver)
+    factory.register(name, factory.doc(NAME))(GreyboxIpopt)
+    idaes.cfg.default_solver = NAME
+    return undo
+
+
+class GaussianProcessSurrogate(SurrogateBase):
+    """One GP for each output, for IDAES's `SurrogateBlock`.
+
+    Args:
+        gps: a fitted `GaussianProcess` for each output label, all with the same inputs.
+        input_labels: the names of those inputs, in the order of the GPs' columns.
+        input_bounds: (lower, upper) by input label, which `build_model` puts on the inputs.
+    """
+
+    def __init__(
+        self,
+        gps: Mapping[str, GaussianProcess],
+        input_labels: Sequence[str],
+        input_bounds: Mapping[str, tuple[float, float]] | None = None,
+    ) -> None:
+        labels = _labels(input_labels)
+        if not isinstance(gps, Mapping) or not gps:
+            raise ValueError("gps must be a dict with a GaussianProcess for each output label.")
+        for label, gp in gps.items():
+            if not isinstance(gp, GaussianProcess) or not hasattr(gp, "posterior_"):
+                raise ValueError(
+                    f"output '{label}' has no fitted GaussianProcess. Call its fit(), or convert "
+                    "a scikit-learn regressor with GaussianProcess.from_sklearn()."
+                )
+            if len(gp.scaling_.span) != len(labels):
+                raise ValueError(
+                    f"the GP of '{label}' has {len(gp.scaling_.span)} inputs, but the labels are "
+                    f"{labels}. Give one label for each."
+                )
+        super().__init__(labels, list(gps), _bounds(input_bounds, labels))
+        self._gps = {label: copy.copy(gp) for label, gp in gps.items()}  # safe from a refit
+
+    @classmethod
+    def train(
+        cls,
+        data: pd.DataFrame,
+        input_labels: Sequence[str],
+        output_labels: Sequence[str],
+        input_bounds: Mapping[str, tuple[float, float]] | None = None,
+        **settings: Any,
+    ) -> "GaussianProcessSurrogate":
+        """Fit to these columns. `settings` go to `GaussianProcess`.
+
+        An input without `input_bounds` is bounded by the range of the data.
+        """
+        inputs, outputs = _labels(input_labels), _labels(output_labels)
+        x, y = _columns(data, inputs), _columns(data, outputs)
+        given = _bounds(input_bounds, inputs) or {}
+        box = [given.get(label, (None, None)) for label in inputs]
+        gps = {
+            label: GaussianProcess(input_bounds=box, **settings).fit(x, column)
+            for label, column in zip(outputs, y.T, strict=True)
+        }
+        ranges = {label: (c.min(), c.max()) for label, c in zip(inputs, x.T, strict=True)}
+        return cls(gps, inputs, ranges | given)
+
+    def evaluate_surrogate(self, dataframe: pd.DataFrame) -> pd.DataFrame:
+        """The predictions: a column for each output, and the index of `dataframe`."""
+        x = _columns(dataframe, self.input_labels())
+        means = {label: gp.predict(x) for label, gp in self._gps.items()}
+        return pd.DataFrame(means, index=dataframe.index)
+
+    def evaluate_variance(self, dataframe: pd.DataFrame) -> pd.DataFrame:
+        """The variances of those predictions, noise excluded."""
+        x = _columns(dataframe, self.input_labels())
+        variances = {k: gp.predict(x, return_std=True)[1] ** 2 for k, gp in self._gps.items()}
+        return pd.DataFrame(variances, index=dataframe.index)
+
+    def populate_block(self, block: Any, additional_options: dict[str, Any] | None = None) -> None:
+        """Called by `build_model`. Adds `block.prediction[label]` and `block.variance[label]`.
+
+        Its option `formulation` is "algebra", which any solver takes, or "grey box".
+        """
+        formulation = (additional_options or {}).pop("formulation", "algebra")
+        if formulation not in _FORMULATIONS:
+            raise ValueError(f"formulation={formulation!r} is unknown. Use one of {_FORMULATIONS}.")
+        inputs, outputs = list(block.input_vars_as_dict().values()), block.output_vars_as_dict()
+        first = next(iter(self._gps.values()))
+        centre = first.scaling_.inverse(first.posterior_.inputs.mean(axis=0))
+        for variable, value in zip(inputs, centre, strict=True):
+            _start(block, variable, value)
+        point = np.array([[variable.value for variable in inputs]], dtype=float)
+
+        block.gp = pyo.Block(list(outputs))
+        block.prediction = pyo.Constraint(list(outputs))
+        block.variance = pyo.Expression(list(outputs))
+        for label, gp in self._gps.items():
+            part, output = block.gp[label], outputs[label]
+            embedding = Embedding(part, gp, formulation)
+            part.feature = pyo.Expression(range(len(inputs)))
+            for j, variable in enumerate(inputs):
+                part.feature[j] = embedding.feature(j, variable / _unit(variable))
+            # Under a logarithm, a variable that still holds zero gives no start.
+            start = np.where(gp.scaling_.logged & (point <= 0), centre, point)
+            if formulation == "algebra":
+                mean, variance = algebra.moments(part, gp.posterior_, list(part.feature.values()))
+            else:
+                mean, variance = _grey_box(part, gp.posterior_, gp.scaling_(start)[0])
+            block.prediction[label] = output == embedding.output(mean) * _unit(output)
+            block.variance[label] = (embedding.output(mean, 1) * _unit(output)) ** 2 * variance
+            _start(block, output, gp.predict(start)[0])
+
+    def save(self, strm: IO[str]) -> None:
+        """Write the surrogate as JSON."""
+        document = {
+            "format": _FORMAT,
+            "version": _VERSION,
+            "input_labels": self.input_labels(),
+            "input_bounds": self.input_bounds(),
+            "outputs": [{"label": label} | _stored(gp) for label, gp in self._gps.items()],
+        }
+        strm.write(json.dumps(document, default=lambda array: array.tolist(), allow_nan=False))
+
+    @classmethod
+    def load(cls, strm: IO[str]) -> "GaussianProcessSurrogate":
+        """Read what `save` wrote. Nothing is fitted again, so the predictions are the same."""
+        source = getattr(strm, "name", "the stream")
+        try:
+            document = json.load(strm)
+            if document["format"] != _FORMAT:
+                raise ValueError(f"its format is {document['format']!r}")
+            if document["version"] == _VERSION:
+                gps = {entry["label"]: _restored(entry) for entry in document["outputs"]}
+                return cls(gps, document["input_labels"], document["input_bounds"])
+        except (KeyError, TypeError, ValueError) as error:
+            raise ValueError(
+                f"{source} is damaged or holds no {_FORMAT} ({error!r}). "
+                "Load a file written by GaussianProcessSurrogate.save_to_file()."
+            ) from None
+        raise ValueError(
+            f"{source} has version {document['version']} of the format, and this greybox-bo "
+            f"reads version {_VERSION}. Upgrade greybox-bo."
+        )
+
+
+def _labels(given: Sequence[str]) -> list[str]:
+    return [given] if isinstance(given, str) else list(given)
+
+
+def _columns(data: pd.DataFrame, labels: list[str]) -> np.ndarray:
+    if not isinstance(data, pd.DataFrame):
+        raise ValueError(f"expected a DataFrame with {labels}, got {type(data).__name__}.")
+    if missing := [label for label in labels if label not in data]:
+        raise ValueError(f"the data have no column {missing}. Their columns are {list(data)}.")
+    return data[labels].to_numpy(dtype=float)
+
+
+def _bounds(given: Mapping[str, Any] | None, labels: list[str]) -> dict[str, Any] | None:
+    if given is None:
+        return None
+    bounds = {}
+    for label, pair in given.items():
+        if label not in labels:
+            raise ValueError(f"input_bounds names '{label}', but the inputs are {labels}.")
+        ends = np.array(pair, dtype=float)
+        if ends.shape != (2,) or not np.isfinite(ends).all() or ends[0] > ends[1]:
+            raise ValueError(f"input_bounds of '{label}' are {pair}. Give finite (lower, upper).")
+        bounds[label] = tuple(ends.tolist())
+    return bounds
+
+
+def _unit(variable: Any) -> Any:
+    unit = variable.get_units()
+    return 1 if unit is None else unit
+
+
+def _start(block: Any, variable: Any, value: float) -> None:
+    """Far from its data a GP is flat, and a solver would not move. The user's values stay."""
+    if variable.value is None or variable.parent_block() is block:
+        variable.set_value(float(value), skip_validation=True)
+
+
+def _latent_moments(posterior: Posterior, points: np.ndarray, order: int, needed: int = 2) -> Jet:
+    return posterior.moments(points, order)
+
+
+def _grey_box(block: Any, posterior: Posterior, start: np.ndarray) -> list[Any]:
+    """The latent mean and variance at `block.feature`, as the outputs of a grey box."""
+    names = [f"u{j}" for j in block.feature]
+    block.latent = latent = ExternalGreyBoxBlock()
+    function = partial(_latent_moments, posterior)
+    latent.set_external_model(MapGreyBox(function, names, ["mean", "variance"]))
+    block.scaled_input = pyo.Constraint(list(block.feature))
+    for j, name in enumerate(names):
+        block.scaled_input[j] = latent.inputs[name] == block.feature[j]
+        latent.inputs[name].value = float(start[j])
+    for output, value in zip(latent.outputs.values(), function(start[None], 0)[0][0], strict=True):
+        output.value = float(value)
+    return list(latent.outputs.values())
+
+
+def _stored(gp: GaussianProcess) -> dict[str, Any]:
+    return {
+        "posterior": asdict(gp.posterior_) | {"nu": str(gp.posterior_.nu)},  # JSON has no infinity
+        "scaling": asdict(gp.scaling_),
+        "transform": asdict(gp.transform_),
+    }
+
+
+def _restored(entry: Mapping[str, Any]) -> GaussianProcess:
+    def numeric(fields: Mapping[str, Any]) -> dict[str, Any]:
+        values = {name: np.array(value, dtype=float)[()] for name, value in dict(fields).items()}
+        if not all(np.isfinite(value).all() for name, value in values.items() if name != "nu"):
+            raise ValueError(f"the GP of '{entry['label']}' lacks a number")
+        return values
+
+    posterior, transform = Posterior(**numeric(entry["posterior"])), Transform(**entry["transform"])
+    scaling = numeric(entry["scaling"])
+    count, width = posterior.inputs.shape
+    if not (
+        posterior.targets.shape == posterior.noise.shape == (count,)
+        and all(part.shape == (width,) for part in (posterior.lengths, *scaling.values()))
+        and posterior.nu in SMOOTHNESS
+        and posterior.signal > 0
+        and transform.kind in KINDS
+        and math.isfinite(transform.output(0.0))
+    ):
+        raise ValueError(f"the GP of '{entry['label']}' is inconsistent")
+    gp = GaussianProcess(nu=posterior.nu, transform=transform.kind)
+    gp.posterior_, gp.transform_ = posterior, transform
+    gp.scaling_ = Scaling(**scaling | {"logged": scaling["logged"].astype(bool)})
+    return gp
