@@ -1,5 +1,8 @@
 """Our four methods against BoTorch's composite qLogEI and random search."""
 
+import itertools
+import time
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,30 +15,53 @@ from benchmarks.problems import CASES
 
 SEEDS, BOTORCH_SEEDS = 10, 5
 BUDGET, BOIS_BUDGET = 30, 40
+RACE_STRIDE = 5
 LEVELS = (1e-2, 1e-3)
 RIVALS = {"botorch": rivals.CompositeLogEI, "random": rivals.RandomSearch}
 
 Runs = dict[str, dict[str, list[Any]]]  # problem -> contender -> a result for each seed
 
 
+def contender_for(problem: gbo.Problem, contender: str, seed: int) -> Any:
+    if contender in RIVALS:
+        return RIVALS[contender](problem, seed)
+    return gbo.Study(problem, contender, seed=seed)
+
+
 def run(name: str, contender: str, seed: int, budget: int) -> dict[str, list[float]]:
     case = CASES[name]
     problem = case.problem()
-    if contender in RIVALS:
-        study = RIVALS[contender](problem, seed)
-    else:
-        study = gbo.Study(problem, contender, seed=seed)
-    # The two whose times are compared run to the end; the others stop when nothing is left to find.
-    enough = -1.0 if contender in ("bois", "botorch") else REGRET_FLOOR
+    study = contender_for(problem, contender, seed)
+    enough = -1.0 if contender == "botorch" else REGRET_FLOOR
     return harness.timed_run(case, study, harness.random_points(problem, 2, seed), budget, enough)
+
+
+def race(name: str, budget: int) -> dict[str, float]:
+    """CPU seconds a step of BOIS and BoTorch, which take turns so that a busy machine slows both.
+
+    BOIS leads a run, and all its steps count, the first with its translation of the model too.
+    BoTorch is told the same data, and takes one step in `RACE_STRIDE`.
+    """
+    case = CASES[name]
+    problem = case.problem()
+    rival, numbers, seconds = rivals.CompositeLogEI(problem, 0), itertools.count(2), []
+
+    def simulate(x: dict[str, float]) -> dict[str, float]:
+        y = case.simulate(x)
+        clock = time.process_time()
+        rival.tell(x, y)
+        if next(numbers) % RACE_STRIDE == 0:
+            rival.ask()
+            seconds.append(time.process_time() - clock)
+        return y
+
+    starts, leader = harness.random_points(problem, 2, 0), gbo.Study(problem, seed=0)
+    led = harness.timed_run(replace(case, simulate=simulate), leader, starts, budget)
+    return {"bois": float(np.mean(led["seconds"])), "botorch": float(np.mean(seconds))}
 
 
 def needed(results: list[Any], level: float) -> list[float]:
     return [evaluations_to(result["regret"], level) for result in results]
-
-
-def step_time(results: list[Any], steps: int | None = None) -> float:
-    return float(np.concatenate([result["seconds"][:steps] for result in results]).mean())
 
 
 def evaluations_table(runs: Runs, contenders: list[str]) -> str:
@@ -52,15 +78,16 @@ def evaluations_table(runs: Runs, contenders: list[str]) -> str:
 
 
 def time_table(runs: Runs, contenders: list[str]) -> str:
-    timed = [contender for contender in contenders if contender != "random"]
-    rows = [
-        [CASES[name].title, *(f"{1e3 * step_time(results[c]):.0f}" for c in timed)]
-        for name, results in runs.items()
-    ]
-    return harness.markdown(["CPU ms a step", *map(LABELS.get, timed)], rows)
+    ours = [contender for contender in contenders if contender not in RIVALS]
+    rows = [[CASES[name].title] for name in runs]
+    for row, results in zip(rows, runs.values(), strict=True):
+        for contender in ours:
+            seconds = np.concatenate([result["seconds"] for result in results[contender]])
+            row.append(f"{1e3 * seconds.mean():.0f}")
+    return harness.markdown(["CPU ms a step", *map(LABELS.get, ours)], rows)
 
 
-def duel_table(runs: Runs) -> str:
+def duel_table(runs: Runs, races: dict[str, Any]) -> str:
     """BOIS against BoTorch, over the evaluations that both made."""
     rows, ratios, speedups = [], [], []
     for name, results in runs.items():
@@ -69,14 +96,25 @@ def duel_table(runs: Runs) -> str:
         ratio = np.median(needed(ours, LEVELS[-1])) / np.median(needed(theirs, LEVELS[-1]))
         solved = np.isfinite(np.median(needed(theirs, LEVELS[-1])))
         ratios += [ratio] if solved else []
-        speedups.append(step_time(theirs) / step_time(ours, budget - 2))
+        speedups.append(races[name]["botorch"] / races[name]["bois"])
         finals = (np.median([r["regret"][budget - 1] for r in side]) for side in (ours, theirs))
         rows.append([CASES[name].title, f"{ratio:.2f}" if solved else "–"])
-        rows[-1] += [*(f"{final:.0e}" for final in finals), f"{speedups[-1]:.0f}"]
+        rows[-1] += [f"{final:.0e}" if final > REGRET_FLOOR else "< 1e-6" for final in finals]
+        rows[-1] += [*(f"{seconds:.3f}" for seconds in races[name].values()), f"{speedups[-1]:.0f}"]
     means = [np.exp(np.mean(np.log(values))) if values else np.nan for values in (ratios, speedups)]
-    rows.append(["geometric mean", f"{means[0]:.2f}", "", "", f"{means[1]:.0f}"])
+    rows.append(["geometric mean", f"{means[0]:.2f}", *[""] * 4, f"{means[1]:.0f}"])
     finals = [f"{side}'s regret at {budget}" for side in ("BOIS", "BoTorch")]
-    return harness.markdown(["", "evaluations over BoTorch's", *finals, "times faster"], rows)
+    return harness.markdown(
+        [
+            "",
+            "evaluations over BoTorch's",
+            *finals,
+            "BOIS, s a step",
+            "BoTorch, s a step",
+            "times faster",
+        ],
+        rows,
+    )
 
 
 def draw(runs: Runs, out: Path) -> None:
@@ -117,7 +155,9 @@ def main() -> None:
     draw(runs, out)
     print(evaluations_table(runs, contenders), time_table(runs, contenders), sep="\n")
     if {"bois", "botorch"} <= set(contenders):
-        print(duel_table(runs))
+        jobs = [(name, 6 if arguments.quick else BUDGET) for name in arguments.problems]
+        races = harness.run_jobs(race, jobs, out, arguments.jobs)
+        print(duel_table(runs, {job[0]: seconds for job, seconds in races.items()}))
     print(f"The figure is in {out}")
 
 
