@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pyomo.environ as pyo
 import pytest
+from models import REACTOR_OPTIMUM
 
 from examples import one_step
 
@@ -36,3 +37,13 @@ def test_the_tutorial_reaches_the_optimum_of_the_true_model(tmp_path, monkeypatc
     m.truth = pyo.Constraint(expr=m.conversion == 1 - pyo.exp(-rate / m.inlet))
     pyo.assert_optimal_termination(pyo.SolverFactory("greybox_ipopt").solve(m))
     assert found == pytest.approx(pyo.value(m.profit), rel=1e-3)
+
+
+def test_the_readme_example_finds_its_optimum():
+    study = run_snippets(ROOT / "README.md")["study"]
+    assert study.best.objective == pytest.approx(REACTOR_OPTIMUM, rel=1e-3)
+
+
+def test_the_gp_page_finds_its_peak():
+    m = run_snippets(ROOT / "docs" / "gaussian-processes.md")["m"]
+    assert m.gp.inputs["T"].value == pytest.approx(340, abs=0.5)

@@ -33,7 +33,7 @@ class Method:
     priors: bool = True
     parent_uncertainty: bool = True
     candidates: int = 1000
-    starts: int = 3
+    starts: int = 2
 
     _composite: ClassVar[bool] = True  # whether the GPs model the intermediates
 
