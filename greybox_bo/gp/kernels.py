@@ -10,7 +10,7 @@ SMALLEST_DISTANCE = 1e-30  # stands in for r = 0, where each 1/r meets a factor 
 
 
 def matern(nu: float, squared: Any, order: int, math_: Any = np, scale: float = 1.0) -> list[Any]:
-    """[k0, ..., k_order] at these squared distances, where k0 = scale k(r) and k_(i+1) = k_i'(r) / r.
+    """[k0, ..., k_order] at these squared distances, where k0 = scale k(r), k_(i+1) = k_i'(r) / r.
 
     With d the scaled difference of two points, the gradient is k1 d and the Hessian
     k2 d d' + k1 I. `math_` supplies `exp` and `sqrt`: NumPy, or Pyomo for the algebraic form.
