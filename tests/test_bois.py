@@ -40,7 +40,8 @@ def test_jacobian_and_lower_bound_match_the_closed_form():
 
 def test_predictions_are_those_of_a_gp_on_its_own():
     study = told(through_a_state(), two_outputs, POINTS)
-    gp = gbo.GaussianProcess(input_bounds=[(0.5, 2)] * 2).fit(POINTS, POINTS.prod(axis=1))
+    gp = gbo.GaussianProcess(input_bounds=[(0.5, 2)] * 2, positive_inputs=[True, True])
+    gp.fit(POINTS, POINTS.prod(axis=1))
     new = pd.DataFrame({"b": [0.6, 1.9], "a": [1.0, 0.7]}, index=["u", "v"])
     predicted = study.predict(new)
     assert list(predicted.index) == ["u", "v"]

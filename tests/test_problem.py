@@ -220,7 +220,7 @@ def test_candidates_without_a_solution_are_passed_over():
     assert study.predict({"T": 400, "tau": 20}).objective_mean.isna().all()
     for _ in range(6):
         x = study.ask()
-        assert study.predict(x).conversion_mean[0] <= 0.9
+        assert study.predict(x).conversion_mean[0] <= 0.9 + 1e-5  # predict refits the GP
         study.tell(x, run_reactor(x))
     assert study.best.objective < 0.03
 

@@ -100,7 +100,13 @@ def test_parity_matches_scikit_learn_refitted_without_each_point(transform, sign
     (axes,) = report.plot_parity(study).axes
     gp = study._predictor.gps["y"]
     p, expected = gp.posterior_, []
-    kernel = p.signal * kernels.Matern(p.lengths, nu=p.nu) + kernels.ConstantKernel(p.bias + 1e-300)
+    kernel = p.signal * kernels.Matern(p.lengths, nu=p.nu) + kernels.ConstantKernel(p.bias)
+
+    def trend(u, v, **_):
+        product = (2 * u[0] - 1) * (2 * v[0] - 1)
+        return p.linear * product + p.quadratic * product**2
+
+    kernel += kernels.PairwiseKernel(metric=trend)
     for i, rest in enumerate(~np.eye(7, dtype=bool)):
         other = GaussianProcessRegressor(kernel, alpha=p.noise[rest], optimizer=None)
         other.fit(p.inputs[rest], p.targets[rest])
