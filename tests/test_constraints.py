@@ -43,6 +43,16 @@ def test_from_an_infeasible_start_to_an_active_constraint(method, as_bound):
     assert not study.history.duplicated(["a", "b"]).any()
 
 
+def test_an_optimum_that_just_breaks_a_limit_is_followed_by_one_just_inside(method):
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(bounds=(0, 1)), pyo.Var()
+    m.limit = pyo.Constraint(expr=m.y <= 0.5)
+    m.gain = pyo.Objective(expr=m.x, sense=pyo.maximize)
+    points = [[0], [0.25], [0.75], [1], [0.5 + 1e-7]]
+    study = told(gbo.Problem(m, [m.x], [m.y]), lambda x: {"y": x["x"]}, points, method)
+    assert 0.499 < study.ask()["x"] < 0.5
+
+
 def test_fractions_sum_to_one_at_every_suggestion(method):
     m = pyo.ConcreteModel()
     m.x, m.y, m.z = pyo.Var(range(3), bounds=(0, 1)), pyo.Var(), pyo.Var(bounds=(None, 0.3))

@@ -10,12 +10,14 @@ SAFE_MARGIN = 1.0
 SETTLED = 0.02  # on the unit box: observations this near to the best one add little
 SETTLED_COUNT = 2  # of them are needed to converge; each further one opens a level
 ESCALATION, LEVELS = 2.0, 5
+BACKOFFS = (3e-5, 3e-4, 3e-3)
 PER_PENDING = 0.5  # a batch would otherwise crowd around its first point
 
 
 class Stance(NamedTuple):
     kappa: float
     margin: float  # standard deviations to keep inside an uncertain limit; negative: outside
+    backoff: float = 0.0  # a further distance inside, as a share of the limit's observed range
 
 
 def stance(kappa: float | None, evidence: Evidence, domain: Domain) -> Stance:
@@ -31,6 +33,14 @@ def stance(kappa: float | None, evidence: Evidence, domain: Domain) -> Stance:
 
 def hopeful(kappa: float) -> Stance:
     return Stance(kappa, -kappa)
+
+
+def warier(tried: Stance) -> list[Stance]:
+    """For further attempts, after a safe step led to a known point that just breaks a limit.
+
+    Amid a cluster of observations a GP's deviation is smaller than its error, and is no margin.
+    """
+    return [tried._replace(backoff=backoff) for backoff in BACKOFFS if tried.margin > 0]
 
 
 def bolder(tried: Stance, evidence: Evidence, domain: Domain) -> Stance | None:

@@ -126,6 +126,11 @@ class Search:
         if not len(ranked):
             logger.warning("the white box has no solution at any candidate; exploring instead")
             return None
+        for warier in schedule.warier(plan.stance) if plan.watched else ():
+            if not self._is_known_to_break(ranked[:1, : x.shape[1]], evidence):
+                break
+            plan.stance = warier
+            ranked = np.vstack([self._ranked(plan, x, own), ranked])
         new = self._is_new(ranked[:, : x.shape[1]], evidence)
         if not new[0] and (bolder := schedule.bolder(plan.stance, evidence, domain)):
             plan.stance = bolder
@@ -164,6 +169,11 @@ class Search:
                 new &= self._domain.nearest(x, points)[1] > distance
         return new
 
+    def _is_known_to_break(self, x: np.ndarray, evidence: Evidence) -> bool:
+        """Whether the point (1, decisions) has been observed, and never been found feasible."""
+        same = self._domain.nearest(evidence.observed, x)[1] <= SAME_POINT
+        return same.any() and not any(evidence.solutions[i].feasible for i in np.flatnonzero(same))
+
     def _local_solver(self, plan: Plan) -> LocalSolver | None:
         return partial(self._solver.solve, self._standalone(plan)) if self._solver else None
 
@@ -185,6 +195,9 @@ class Search:
         return CompiledStep(step, self._domain)
 
     def _fill(self, step: CompiledStep, plan: Plan) -> None:
-        step.step.block.kappa, step.step.block.margin = plan.stance
+        block = step.step.block
+        block.kappa, block.margin, backoff = plan.stance
+        for name, limit in zip(step.step.limits, plan.watched, strict=True):
+            block.backoff[name] = backoff * plan.evidence.range_of(limit)
         self._method._redraw(step.step, plan.seed)
         step.update(plan.gps, plan.evidence)

@@ -52,6 +52,7 @@ class Step:
             _set_bounds(y, None, None)
         self.limits = {white.limits[i].name: self._release(white.limits[i]) for i in watched}
         self.limit_slots = {white.limits[i].name: white.limits[i].slots for i in watched}
+        block.backoff = pyo.Param(list(self.limits), mutable=True, initialize=0.0)
         block.limit = pyo.Constraint(list(self.limits))
         if SUCCESS in gps:
             label = self.gp[SUCCESS].output(self.predict(SUCCESS, self.x)["mean"])
@@ -76,7 +77,7 @@ class Step:
         return self.gp[name].clipped(self.gp[name].output(latent), *self._bounds[name])
 
     def require(self, name: str, g: Any) -> None:
-        self.block.limit[name] = g <= 0
+        self.block.limit[name] = g + self.block.backoff[name] <= 0
 
     def minimise(self, expression: Any) -> None:
         self.block.objective = pyo.Objective(expr=expression)

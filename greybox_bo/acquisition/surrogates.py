@@ -38,6 +38,11 @@ class Evidence:
         ]
         return self.observed[sorted(range(len(ranks)), key=ranks.__getitem__)[:count]]
 
+    def range_of(self, limit: int) -> float:
+        """How far the observed values of a limit's g lie apart."""
+        g = np.array([solution.limits[limit] for solution in self.solutions if solution.exists])
+        return float(np.ptp(g[np.isfinite(g)])) if np.isfinite(g).any() else 0.0
+
     @property
     def tried(self) -> np.ndarray:
         return np.vstack([self.observed, self.failed, self.pending])
