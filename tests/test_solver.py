@@ -7,6 +7,7 @@ import signal
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from pyomo.contrib.pynumero.exceptions import PyNumeroEvaluationError
 from pyomo.contrib.pynumero.interfaces.external_grey_box import (
     ExternalGreyBoxBlock,
     ExternalGreyBoxModel,
@@ -253,6 +254,16 @@ def test_an_error_in_a_grey_box_reaches_the_caller(ipopt):
 
     with pytest.raises(KeyError, match="licence"):
         ipopt.solve(boxed(Broken()))
+
+
+def test_an_evaluation_error_is_raised_only_on_request(ipopt):
+    class Undefined(Square):
+        def evaluate_outputs(self):
+            raise PyNumeroEvaluationError("outside the table")
+
+    assert not pyo.check_optimal_termination(ipopt.solve(boxed(Undefined())))
+    with pytest.raises(PyNumeroEvaluationError, match="outside the table"):
+        ipopt.solve(boxed(Undefined()), halt_on_evaluation_error=True)
 
 
 def test_ctrl_c_stops_a_solve(ipopt):

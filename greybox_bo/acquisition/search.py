@@ -171,8 +171,8 @@ class Search:
 
     def _is_known_to_break(self, x: np.ndarray, evidence: Evidence) -> bool:
         """Whether the point (1, decisions) has been observed, and never been found feasible."""
-        same = self._domain.nearest(evidence.observed, x)[1] <= SAME_POINT
-        return same.any() and not any(evidence.solutions[i].feasible for i in np.flatnonzero(same))
+        same = np.flatnonzero(self._domain.nearest(evidence.observed, x)[1] <= SAME_POINT)
+        return len(same) > 0 and not any(evidence.solutions[i].feasible for i in same)
 
     def _local_solver(self, plan: Plan) -> LocalSolver | None:
         return partial(self._solver.solve, self._standalone(plan)) if self._solver else None

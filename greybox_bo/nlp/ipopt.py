@@ -119,8 +119,12 @@ def solve(
     scaling: tuple[float, np.ndarray, np.ndarray] | None = None,
     on_iteration: Callable[..., Any] | None = None,
     tee: bool = False,
+    halt: bool = False,
 ) -> None:
-    """Run IPOPT from `point`. An exception in any callback stops it and is raised here."""
+    """Run IPOPT from `point`. An exception in any callback stops it and is raised here.
+
+    Unless `halt`, an `ArithmeticError` only makes IPOPT shorten its step.
+    """
     ipopt = library()
     options = {"sb": "yes", "option_file_name": "", **options} | ({} if tee else {"print_level": 0})
     # Through sys.stdout, so that the log also shows in a notebook.
@@ -128,7 +132,7 @@ def solve(
     limits = [np.ascontiguousarray(b, dtype=float) for b in (*bounds, *constraint_bounds)]
     # Raised on the way into a C callback, a KeyboardInterrupt would be swallowed.
     with _LOCK, log, deferred_interrupt() as errors, np.errstate(all="ignore"):
-        callbacks = _Callbacks(nlp, point, on_iteration, errors)
+        callbacks = _Callbacks(nlp, point, on_iteration, errors, halt)
         problem = ipopt.CreateIpoptProblem(
             *(len(point.x), *map(_pointer, limits[:2])),
             *(len(point.multipliers), *map(_pointer, limits[2:])),
@@ -189,8 +193,11 @@ class _Callbacks:
         point: Iterate,
         on_iteration: Callable[..., Any] | None,
         errors: list[BaseException],
+        halt: bool,
     ) -> None:
         self._errors = errors
+        # PyNumeroEvaluationError is one: a point outside the domain.
+        self._passing = () if halt else (ArithmeticError,)
         size, count = len(point.x), len(point.multipliers)
 
         def read(pointer: Any, length: int) -> np.ndarray:
@@ -247,7 +254,7 @@ class _Callbacks:
         def guarded(*arguments: Any) -> bool:
             try:
                 return not errors and function(*arguments)
-            except ArithmeticError:  # PyNumeroEvaluationError is one: a point outside the domain
+            except self._passing:
                 return False
             except BaseException as error:
                 errors.append(error)

@@ -24,9 +24,7 @@ CONSTRAINT_TOLERANCE = 1e-6  # for constraints in which every variable is fixed
 LARGEST_GRADIENT = 100.0  # IPOPT's default for nlp_scaling_max_gradient
 INFEASIBLE, INVALID_OPTION = 2, -12
 STOPPED = (5, -4, -5)  # by the callback or the clock
-FIRST_ATTEMPT = (
-    200  # iterations in full space, for a model that has a feasible path to fall back on
-)
+FIRST_ATTEMPT = 200  # iterations in full space, where there is a feasible path to fall back on
 
 _ENDINGS = {
     0: (TerminationCondition.optimal, "Optimal solution found"),
@@ -63,6 +61,7 @@ class GreyboxIpopt:
     CONFIG.declare("logfile", ConfigValue(None, str, "Write IPOPT's log to this file"))
     CONFIG.declare("return_nlp", ConfigValue(False, bool, "Return (results, nlp), as cyipopt"))
     CONFIG.declare("intermediate_callback", ConfigValue(None, None, "Called as by cyipopt"))
+    CONFIG.declare("halt_on_evaluation_error", ConfigValue(None, None, "Raise a grey box's"))
     CONFIG.declare("writer_config", ConfigDict(implicit=True, description="Only scale_model acts"))
     for _name in ("symbolic_solver_labels", "keepfiles"):
         CONFIG.declare(_name, ConfigValue(None, None, "For solvers that write files; none is"))
@@ -200,6 +199,7 @@ def _run(nlp: FullSpaceNlp, point: ipopt.Iterate, options: dict[str, Any], confi
         scaling,
         (lambda *progress: callback(nlp, *progress)) if callback else None,
         config.tee,
+        bool(config.halt_on_evaluation_error),
     )
     if point.status == INVALID_OPTION:
         raise SolverError(f"IPOPT cannot run with the options {options}. Use tee=True to see why.")
