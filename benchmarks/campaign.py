@@ -7,7 +7,7 @@ import numpy as np
 import greybox_bo as gbo
 from benchmarks import harness, williams_otto
 from benchmarks.harness import LABELS
-from benchmarks.problems import CASES
+from benchmarks.problems import CASES, Case
 
 LEVEL = 1e-3
 FAILS_ABOVE = 0.09  # phosphorus content
@@ -18,6 +18,17 @@ def final_regret(name: str, method: str, budget: int, seed: int) -> float:
     case = CASES[name]
     best = gbo.Study(case.problem(), method, seed=seed).optimize(case.simulate, budget)
     return case.regret(best.objective) if best else np.inf
+
+
+def idaes(seed: int) -> list[float]:
+    """The final regret on the IDAES example, and the evaluations that it took to the level."""
+    from examples import idaes_flowsheet as example  # IDAES takes seconds to import
+
+    m = example.build_model()
+    problem = gbo.Problem(m, example.decisions(m), [m.fs.conversion])
+    case = Case("IDAES", lambda: problem, example.simulate, example.true_optimum(m))
+    regret = harness.timed_run(case, gbo.Study(problem, seed=seed), [], 30)["regret"]
+    return [regret[-1], harness.evaluations_to(regret, LEVEL)]
 
 
 def noisy(noise: Any, seed: int) -> list[float]:
@@ -74,6 +85,7 @@ def main() -> None:
     ]:
         label = f"{CASES[name].title}, {LABELS[method]}: regret after {budget}"
         measure(final_regret, (name, method, budget), label)
+    measure(idaes, (), "IDAES example: regret after 30", "and the evaluations to 0.1 %")
     for noise, word in ((williams_otto.NOISE, "known"), ("learn", "learned")):
         label = f"Williams-Otto (a), noise {word}: true regret after 50"
         measure(noisy, (noise,), label, "and the true excess over a limit")

@@ -22,6 +22,7 @@ from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxB
 from test_examples import run_snippets
 
 import greybox_bo as gbo
+from benchmarks.routes import moved_aside, solved
 from flowsheets import photobioreactor, reactor_flash
 from greybox_bo.acquisition.external import IPOPT_OPTIONS, add_scaling
 from greybox_bo.nlp.compiled import CompiledModel
@@ -94,30 +95,6 @@ def in_new_process(code, folder):
     done = subprocess.run(command, env=environment, cwd=folder, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return done.stdout
-
-
-def moved_aside(study):
-    """The acquisition model and its decisions, at a start that is not the optimum."""
-    nlp = study.acquisition_model()
-    x = [nlp.find_component(v.name) for v in study.problem.decisions]
-    for v in x:
-        v.fix(v.value + 0.03 * ((v.lb + v.ub) / 2 - v.value))
-    pyo.SolverFactory("greybox_ipopt").solve(nlp, options={"max_iter": 100})
-    for v in x:
-        v.unfix()
-    return nlp, x
-
-
-def solved(nlp, x, solver, **options):
-    """The objective and the decisions on the unit box, or None. Leaves the model as it was."""
-    start = [(v, v.value) for v in nlp.component_data_objects(pyo.Var)]
-    for box in nlp.component_data_objects(ExternalGreyBoxBlock):
-        start += [(v, v.value) for v in (*box.inputs.values(), *box.outputs.values())]
-    code = pyo.SolverFactory(solver).solve(nlp, options=options).solver.return_code
-    found = pyo.value(nlp.acquisition.objective), [(v() - v.lb) / (v.ub - v.lb) for v in x]
-    for v, value in start:
-        v.set_value(value, skip_validation=True)
-    return found if code == 0 else None
 
 
 @pytest.mark.parametrize("method", [gbo.BOIS, gbo.OPBO])
