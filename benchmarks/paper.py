@@ -71,7 +71,7 @@ def draw_runs(name: str, runs: dict[str, list[Any]], out: Path) -> None:
     curves.legend(frameon=False)
     finals.set(xlabel="trial", ylabel="log10 regret", title="Best value by trial")
     finals.xaxis.get_major_locator().set_params(integer=True)
-    times.set(ylabel="CPU s, without the simulator", title="Time for a trial")
+    times.set(ylabel="CPU s", title="Time for a trial")
     sheet.suptitle(CASES[name].title)
     sheet.savefig(out / f"paper-{name}.png")
 
@@ -87,8 +87,17 @@ def draw_parity(results: dict[str, Any], out: Path) -> None:
             ends = min(result["bois"][key]), max(result["bois"][key])
             panel.plot(ends, ends, color=COLOURS["bois"], lw=0.8)
             panel.set(xlabel="BOIS", ylabel="Monte Carlo", title=f"{CASES[name].title}: {word}")
-        panels[0].legend(frameon=False, markerscale=3)
-        panels[1].set(xscale="log", yscale="log")
+            margin = 0.1 * (ends[1] - ends[0])
+            low, high = ends[0] - margin, ends[1] + margin
+            if key == "std":
+                low, high = ends[0] / 2, ends[1] * 5
+                panel.set(xscale="log", yscale="log")
+                panel.tick_params(which="minor", labelbottom=False, labelleft=False)
+            panel.set_ylim(low, high)
+            if beyond := sum(not low <= value <= high for value in pairs[1]):
+                note = f"{beyond} off the scale at S = {samples}"
+                panel.text(0.98, 0.02, note, ha="right", size=8, transform=panel.transAxes)
+        panels[0].legend(frameon=False, markerscale=3, loc="upper left")
         labels = ["BOIS", *(f"S = {samples}" for samples in shades)]
         seconds = [part["seconds"] for part in result.values()]
         times.bar(labels, seconds, color=[COLOURS["bois"], *shades.values()], log=True)
