@@ -21,6 +21,7 @@ SOLVERS = ("greybox_ipopt", "cyipopt")
 SETTINGS = {"defaults": {"max_iter": 150, "sb": "yes"}, "scaled": IPOPT_OPTIONS}
 EVALUATIONS = ((6, 7), (24, 25))  # of each pair, one step exploits and one explores
 AGREEMENT = 1e-6
+CONVERGED = (0, 1)  # IPOPT's codes for "optimal" and "solved to acceptable level"
 
 
 def moved_aside(study: gbo.Study) -> tuple[Any, list[Any]]:
@@ -44,7 +45,7 @@ def solved(nlp: Any, x: list[Any], solver: str, **options: Any) -> tuple[float, 
     found = pyo.value(nlp.acquisition.objective), [(v() - v.lb) / (v.ub - v.lb) for v in x]
     for v, value in start:
         v.set_value(value, skip_validation=True)
-    return found if code == 0 else None
+    return found if code in CONVERGED else None
 
 
 def both(name: str, evaluations: int, method: str, seed: int) -> dict[str, list[Any]]:
