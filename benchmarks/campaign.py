@@ -76,7 +76,8 @@ def main() -> None:
         jobs = [(*settings, seed) for seed in seeds]
         results = list(harness.run_jobs(function, jobs, out, arguments.jobs).values())
         for label, values in zip(labels, np.reshape(results, (len(jobs), -1)).T, strict=True):
-            rows.append([label, f"{np.median(values):.2g}", f"{values.max():.2g}"])
+            figures = np.median(values), *np.sort(values)[-2:]
+            rows.append([label, *(f"{v:g}" if v >= 1 or v == 0 else f"{v:.1e}" for v in figures)])
 
     for name, method, budget in [
         ("photobioreactor", "bois", 25),
@@ -93,7 +94,7 @@ def main() -> None:
     measure(failing, (), label, "and the failures")
     for size in (1, 4):
         measure(rounds, (size,), f"Reactor and flash: rounds of {size} to 0.1 %")
-    print(harness.markdown(["", "median", "worst seed"], rows))
+    print(harness.markdown(["", "median", "second worst", "worst seed"], rows))
 
 
 if __name__ == "__main__":

@@ -41,7 +41,7 @@ def write(path: Path, seed: int, count: int | None, channel: Any) -> None:
 
 def _start(path: Path, seed: int, count: int | None) -> tuple[Any, Any]:
     context = multiprocessing.get_context("forkserver" if os.name == "posix" else "spawn")
-    context.set_forkserver_preload([__name__])
+    context.set_forkserver_preload(["greybox_bo"])  # or each start takes seconds
     ours, theirs = context.Pipe()
     process = context.Process(target=write, args=(path, seed, count, theirs))
     process.start()
@@ -110,6 +110,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    from benchmarks import crashes  # by its own name, so that the fork server can preload it
-
-    crashes.main()
+    main()
