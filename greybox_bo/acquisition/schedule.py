@@ -1,10 +1,12 @@
 """How much a step makes of uncertainty."""
 
+import math
 from typing import NamedTuple
 
 from greybox_bo.acquisition.surrogates import Evidence
 from greybox_bo.problem.domain import Domain
 
+DESIGN_POINTS = 2  # before the first step
 EXPLORING_KAPPA = 1.0
 SAFE_MARGIN = 1.0
 SETTLED = 0.02  # on the unit box: observations this near to the best one add little
@@ -26,7 +28,7 @@ def stance(kappa: float | None, evidence: Evidence, domain: Domain) -> Stance:
     Exploiting at kappa = 0 matters where J vanishes at the optimum, as in least squares: any
     positive kappa aims beside it. A `kappa` that is given serves for both kinds of step.
     """
-    if evidence.steps % 2:
+    if _exploits(evidence, domain):
         return Stance(0.0 if kappa is None else kappa, SAFE_MARGIN)
     return hopeful(_exploring_kappa(evidence, domain) if kappa is None else kappa)
 
@@ -51,6 +53,25 @@ def bolder(tried: Stance, evidence: Evidence, domain: Domain) -> Stance | None:
     if _surplus(evidence, domain) and not len(evidence.pending):
         return None
     return hopeful(max(3 * tried.kappa, _exploring_kappa(evidence, domain)))
+
+
+def _exploits(evidence: Evidence, domain: Domain) -> bool:
+    """Exploiting keeps its turn for as long as it undercuts the best feasible cost.
+
+    A point that breaks a limit counts too: it shows where the edge is, and the next is nearer.
+    Once the search has settled the gains are tiny, and must not hold up the way out.
+    """
+    if _surplus(evidence, domain):
+        return bool(evidence.steps % 2)
+    exploits, best = False, math.inf
+    for number, solution in enumerate(evidence.solutions):
+        cost = evidence.sign * solution.objective if solution.exists else math.inf
+        if number >= DESIGN_POINTS:
+            exploits = not exploits or cost < best < math.inf
+        if cost < best and not solution.broken.any():
+            best = cost
+    without_result = evidence.steps - len(evidence.solutions)
+    return exploits != bool(without_result % 2)
 
 
 def _exploring_kappa(evidence: Evidence, domain: Domain) -> float:

@@ -29,7 +29,6 @@ from greybox_bo.problem.problem import Problem
 
 logger = logging.getLogger(__name__)
 
-DESIGN_POINTS = 2
 SAME_POINT = 1e-5  # on the unit box
 APART_FROM_PENDING = 0.02
 APART_FROM_FAILED = 1e-3
@@ -63,7 +62,8 @@ class Search:
         self, evidence: Evidence, warm: WarmStart, rng: np.random.Generator
     ) -> tuple[np.ndarray, WarmStart]:
         """The next point, and the warm start for the step after it."""
-        plan = self._plan(evidence, warm, rng) if len(evidence.observed) >= DESIGN_POINTS else None
+        designed = len(evidence.observed) >= schedule.DESIGN_POINTS
+        plan = self._plan(evidence, warm, rng) if designed else None
         if plan is not None:
             warm = {name: gp.hyperparameters_ for name, gp in plan.gps.items()}
             point = self._optimise(plan, rng)
