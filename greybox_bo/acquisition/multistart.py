@@ -20,6 +20,7 @@ INTEGER_ROUNDS = 3
 PACE_WINDOW = 3  # iterates over which a solve's progress is measured
 STALLED = 1e-4  # of the objective's scale
 PATIENCE = 3  # windows at its present pace in which a solve must be able to take the lead
+SAME_BASIN = 0.05  # on the unit box, from where an earlier solve ended
 OPTIONS = {
     "max_iter": 30,
     "tol": 1e-5,
@@ -50,6 +51,8 @@ class Multistart:
         self._step, self._domain = step, step.domain
         self._decisions = len(step.domain.lower)
         self._width = np.where(step.box[1] > step.box[0], step.box[1] - step.box[0], 1.0)
+        self._ends: list[np.ndarray] = []
+        self._basin = SAME_BASIN * self._width
         self.points, self._outputs = self._evaluate(candidates)
         self._scales = np.ones(self._outputs.shape[1])
         if len(self.points):
@@ -110,6 +113,7 @@ class Multistart:
     def _descend(self, solve: LocalSolver, start: np.ndarray, moving: np.ndarray) -> bool:
         point = solve(start, moving)
         if point is not None:
+            self._ends.append(point)
             # An interior-point method stops just short of a bound.
             lower, upper = self._step.box
             near = AT_BOUND * self._width
@@ -153,7 +157,10 @@ class Multistart:
         return nlp.visited[best][0][step.free]
 
     def _referee(self, nlp: ReducedNlp) -> Callable[..., bool]:
-        """Ends a solve that has stalled, or that is too slow to catch up with the best point."""
+        """Ends a solve that has stalled, or that trails the best point and will not catch up.
+
+        It will not if it is too slow, or is arriving where an earlier solve has ended.
+        """
         leader = self._outputs[0, 0] / self._scales[0] if self.feasible else np.inf
         course: list[float] = []
 
@@ -162,9 +169,14 @@ class Multistart:
         ) -> bool:
             course.append(objective if violation <= LIMIT_TOLERANCE else np.nan)
             pace = float(np.ptp(course[-PACE_WINDOW:])) if iteration >= PACE_WINDOW - 1 else np.inf
+            if objective > leader and self._is_retracing(nlp.visited[-1][0][self._step.free]):
+                return False
             return not (nlp.is_spent or pace < STALLED or PATIENCE * pace < objective - leader)
 
         return goes_on
+
+    def _is_retracing(self, point: np.ndarray) -> bool:
+        return any((np.abs(point - end) <= self._basin).all() for end in self._ends)
 
     def _spaced(self, count: int) -> np.ndarray:
         """The best points that have no better one nearby, and so may lie in basins of their own."""
