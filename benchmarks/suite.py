@@ -15,7 +15,7 @@ from benchmarks.problems import CASES
 
 SEEDS, BOTORCH_SEEDS = 10, 5
 BUDGET, BOIS_BUDGET = 30, 40
-RACE_STRIDE = 5
+RACE_SEEDS, RACE_STRIDE = 3, 5
 LEVELS = (1e-2, 1e-3)
 RIVALS = {"botorch": rivals.CompositeLogEI, "random": rivals.RandomSearch}
 
@@ -36,7 +36,7 @@ def run(name: str, contender: str, seed: int, budget: int) -> dict[str, list[flo
     return harness.timed_run(case, study, harness.random_points(problem, 2, seed), budget, enough)
 
 
-def race(name: str, budget: int) -> dict[str, float]:
+def race(name: str, seed: int, budget: int) -> dict[str, float]:
     """CPU seconds a step of BOIS and BoTorch, which take turns so that a busy machine slows both.
 
     BOIS leads a run, and all its steps count, the first with its translation of the model too.
@@ -44,7 +44,7 @@ def race(name: str, budget: int) -> dict[str, float]:
     """
     case = CASES[name]
     problem = case.problem()
-    rival, numbers, seconds = rivals.CompositeLogEI(problem, 0), itertools.count(2), []
+    rival, numbers, seconds = rivals.CompositeLogEI(problem, seed), itertools.count(2), []
 
     def simulate(x: dict[str, float]) -> dict[str, float]:
         y = case.simulate(x)
@@ -55,7 +55,7 @@ def race(name: str, budget: int) -> dict[str, float]:
             seconds.append(time.process_time() - clock)
         return y
 
-    starts, leader = harness.random_points(problem, 2, 0), gbo.Study(problem, seed=0)
+    starts, leader = harness.random_points(problem, 2, seed), gbo.Study(problem, seed=seed)
     led = harness.timed_run(replace(case, simulate=simulate), leader, starts, budget)
     return {"bois": float(np.mean(led["seconds"])), "botorch": float(np.mean(seconds))}
 
@@ -87,20 +87,21 @@ def time_table(runs: Runs, contenders: list[str]) -> str:
     return harness.markdown(["CPU ms a step", *map(LABELS.get, ours)], rows)
 
 
-def duel_table(runs: Runs, races: dict[str, Any]) -> str:
+def duel_table(runs: Runs, races: dict[str, list[Any]]) -> str:
     """BOIS against BoTorch, over the evaluations that both made."""
     rows, ratios, speedups = [], [], []
     for name, results in runs.items():
         ours, theirs = results["bois"], results["botorch"]
         budget = len(theirs[0]["regret"])
-        ratio = np.median(needed(ours, LEVELS[-1])) / np.median(needed(theirs, LEVELS[-1]))
-        solved = np.isfinite(np.median(needed(theirs, LEVELS[-1])))
-        ratios += [ratio] if solved else []
-        speedups.append(races[name]["botorch"] / races[name]["bois"])
+        medians = [np.median(needed(side, LEVELS[-1])) for side in (ours, theirs)]
+        solved = np.isfinite(medians[1])
+        ratios += [medians[0] / medians[1]] if solved else []
+        steps = [np.mean([race[side] for race in races[name]]) for side in ("bois", "botorch")]
+        speedups.append(steps[1] / steps[0])
         finals = (np.median([r["regret"][budget - 1] for r in side]) for side in (ours, theirs))
-        rows.append([CASES[name].title, f"{ratio:.2f}" if solved else "–"])
+        rows.append([CASES[name].title, f"{ratios[-1]:.2f}" if solved else "–"])
         rows[-1] += [f"{final:.0e}" if final > REGRET_FLOOR else "< 1e-6" for final in finals]
-        rows[-1] += [*(f"{seconds:.3f}" for seconds in races[name].values()), f"{speedups[-1]:.0f}"]
+        rows[-1] += [*(f"{seconds:.3f}" for seconds in steps), f"{speedups[-1]:.0f}"]
     means = [np.exp(np.mean(np.log(values))) if values else np.nan for values in (ratios, speedups)]
     rows.append(["geometric mean", f"{means[0]:.2f}", *[""] * 4, f"{means[1]:.0f}"])
     finals = [f"{side}'s regret at {budget}" for side in ("BOIS", "BoTorch")]
@@ -155,9 +156,12 @@ def main() -> None:
     draw(runs, out)
     print(evaluations_table(runs, contenders), time_table(runs, contenders), sep="\n")
     if {"bois", "botorch"} <= set(contenders):
-        jobs = [(name, 6 if arguments.quick else BUDGET) for name in arguments.problems]
-        races = harness.run_jobs(race, jobs, out, arguments.jobs)
-        print(duel_table(runs, {job[0]: seconds for job, seconds in races.items()}))
+        seeds, budget = (1, 6) if arguments.quick else (RACE_SEEDS, BUDGET)
+        jobs = [(name, seed, budget) for name in arguments.problems for seed in range(seeds)]
+        races: dict[str, list[Any]] = {}
+        for (name, *_), seconds in harness.run_jobs(race, jobs, out, arguments.jobs).items():
+            races.setdefault(name, []).append(seconds)
+        print(duel_table(runs, races))
     print(f"The figure is in {out}")
 
 
