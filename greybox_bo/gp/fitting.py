@@ -5,7 +5,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import fmin_l_bfgs_b
 from scipy.spatial.distance import cdist
 
 from greybox_bo.gp.kernels import matern
@@ -28,7 +28,7 @@ NUGGET_RANGE = (JITTER, 1e3)
 MOST_POINTS = 200  # for the hyperparameters; the posterior uses all
 CLUSTER_RADIUS = 1e-3
 MAX_EVALUATIONS, FEW_EVALUATIONS = 40, 3
-GRADIENT_TOLERANCE = 0.05
+GRADIENT_TOLERANCE, COST_TOLERANCE = 0.05, 1e-5
 UNUSABLE = 1e10
 
 
@@ -164,16 +164,16 @@ def fit(
             warm = np.clip(warm, *likelihood.bounds.T)
             parameters = min(warm, parameters, key=lambda start: likelihood(start)[0])
             evaluations = FEW_EVALUATIONS if likelihood(parameters)[0] > to_beat else evaluations
-        result = minimize(
-            likelihood,
+        parameters, cost, _ = fmin_l_bfgs_b(
+            lambda trial: likelihood(trial)[0],
             parameters,
-            jac=True,
-            method="L-BFGS-B",
-            bounds=likelihood.bounds,
-            options={"maxfun": evaluations, "gtol": GRADIENT_TOLERANCE, "ftol": 1e-5},
+            lambda trial: likelihood(trial)[1],
+            bounds=likelihood.bounds.tolist(),
+            maxfun=evaluations,
+            pgtol=GRADIENT_TOLERANCE,
+            factr=COST_TOLERANCE / np.finfo(float).eps,
         )
-        parameters = result.x
-        if not result.fun < UNUSABLE:
+        if not cost < UNUSABLE:
             logger.warning("a GP fit failed; falling back on the prior's length scales")
             parameters = likelihood.centre
     posterior = likelihood.posterior(parameters, x, t, noise)

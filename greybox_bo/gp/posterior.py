@@ -4,6 +4,7 @@ import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
@@ -83,6 +84,10 @@ class Posterior:
     def _curvature(self) -> np.ndarray:
         return self.lengths**-2.0
 
+    @cached_property
+    def _latest(self) -> dict[Any, tuple[Any, ...]]:
+        return {}
+
     def believing(self, points: np.ndarray) -> "Posterior":
         """As if the mean had been observed at `points`: the same mean, less variance there."""
         return replace(
@@ -135,10 +140,10 @@ class Posterior:
             return Jet(mean)
         return Jet(mean, (self._slopes(points, k[1])[1] @ self.weights)[:, None])
 
-    def _moments(self, points: np.ndarray, order: int, slopes: Sequence[int]) -> Jet:
+    def _values(self, points: np.ndarray, order: int, slopes: Sequence[int]) -> tuple[Any, ...]:
+        """The outputs, and what their derivatives up to `order` are made of."""
         count, width = points.shape
         alpha, curvature, basis = self.weights, self._curvature, trend_basis(points)
-        c, quadratic = basis[:, :width], self.trend_covariances[width:]
         k = self._covariance(points, basis, order + bool(slopes))
         whitened = k[0] @ self.whitener.T
         value = np.empty((count, 2 + len(slopes)))
@@ -148,10 +153,29 @@ class Posterior:
         for row, j in enumerate(slopes, 2):
             radial = (k[1] * (points[:, j, None] - self.inputs[:, j])) @ alpha * curvature[j]
             first, second = self.trend_covariances[j::width] @ alpha
-            value[:, row] = radial + 2 * first + 4 * second * c[:, j]
+            value[:, row] = radial + 2 * first + 4 * second * basis[:, j]
+        return value, basis, k, whitened
+
+    def _values_at_one(self, point: np.ndarray, slopes: Sequence[int]) -> tuple[Any, ...]:
+        """A solver asks for the derivatives where it has just asked for the values."""
+        key = point.tobytes(), tuple(slopes)
+        if (found := self._latest.get(key)) is None:
+            self._latest.clear()
+            found = self._latest[key] = self._values(point, 2, slopes)
+        return found[0].copy(), *found[1:]
+
+    def _moments(self, points: np.ndarray, order: int, slopes: Sequence[int]) -> Jet:
+        count, width = points.shape
+        value, basis, k, whitened = (
+            self._values_at_one(points, slopes)
+            if count == 1
+            else self._values(points, order, slopes)
+        )
         if order == 0:
             return Jet(value)
 
+        alpha, curvature = self.weights, self._curvature
+        c, quadratic = basis[:, :width], self.trend_covariances[width:]
         d, dk = self._slopes(points, k[1])
 
         def bend(coefficients: np.ndarray, i: int, diagonal: np.ndarray | float) -> np.ndarray:

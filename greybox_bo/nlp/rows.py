@@ -2,49 +2,15 @@
 
 from collections import defaultdict
 from functools import cached_property
-from typing import Any
 
 import casadi as ca
 import numpy as np
 from scipy.sparse import csc_array
 
+from greybox_bo.nlp.batch import BatchFunction
 from greybox_bo.nlp.compiled import Row
 from greybox_bo.nlp.maps import Jet, SmoothMap
 from greybox_bo.nlp.translate import Translator
-
-CHUNK = 32  # points in one call into CasADi
-
-
-class BatchFunction:
-    """A CasADi vector function, applied to each row of an array without conversions."""
-
-    def __init__(self, inputs: ca.SX, outputs: list[Any]) -> None:
-        result = ca.densify(ca.vertcat(ca.SX(0, 1), *outputs))
-        self._function = ca.Function("rows", [inputs], [result], {"cse": True})
-        self._widths = inputs.numel(), result.numel()
-        self._bound: dict[int, tuple[Any, ...]] = {}
-
-    def __call__(self, points: np.ndarray) -> np.ndarray:
-        chunk = 1 if len(points) < 4 else CHUNK
-        given, computed, run, _ = self._bound.get(chunk) or self._bind(chunk)
-        result = np.empty((len(points), self._widths[1]))
-        for start in range(0, len(points), chunk):
-            part = points[start : start + chunk]
-            given[: len(part)] = part
-            run()
-            result[start : start + chunk] = computed[: len(part)]
-        return result
-
-    def _bind(self, chunk: int) -> tuple[Any, ...]:
-        function = self._function if chunk == 1 else self._function.map(chunk)
-        given, computed = (np.zeros((chunk, width)) for width in self._widths)
-        buffer, run = function.buffer()
-        if given.size:
-            buffer.set_arg(0, given.reshape(-1).data)
-        if computed.size:
-            buffer.set_res(0, computed.reshape(-1).data)
-        self._bound[chunk] = given, computed, run, buffer
-        return self._bound[chunk]
 
 
 class SquarePattern:

@@ -6,9 +6,10 @@ from collections.abc import Callable
 import casadi as ca
 import numpy as np
 
+from greybox_bo.nlp.batch import BatchFunction
 from greybox_bo.nlp.compiled import CompiledModel
 from greybox_bo.nlp.newton import THOROUGH, Effort, NewtonStage
-from greybox_bo.nlp.rows import BatchFunction, CallGroup, group_calls
+from greybox_bo.nlp.rows import CallGroup, group_calls
 from greybox_bo.nlp.structure import Block
 from greybox_bo.nlp.translate import Translator
 

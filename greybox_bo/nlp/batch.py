@@ -1,0 +1,94 @@
+"""A CasADi function evaluated at many points."""
+
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+CHUNK = 32  # points in one call into CasADi
+MANY = 500  # points, from which NumPy's speed on a column repays the cost of its call
+
+# A function with any other operation stays with CasADi.
+_BY_COLUMN: dict[int, Any] = {
+    ca.OP_ADD: np.add,
+    ca.OP_SUB: np.subtract,
+    ca.OP_MUL: np.multiply,
+    ca.OP_DIV: np.divide,
+    ca.OP_NEG: np.negative,
+    ca.OP_INV: np.reciprocal,
+    ca.OP_TWICE: lambda a: a + a,
+    ca.OP_SQ: np.square,
+    ca.OP_SQRT: np.sqrt,
+    ca.OP_POW: np.power,
+    ca.OP_CONSTPOW: np.power,
+    ca.OP_EXP: np.exp,
+    ca.OP_LOG: np.log,
+    ca.OP_SIN: np.sin,
+    ca.OP_COS: np.cos,
+    ca.OP_TANH: np.tanh,
+}
+_MOVES = (ca.OP_INPUT, ca.OP_OUTPUT, ca.OP_CONST)
+
+
+class BatchFunction:
+    """A CasADi vector function, applied to each row of an array without conversions."""
+
+    def __init__(self, inputs: ca.SX, outputs: list[Any]) -> None:
+        result = ca.densify(ca.vertcat(ca.SX(0, 1), *outputs))
+        self._function = ca.Function("rows", [inputs], [result], {"cse": True})
+        self._widths = inputs.numel(), result.numel()
+        self._bound: dict[int, tuple[Any, ...]] = {}
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        if len(points) >= MANY and self._program is not None:
+            return self._by_column(self._program, points)
+        chunk = 1 if len(points) < 4 else CHUNK
+        given, computed, run, _ = self._bound.get(chunk) or self._bind(chunk)
+        result = np.empty((len(points), self._widths[1]))
+        for start in range(0, len(points), chunk):
+            part = points[start : start + chunk]
+            given[: len(part)] = part
+            run()
+            result[start : start + chunk] = computed[: len(part)]
+        return result
+
+    def _bind(self, chunk: int) -> tuple[Any, ...]:
+        function = self._function if chunk == 1 else self._function.map(chunk)
+        given, computed = (np.zeros((chunk, width)) for width in self._widths)
+        buffer, run = function.buffer()
+        if given.size:
+            buffer.set_arg(0, given.reshape(-1).data)
+        if computed.size:
+            buffer.set_res(0, computed.reshape(-1).data)
+        self._bound[chunk] = given, computed, run, buffer
+        return self._bound[chunk]
+
+    @cached_property
+    def _program(self) -> list[tuple[int, Any, int]] | None:
+        """CasADi's instructions, each as (operation, what it reads, the place that it writes)."""
+        f, program = self._function, []
+        for k in range(f.n_instructions()):
+            operation = f.instruction_id(k)
+            if operation not in _BY_COLUMN and operation not in _MOVES:
+                return None
+            reads = (
+                f.instruction_constant(k) if operation == ca.OP_CONST else f.instruction_input(k)
+            )
+            program.append((operation, reads, f.instruction_output(k)[-1]))
+        return program
+
+    def _by_column(self, program: list[tuple[int, Any, int]], points: np.ndarray) -> np.ndarray:
+        columns, result = np.ascontiguousarray(points.T), np.empty((self._widths[1], len(points)))
+        work: list[Any] = [None] * self._function.sz_w()
+        with np.errstate(all="ignore"):
+            for operation, reads, place in program:
+                if operation in _BY_COLUMN:
+                    work[place] = _BY_COLUMN[operation](*[work[i] for i in reads])
+                elif operation == ca.OP_INPUT:
+                    work[place] = columns[reads[1]]
+                elif operation == ca.OP_OUTPUT:
+                    result[place] = work[reads[0]]
+                else:
+                    work[place] = reads
+        return result.T
