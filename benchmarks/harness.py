@@ -5,7 +5,7 @@ import json
 import logging
 import multiprocessing
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from pathlib import Path
 from typing import Any
@@ -73,14 +73,10 @@ def random_points(problem: gbo.Problem, count: int, seed: int) -> list[dict[str,
     return [dict(zip(names, point, strict=True)) for point in points.tolist()]
 
 
-def timed_run(
-    case: Case, study: Any, starts: list[dict[str, float]], budget: int, enough: float = -1.0
-) -> dict[str, list[float]]:
-    """The regret after each evaluation, and the CPU seconds of each step (ask and tell).
-
-    The run ends early at a regret of `enough`.
-    """
-    regrets, seconds = [], []
+def timed_steps(
+    case: Case, study: Any, starts: list[dict[str, float]], budget: int
+) -> Iterator[tuple[float, float | None]]:
+    """Each evaluation's regret, and the CPU seconds of its ask and tell; None for a start."""
     for number in range(budget):
         clock = time.process_time()
         x = starts[number] if number < len(starts) else study.ask()
@@ -88,13 +84,28 @@ def timed_run(
         y = case.simulate(x)
         clock = time.process_time()
         trial = study.tell(x, y)
-        if number >= len(starts):
-            seconds.append(asking + time.process_time() - clock)
-        regrets.append(case.regret(trial.objective) if trial.feasible else np.inf)
-        if regrets[-1] <= enough and seconds:
-            regrets += [np.inf] * (budget - len(regrets))
+        seconds = asking + time.process_time() - clock
+        regret = case.regret(trial.objective) if trial.feasible else np.inf
+        yield regret, seconds if number >= len(starts) else None
+
+
+def summary(steps: Sequence[tuple[float, float | None]], budget: int) -> dict[str, list[float]]:
+    """The best regret after each evaluation up to the budget, and the seconds of each step."""
+    regrets = [regret for regret, _ in steps] + [np.inf] * (budget - len(steps))
+    times = [seconds for _, seconds in steps if seconds is not None]
+    return {"regret": np.minimum.accumulate(regrets).tolist(), "seconds": times}
+
+
+def timed_run(
+    case: Case, study: Any, starts: list[dict[str, float]], budget: int, enough: float = -1.0
+) -> dict[str, list[float]]:
+    """The `summary` of a run, which ends early at a regret of `enough`."""
+    steps = []
+    for regret, seconds in timed_steps(case, study, starts, budget):
+        steps.append((regret, seconds))
+        if regret <= enough and seconds is not None:
             break
-    return {"regret": np.minimum.accumulate(regrets).tolist(), "seconds": seconds}
+    return summary(steps, budget)
 
 
 def evaluations_to(regret: Sequence[float], level: float) -> float:

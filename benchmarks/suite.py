@@ -1,8 +1,5 @@
 """Our four methods against BoTorch's composite qLogEI and random search."""
 
-import itertools
-import time
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +12,6 @@ from benchmarks.problems import CASES
 
 SEEDS, BOTORCH_SEEDS = 10, 5
 BUDGET, BOIS_BUDGET = 30, 40
-RACE_SEEDS, RACE_STRIDE = 3, 5
 LEVELS = (1e-2, 1e-3)
 RIVALS = {"botorch": rivals.CompositeLogEI, "random": rivals.RandomSearch}
 
@@ -32,32 +28,14 @@ def run(name: str, contender: str, seed: int, budget: int) -> dict[str, list[flo
     case = CASES[name]
     problem = case.problem()
     study = contender_for(problem, contender, seed)
-    enough = -1.0 if contender == "botorch" else REGRET_FLOOR
-    return harness.timed_run(case, study, harness.random_points(problem, 2, seed), budget, enough)
-
-
-def race(name: str, seed: int, budget: int) -> dict[str, float]:
-    """CPU seconds a step of BOIS and BoTorch, which take turns so that a busy machine slows both.
-
-    BOIS leads a run, and all its steps count, the first with its translation of the model too.
-    BoTorch is told the same data, and takes one step in `RACE_STRIDE`.
-    """
-    case = CASES[name]
-    problem = case.problem()
-    rival, numbers, seconds = rivals.CompositeLogEI(problem, seed), itertools.count(2), []
-
-    def simulate(x: dict[str, float]) -> dict[str, float]:
-        y = case.simulate(x)
-        clock = time.process_time()
-        rival.tell(x, y)
-        if next(numbers) % RACE_STRIDE == 0:
-            rival.ask()
-            seconds.append(time.process_time() - clock)
-        return y
-
-    starts, leader = harness.random_points(problem, 2, seed), gbo.Study(problem, seed=seed)
-    led = harness.timed_run(replace(case, simulate=simulate), leader, starts, budget)
-    return {"bois": float(np.mean(led["seconds"])), "botorch": float(np.mean(seconds))}
+    starts = harness.random_points(problem, 2, seed)
+    if contender != "botorch":
+        return harness.timed_run(case, study, starts, budget, REGRET_FLOOR)
+    # A run of BOIS goes alongside, step for step, so that a busy machine slows both.
+    sides = study, gbo.Study(case.problem(), seed=seed)
+    turns = zip(*(harness.timed_steps(case, side, starts, budget) for side in sides), strict=True)
+    theirs, ours = (harness.summary(steps, budget) for steps in zip(*turns, strict=True))
+    return theirs | {"bois_seconds": ours["seconds"]}
 
 
 def needed(results: list[Any], level: float) -> list[float]:
@@ -87,7 +65,7 @@ def time_table(runs: Runs, contenders: list[str]) -> str:
     return harness.markdown(["CPU ms a step", *map(LABELS.get, ours)], rows)
 
 
-def duel_table(runs: Runs, races: dict[str, list[Any]]) -> str:
+def duel_table(runs: Runs) -> str:
     """BOIS against BoTorch, over the evaluations that both made."""
     rows, ratios, speedups = [], [], []
     for name, results in runs.items():
@@ -96,7 +74,7 @@ def duel_table(runs: Runs, races: dict[str, list[Any]]) -> str:
         medians = [np.median(needed(side, LEVELS[-1])) for side in (ours, theirs)]
         solved = np.isfinite(medians[1])
         ratios += [medians[0] / medians[1]] if solved else []
-        steps = [np.mean([race[side] for race in races[name]]) for side in ("bois", "botorch")]
+        steps = [np.mean([r[key] for r in theirs]) for key in ("bois_seconds", "seconds")]
         speedups.append(steps[1] / steps[0])
         finals = (np.median([r["regret"][budget - 1] for r in side]) for side in (ours, theirs))
         rows.append([CASES[name].title, f"{ratios[-1]:.2f}" if solved else "–"])
@@ -156,12 +134,7 @@ def main() -> None:
     draw(runs, out)
     print(evaluations_table(runs, contenders), time_table(runs, contenders), sep="\n")
     if {"bois", "botorch"} <= set(contenders):
-        seeds, budget = (1, 6) if arguments.quick else (RACE_SEEDS, BUDGET)
-        jobs = [(name, seed, budget) for name in arguments.problems for seed in range(seeds)]
-        races: dict[str, list[Any]] = {}
-        for (name, *_), seconds in harness.run_jobs(race, jobs, out, arguments.jobs).items():
-            races.setdefault(name, []).append(seconds)
-        print(duel_table(runs, races))
+        print(duel_table(runs))
     print(f"The figure is in {out}")
 
 
