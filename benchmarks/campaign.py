@@ -31,6 +31,14 @@ def idaes(seed: int) -> list[float]:
     return [regret[-1], harness.evaluations_to(regret, LEVEL)]
 
 
+def without_loop(seed: int) -> float:
+    """Evaluations to the level on Williams-Otto (b), with the GP inputs that BoTorch has."""
+    problem = williams_otto.learn_rates(loop=False)
+    study, starts = gbo.Study(problem, seed=seed), harness.random_points(problem, 2, seed)
+    run = harness.timed_run(CASES["williams_otto_b"], study, starts, 30, LEVEL)
+    return harness.evaluations_to(run["regret"], LEVEL)
+
+
 def noisy(noise: Any, seed: int) -> list[float]:
     """The true regret at the recommended point, and by how much it truly breaks a limit."""
     case, rng = CASES["williams_otto_a"], np.random.default_rng(seed)
@@ -86,6 +94,7 @@ def main() -> None:
     ]:
         label = f"{CASES[name].title}, {LABELS[method]}: regret after {budget}"
         measure(final_regret, (name, method, budget), label)
+    measure(without_loop, (), "Williams-Otto (b), GPs on the decisions: evaluations to 0.1 %")
     measure(idaes, (), "IDAES example: regret after 30", "and the evaluations to 0.1 %")
     for noise, word in ((williams_otto.NOISE, "known"), ("learn", "learned")):
         label = f"Williams-Otto (a), noise {word}: true regret after 50"

@@ -74,11 +74,14 @@ def learn_fractions(noise: Any = 0.0) -> gbo.Problem:
     return gbo.Problem(m, [m.F_B, m.T], [gbo.Intermediate(m.X, noise=noise)])
 
 
-def learn_rates() -> gbo.Problem:
-    """(b) The rate laws are the black box, and the balances close a loop through them."""
+def learn_rates(loop: bool = True) -> gbo.Problem:
+    """(b) The rate laws are the black box, and the balances close a loop through them.
+
+    Without the `loop`, the rates are learned as functions of the decisions.
+    """
     m = economics("ABCEPG")
     m.r = pyo.Var(list(KINETICS), bounds=(0, None))
     flows = outflows(m.F_B, m.r)
     m.balance = pyo.Constraint(list(flows), rule=lambda m, i: (FEED_A + m.F_B) * m.X[i] == flows[i])
     rates = [gbo.Intermediate(m.r[i], [m.T, *(m.X[s] for s in KINETICS[i][2])]) for i in KINETICS]
-    return gbo.Problem(m, [m.F_B, m.T], rates)
+    return gbo.Problem(m, [m.F_B, m.T], rates if loop else [m.r])
