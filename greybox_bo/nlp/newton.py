@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.linalg import splu
 
+from greybox_bo.nlp.batch import CHUNK
 from greybox_bo.nlp.rows import RowSet, SquarePattern
 from greybox_bo.nlp.structure import Block
 from greybox_bo.nlp.translate import Translator
@@ -15,6 +16,7 @@ RESOLUTION = 1e-15  # of an unknown whose solution is zero
 SHORTEST_STEP = 1e-6
 TO_BOUNDARY = 0.99  # the share of the way to a bound that one step may go
 DENSE_UP_TO = 60  # unknowns in a block
+ENTRIES_AT_ONCE = 1_000_000  # points times Jacobian entries; larger arrays outgrow the cache
 
 
 class Effort(NamedTuple):
@@ -57,6 +59,11 @@ class NewtonStage:
 
     def __call__(self, values: np.ndarray, effort: Effort) -> None:
         """Solve in place, within the bounds if that works. NaN marks a block without solution."""
+        size = max(ENTRIES_AT_ONCE // len(self._rows.jacobian_slots), CHUNK)
+        for first in range(0, len(values), size):
+            self._solve(values[first : first + size], effort)
+
+    def _solve(self, values: np.ndarray, effort: Effort) -> None:
         start = values[:, self._unknowns]
         if self._linear:
             values[:, self._unknowns] = 0.0
