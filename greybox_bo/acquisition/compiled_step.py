@@ -1,7 +1,7 @@
 """A step's Pyomo model, compiled to be completed and evaluated at many points at once."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from greybox_bo.acquisition.surrogates import Evidence, Surrogates
 from greybox_bo.errors import ProblemError
 from greybox_bo.nlp import feasible_path
 from greybox_bo.nlp.compiled import CompiledModel, row_bounds
-from greybox_bo.nlp.newton import SCREENING
+from greybox_bo.nlp.continuation import solve_or_walk
 from greybox_bo.nlp.reduced import ReducedModel
 from greybox_bo.nlp.square import SquareSystem, starting_values
 from greybox_bo.nlp.structure import solve_order
@@ -18,9 +18,21 @@ from greybox_bo.problem.domain import Domain
 
 VALUES_AT_ONCE = 4_000_000  # points times slots, which bounds the memory
 
+Origin = tuple[np.ndarray, np.ndarray]  # a solved point and its states
+
+
+class Completion(NamedTuple):
+    values: np.ndarray  # (N, slots)
+    solved: np.ndarray
+    passed_over: np.ndarray  # not solved, and not walked to either
+
 
 class CompiledStep:
-    """A point is the decisions followed by `step.free`; all other variables follow from it."""
+    """A point is the decisions followed by `step.free`; all other variables follow from it.
+
+    Its states are the values of the white box's variables, from which Newton's method finds that
+    solution again at once. A model in closed form needs none.
+    """
 
     def __init__(self, step: Step, domain: Domain) -> None:
         self.step, self.domain = step, domain
@@ -48,9 +60,11 @@ class CompiledStep:
         self._bounds = compiled.variable_bounds()
         guides = self._bounds[0].copy(), self._bounds[1].copy()
         states = ~np.isin(self._origins, step.white.y)
-        for guide, bound in zip(guides, step.white.bounds, strict=True):
+        for guide, bound in zip(guides, step.white.newton_bounds, strict=True):
             guide[self._twins[states]] = bound[self._origins[states]]
         self.system = SquareSystem(compiled, blocks, guides)
+        if self.system.is_explicit:
+            self._origins, self._twins = self._origins[:0], self._twins[:0]
         self._start = starting_values(compiled, guides)
         sources = compiled.translator.sources
         self._parameters = [s for s in range(compiled.size) if sources[s].is_parameter_type()]
@@ -62,26 +76,44 @@ class CompiledStep:
             embedding.update(gps[name])
         sources = self.compiled.translator.sources
         self._start[self._parameters] = [sources[slot].value for slot in self._parameters]
-        self._earlier = [solution.values for solution in evidence.solutions if solution.exists]
+        white = self.step.white
+        known = np.array([white.start] if self.system.is_explicit else white.known(evidence.solutions))
+        self._known = known[:, white.x], known[:, self._origins]
+        self._tolerances = evidence.tolerances(white.limits)
 
-    def _starting_values(self, points: np.ndarray) -> np.ndarray:
-        """Values (N, slots) to solve from. `points` may leave out the method's own variables."""
-        values = np.tile(self._start, (len(points), 1))
-        values[:, self.free[: points.shape[1]]] = points
-        if not self.system.is_explicit:
-            if self._earlier:
-                earlier, x = np.array(self._earlier), self.step.white.x
-                nearest = self.domain.nearest(points[:, : len(x)], earlier[:, x])[0]
-                values[:, self._twins] = earlier[:, self._origins][nearest]
-            self._gp_sites.solve(values)
-        return values
+    def states(self, values: np.ndarray) -> np.ndarray:
+        """The states in solved `values`, (N, slots) or (slots,)."""
+        return values[..., self._twins]
 
-    def complete(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Values (N, slots) that solve the model's equations, and for which points they do."""
+    def present_states(self) -> np.ndarray:
+        """The states that the Pyomo model holds."""
+        return np.array([self.compiled.variables[slot].value for slot in self._twins.tolist()], float)
+
+    def start_from(self, point: np.ndarray, states: np.ndarray) -> None:
+        """Until the next `update`, solve every point from this one."""
+        self._known = point[None], states[None]
+
+    def complete(
+        self, points: np.ndarray, origin: Origin | None = None, walks: int | None = None
+    ) -> Completion:
+        """Solve the model's equations, from `origin` or else from the nearest known solution.
+
+        `points` may leave out the method's own variables. Of those at which Newton's method
+        fails, at most `walks` are walked to.
+        """
         if not len(points):
-            return np.empty((0, self.compiled.size)), np.empty(0, dtype=bool)
-        values = self._starting_values(points)
-        return values, self.system.solve(values, SCREENING)
+            return Completion(np.empty((0, self.compiled.size)), *np.empty((2, 0), dtype=bool))
+        known, states = self._known if origin is None else (origin[0][None], origin[1][None])
+        nearest = np.zeros(len(points), dtype=int)
+        if len(known) > 1:
+            nearest = self.domain.nearest(points[:, : len(self.step.x)], known)[0]
+        values = self._starting_values(points, states[nearest])
+
+        def walk_from(rows: np.ndarray) -> np.ndarray:
+            return self._starting_values(known[nearest[rows]], states[nearest[rows]])
+
+        walks = len(points) if walks is None else walks
+        return Completion(values, *solve_or_walk(self.system, values, walk_from, walks))
 
     def batches(self, points: np.ndarray) -> list[np.ndarray]:
         """The points in parts small enough to complete at once."""
@@ -106,15 +138,52 @@ class CompiledStep:
     def slots(self, variables: Any) -> list[int]:
         return [self.compiled.translator.slot(variable) for variable in variables]
 
+    def _starting_values(self, points: np.ndarray, states: np.ndarray) -> np.ndarray:
+        values = np.tile(self._start, (len(points), 1))
+        values[:, self.free[: points.shape[1]]] = points
+        if not self.system.is_explicit:
+            values[:, self._twins] = states
+            self._gp_sites.solve(values)
+        return values
+
     @cached_property
     def reduced(self) -> ReducedModel:
         return ReducedModel(self.compiled, self.system, self.free, self._limit_rows, self._bounded)
 
-    @cached_property
+    @property
     def limit_bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        """Bounds on the outputs of `reduced` that follow the objective."""
-        (low, high), (lower, upper) = row_bounds(self._limit_rows), self._bounds
-        return np.append(low, lower[self._bounded]), np.append(high, upper[self._bounded])
+        """Bounds on the outputs of `reduced` that follow the objective.
+
+        Each is widened by the tolerance with which a trial is judged, so that the two agree.
+        """
+        bounds, (number, side, output) = self._written_bounds.copy(), self._white_limits
+        bounds[side, output] += (2 * side - 1) * self._tolerances[number]
+        return bounds[0], bounds[1]
+
+    @cached_property
+    def is_strict(self) -> np.ndarray:
+        """Which of those outputs must hold at every suggestion, yet are unknown to the domain."""
+        (number, _, output), strict = self._white_limits, np.zeros(self._written_bounds.shape[1], bool)
+        strict[output[np.isin(number, self.domain.implicit_limits)]] = True
+        return strict
+
+    @cached_property
+    def _written_bounds(self) -> np.ndarray:
+        return np.hstack([row_bounds(self._limit_rows), np.array(self._bounds)[:, self._bounded]])
+
+    @cached_property
+    def _white_limits(self) -> np.ndarray:
+        """(3, n): an inequality's number in the white box, its side (1: upper), and its output."""
+        step, variables = self.step, self.compiled.variables
+        holders = [None if row.is_equality else row.source for row in self._limit_rows]
+        holders += [variables.get(slot) for slot in self._bounded.tolist()]
+        output, found = {id(holder): i for i, holder in enumerate(holders)}, []
+        for number, limit in enumerate(step.white.limits):
+            if number in step.watched:
+                found.append((number, 1, output.get(id(step.block.limit[limit.name]))))
+            else:
+                found.append((number, limit.sign > 0, output.get(id(step.clone_of(limit.component)))))
+        return np.array([entry for entry in found if entry[2] is not None], int).reshape(-1, 3).T
 
     @cached_property
     def _bounded(self) -> np.ndarray:

@@ -2,11 +2,13 @@
 
 import logging
 from collections.abc import Callable
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from greybox_bo.acquisition.compiled_step import CompiledStep
+from greybox_bo.acquisition.compiled_step import CompiledStep, Origin
 from greybox_bo.nlp import ipopt
 from greybox_bo.nlp.reduced import ReducedNlp
 
@@ -17,6 +19,7 @@ START_SPACING = 0.15  # on the unit box; less where the candidates lie denser
 LEADERS = 400  # candidates among which the starts are sought
 AT_BOUND = 1e-5  # on the unit box
 INTEGER_ROUNDS = 3
+WALKS = 32  # to candidates that Newton's method misses; fewer in a large model
 PACE_WINDOW = 3  # iterates over which a solve's progress is measured
 STALLED = 1e-4  # of the objective's scale
 PATIENCE = 3  # windows at its present pace in which a solve must be able to take the lead
@@ -40,12 +43,26 @@ OPTIONS = {
     "alpha_red_factor": 0.3,
 }
 
-# (start, which of its entries may move) -> the point reached, or None if the solver failed
-LocalSolver = Callable[[np.ndarray, np.ndarray], np.ndarray | None]
+# (start, its states, which of its entries may move) -> the point reached and its states, or None
+LocalSolver = Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray] | None]
+
+
+class Solved(NamedTuple):
+    """Points at which the step's model has a solution, a row each."""
+
+    points: np.ndarray
+    states: np.ndarray
+    outputs: np.ndarray  # the objective, then the limits
+
+    def at(self, rows: Any) -> "Solved":
+        return Solved(*(part[rows] for part in self))
+
+    def followed_by(self, others: "Solved") -> "Solved":
+        return Solved(*map(np.vstack, zip(self, others, strict=True)))
 
 
 class Multistart:
-    """Keeps every point that it has evaluated, ranked by violation and then by objective."""
+    """Keeps every point that it has solved, ranked by violation and then by objective."""
 
     def __init__(self, step: CompiledStep, candidates: np.ndarray) -> None:
         self._step, self._domain = step, step.domain
@@ -53,29 +70,36 @@ class Multistart:
         self._width = np.where(step.box[1] > step.box[0], step.box[1] - step.box[0], 1.0)
         self._ends: list[np.ndarray] = []
         self._basin = SAME_BASIN * self._width
-        self.points, self._outputs = self._evaluate(candidates)
-        self._scales = np.ones(self._outputs.shape[1])
-        if len(self.points):
-            low, high = np.quantile(self._outputs, [0.1, 0.9], axis=0)
+        self._bounds = step.limit_bounds
+        self._slack = np.where(step.is_strict, 0.0, LIMIT_TOLERANCE)
+        self._found = self._evaluate(candidates)
+        outputs = self._found.outputs
+        self._scales = np.ones(outputs.shape[1])
+        if len(outputs):
+            low, high = np.quantile(outputs, [0.1, 0.9], axis=0)
             spread = np.maximum(high - low, 1e-6 * np.abs(high))
             self._scales = np.where(spread > 0, spread, 1.0)
             # The objective's own range can span many decades; only its low end matters.
-            gap = low[0] - self._outputs[:, 0].min()
+            gap = low[0] - outputs[:, 0].min()
             self._scales[0] = max(gap, 1e-6 * abs(low[0])) or self._scales[0]
         # A limit that no candidate breaks stays out of IPOPT's way until a solution does.
-        self._binding = (self._excess(self._outputs) > 0).any(axis=0)
-        self._binding |= np.equal(*step.limit_bounds)
-        self._sort()
+        self._binding = (self._excess(outputs) > 0).any(axis=0) | np.equal(*self._bounds)
+        self._found = self._sorted(self._found)
+
+    @property
+    def points(self) -> np.ndarray:
+        return self._found.points
 
     @property
     def feasible(self) -> bool:
-        return len(self.points) > 0 and self._violation(self._outputs[:1])[0] == 0
+        return len(self.points) > 0 and self._violation(self._found.outputs[:1])[0] == 0
+
+    def ranked(self) -> Solved:
+        """Without the points that break a limit which does not depend on y."""
+        return self._found.at(~self._excess(self._found.outputs)[:, self._step.is_strict].any(1))
 
     def add(self, points: np.ndarray) -> None:
-        points, outputs = self._evaluate(points)
-        self.points = np.vstack([self.points, points])
-        self._outputs = np.vstack([self._outputs, outputs])
-        self._sort()
+        self._keep(self._evaluate(points))
 
     def refine(self, starts: int, solver: LocalSolver | None = None) -> None:
         """Solve from the best points that lie apart, then search the integers around the best."""
@@ -86,42 +110,47 @@ class Multistart:
         continuous = varies & ~integer
         if not starts or not len(self.points):
             return
-        if continuous.any():
-            solved = [self._descend(solve, start, continuous) for start in self._spaced(starts)]
-            if not any(solved):
-                logger.warning("IPOPT failed from every start; using the best screened point")
+        if continuous.any() and not any(self._descend(solve, self._spaced(starts), continuous)):
+            logger.warning("IPOPT failed from every start; using the best screened point")
         if not integer.any():
             return
         tried = {self.points[0, integer].tobytes()}
-        relaxed = solve(self.points[0], varies)
-        proposals = [] if relaxed is None else [np.where(integer, np.round(relaxed), relaxed)]
+        relaxed = solve(self.points[0], self._found.states[0], varies)
+        proposals = [] if relaxed is None else [np.where(integer, np.round(relaxed[0]), relaxed[0])]
         moves = np.eye(len(integer))[integer]
         for _ in range(INTEGER_ROUNDS):
-            best = self.points[0]
+            best, states, _ = self._found.at(0)
             proposals += [*(best + moves), *(best - moves)]
-            points, outputs = self._evaluate(self._admitted(np.clip(proposals, *step.box)))
-            self.add(points)
-            order = np.lexsort((outputs[:, 0], self._violation(outputs)))
-            fresh = [p for p in points[order] if p[integer].tobytes() not in tried][:starts]
-            for point in fresh if continuous.any() else ():
-                tried.add(point[integer].tobytes())
-                self._descend(solve, point, continuous)
+            near = self._sorted(self._beside(np.clip(proposals, *step.box), best, states))
+            self._keep(near)
+            fresh = [i for i, p in enumerate(near.points) if p[integer].tobytes() not in tried]
+            if continuous.any():
+                tried.update(point[integer].tobytes() for point in near.points[fresh[:starts]])
+                self._descend(solve, near.at(fresh[:starts]), continuous)
             if np.array_equal(self.points[0, integer], best[integer]):
                 break
             proposals = []
 
-    def _descend(self, solve: LocalSolver, start: np.ndarray, moving: np.ndarray) -> bool:
-        point = solve(start, moving)
-        if point is not None:
-            self._ends.append(point)
-            # An interior-point method stops just short of a bound.
-            lower, upper = self._step.box
-            near = AT_BOUND * self._width
-            snapped = np.where(
-                point < lower + near, lower, np.where(point > upper - near, upper, point)
-            )
-            self.add(self._admitted(snapped[None]))
-        return point is not None
+    def _descend(self, solve: LocalSolver, starts: Solved, moving: np.ndarray) -> list[bool]:
+        """Keep what a solve from each start reaches. Which of them got anywhere?"""
+        (lower, upper), near, worked = self._step.box, AT_BOUND * self._width, []
+        for start, states in zip(starts.points, starts.states, strict=True):
+            worked.append((reached := solve(start, states, moving)) is not None)
+            if reached is not None:
+                point = reached[0]
+                self._ends.append(point)
+                # An interior-point method stops just short of a bound.
+                snapped = np.where(point > upper - near, upper, point)
+                snapped = np.where(point < lower + near, lower, snapped)
+                found = self._beside(snapped[None], *reached)
+                if (snapped != point).any() and not (self._violation(found.outputs) == 0).any():
+                    found = found.followed_by(self._beside(point[None], *reached))
+                self._keep(found)
+        return worked
+
+    def _beside(self, points: np.ndarray, solved: np.ndarray, states: np.ndarray) -> Solved:
+        """These points, admitted, and solved from a point nearby whose states are known."""
+        return self._evaluate(self._admitted(points), (solved, states))
 
     def _admitted(self, points: np.ndarray) -> np.ndarray:
         """Moved onto the limits that must hold exactly; a solver leaves them slightly broken."""
@@ -133,9 +162,11 @@ class Multistart:
                 kept.append(np.append(x, point[count:])[None])
         return np.vstack(kept)
 
-    def _reduced_solve(self, start: np.ndarray, moving: np.ndarray) -> np.ndarray | None:
+    def _reduced_solve(
+        self, start: np.ndarray, states: np.ndarray, moving: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray] | None:
         step = self._step
-        values = step.complete(start[None])[0][0]
+        values = step.complete(start[None], (start, states)).values[0]
         for _ in range(3):
             limits = np.flatnonzero(self._binding)
             chosen = np.append(0, 1 + limits)
@@ -143,7 +174,9 @@ class Multistart:
             nlp = ReducedNlp(step.reduced, values, np.flatnonzero(moving), step.box, chosen, scales)
             iterate = ipopt.Iterate.at(nlp.start, len(limits))
             unit_box = np.zeros(len(nlp.start)), np.ones(len(nlp.start))
-            lower, upper = (bound[limits] / scales[1:] for bound in step.limit_bounds)
+            lower, upper = (bound[limits] / scales[1:] for bound in self._bounds)
+            inset = LIMIT_TOLERANCE - self._slack[limits]
+            lower, upper = lower + inset, upper - inset
             ipopt.solve(nlp, iterate, unit_box, (lower, upper), OPTIONS, None, self._referee(nlp))
             if len(nlp.visited) < 2 and iterate.status not in ipopt.SOLVED:
                 return None
@@ -154,14 +187,14 @@ class Multistart:
             self._binding |= broken
         cost = np.where(np.isfinite(outputs).all(axis=1), outputs[:, 0], np.inf)
         best = np.lexsort((cost, self._violation(outputs)))[0]
-        return nlp.visited[best][0][step.free]
+        return nlp.visited[best][0][step.free], step.states(nlp.visited[best][0])
 
     def _referee(self, nlp: ReducedNlp) -> Callable[..., bool]:
         """Ends a solve that has stalled, or that trails the best point and will not catch up.
 
         It will not if it is too slow, or is arriving where an earlier solve has ended.
         """
-        leader = self._outputs[0, 0] / self._scales[0] if self.feasible else np.inf
+        leader = self._found.outputs[0, 0] / self._scales[0] if self.feasible else np.inf
         course: list[float] = []
 
         def goes_on(
@@ -178,32 +211,35 @@ class Multistart:
     def _is_retracing(self, point: np.ndarray) -> bool:
         return any((np.abs(point - end) <= self._basin).all() for end in self._ends)
 
-    def _spaced(self, count: int) -> np.ndarray:
+    def _spaced(self, count: int) -> Solved:
         """The best points that have no better one nearby, and so may lie in basins of their own."""
         leaders = self.points[:LEADERS]
         unit = (leaders / self._width)[:, : self._decisions]
         nearby = min(START_SPACING, 2 * len(self.points) ** (-1 / self._decisions))
         overshadowed = np.tril(cdist(unit, unit, "chebyshev") < nearby, -1).any(axis=1)
-        return leaders[~overshadowed][:count]
+        return self._found.at(np.flatnonzero(~overshadowed)[:count])
 
-    def _evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The points at which the model has a solution, and its outputs there."""
+    def _evaluate(self, points: np.ndarray, origin: Origin | None = None) -> Solved:
+        """Those of the points at which the model has a solution."""
         step, parts = self._step, []
-        for values, solved in map(step.complete, step.batches(points)):
-            parts.append(np.where(solved[:, None], step.reduced.outputs(values), np.nan))
-        outputs = np.vstack(parts)
-        usable = np.isfinite(outputs).all(axis=1)
-        return points[usable], outputs[usable]
+        for part in step.batches(points):
+            values, solved, _ = step.complete(part, origin, step.system.affordable(WALKS))
+            outputs = step.reduced.outputs(values)
+            usable = solved & np.isfinite(outputs).all(axis=1)
+            parts.append(Solved(part, step.states(values), outputs).at(usable))
+        return reduce(Solved.followed_by, parts)
 
     def _excess(self, outputs: np.ndarray) -> np.ndarray:
-        lower, upper = self._step.limit_bounds
+        lower, upper = self._bounds
         with np.errstate(invalid="ignore"):
             excess = np.maximum(lower - outputs[:, 1:], outputs[:, 1:] - upper) / self._scales[1:]
-        return np.where(excess <= LIMIT_TOLERANCE, 0.0, excess)
+        return np.where(excess <= self._slack, 0.0, excess)
 
     def _violation(self, outputs: np.ndarray) -> np.ndarray:
         return self._excess(outputs).sum(axis=1)
 
-    def _sort(self) -> None:
-        order = np.lexsort((self._outputs[:, 0], self._violation(self._outputs)))
-        self.points, self._outputs = self.points[order], self._outputs[order]
+    def _keep(self, more: Solved) -> None:
+        self._found = self._sorted(self._found.followed_by(more))
+
+    def _sorted(self, found: Solved) -> Solved:
+        return found.at(np.lexsort((found.outputs[:, 0], self._violation(found.outputs))))

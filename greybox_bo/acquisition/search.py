@@ -3,16 +3,15 @@
 import copy
 import logging
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from greybox_bo.acquisition import candidates, schedule
-from greybox_bo.acquisition.compiled_step import CompiledStep
+from greybox_bo.acquisition import candidates, design, schedule
+from greybox_bo.acquisition.compiled_step import CompiledStep, Origin
 from greybox_bo.acquisition.external import external_solver
 from greybox_bo.acquisition.method import Method
-from greybox_bo.acquisition.multistart import LocalSolver, Multistart
+from greybox_bo.acquisition.multistart import LocalSolver, Multistart, Solved
 from greybox_bo.acquisition.step import Step
 from greybox_bo.acquisition.surrogates import (
     MOST_WATCHED,
@@ -66,19 +65,20 @@ class Search:
         plan = self._plan(evidence, warm, rng) if designed else None
         if plan is not None:
             warm = {name: gp.hyperparameters_ for name, gp in plan.gps.items()}
-            point = self._optimise(plan, rng)
-            if point is not None:
-                return point[: len(self._domain.lower)], warm
-        return candidates.space_filling(self._domain, evidence, rng), warm
+            if (found := self._optimise(plan, rng)) is not None:
+                return found.points[: len(self._domain.lower)], warm
+        return design.design_point(self._problem._white, self._domain, evidence, rng), warm
 
     def model(self, evidence: Evidence, warm: WarmStart, rng: np.random.Generator) -> Any:
         """The step's NLP as a new Pyomo model, initialised at the point that it suggests."""
         plan = self._plan(evidence, warm, rng) if len(evidence.observed) else None
         if plan is None:
             raise StudyError("there is no observation to build a model from. Tell one first.")
-        point = self._optimise(plan, rng)
-        point = evidence.observed[0] if point is None else point
+        found = self._optimise(plan, rng)
+        point = evidence.observed[0] if found is None else found.points
         step = self._standalone(plan)
+        if found is not None:
+            step.start_from(point, found.states)
         step.load(point)
         step.mark_feasible_path()
         for variable, value in zip(step.step.x, point, strict=False):
@@ -113,41 +113,48 @@ class Search:
                 plan.gps[name] = gp = copy.copy(plan.gps[name])
                 gp.posterior_ = gp.posterior_.believing(features)
 
-    def _optimise(self, plan: Plan, rng: np.random.Generator) -> np.ndarray | None:
+    def _optimise(self, plan: Plan, rng: np.random.Generator) -> Solved | None:
         """The best new point of the step's model. Updates `plan` to the NLP that gave it."""
-        evidence, domain = plan.evidence, self._domain
-        x = candidates.screening(domain, self._method.candidates, evidence.leaders(CENTRES), rng)
+        evidence, domain, step = plan.evidence, self._domain, self._reusable(plan)
+        count, leaders = step.system.affordable(self._method.candidates), evidence.leaders(CENTRES)
+        x = candidates.screening(domain, count, leaders, rng)
         if domain.size < np.inf:
             x = x[self._is_new(x, evidence)]
+        elif count < self._method.candidates:
+            x = np.vstack([x, domain.admitted(domain.snapped(leaders))])
         if not len(x):
             return None
-        own = rng.random((len(x), len(self._reusable(plan).step.free)))
+        own = rng.random((len(x), len(step.step.free)))
         ranked = self._ranked(plan, x, own)
-        if not len(ranked):
+        if not len(ranked.points):
             logger.warning("the white box has no solution at any candidate; exploring instead")
             return None
         for warier in schedule.warier(plan.stance) if plan.watched else ():
-            if not self._is_known_to_break(ranked[:1, : x.shape[1]], evidence):
+            if not self._is_known_to_break(ranked.points[:1, : x.shape[1]], evidence):
                 break
             plan.stance = warier
-            ranked = np.vstack([self._ranked(plan, x, own), ranked])
-        new = self._is_new(ranked[:, : x.shape[1]], evidence)
+            ranked = self._ranked(plan, x, own).followed_by(ranked)
+        new = self._is_new(ranked.points[:, : x.shape[1]], evidence)
         if not new[0] and (bolder := schedule.bolder(plan.stance, evidence, domain)):
             plan.stance = bolder
-            ranked = np.vstack([self._ranked(plan, x, own), ranked])
-            new = self._is_new(ranked[:, : x.shape[1]], evidence)
+            ranked = self._ranked(plan, x, own).followed_by(ranked)
+            new = self._is_new(ranked.points[:, : x.shape[1]], evidence)
         if new[0]:
-            return ranked[0]
+            return ranked.at(0)
         # The model is sure that it has the optimum. Only a point well away can prove it wrong.
-        away = domain.nearest(ranked[:, : x.shape[1]], evidence.tried)[1] > WELL_AWAY
-        return ranked[(away if away.any() else new).argmax()] if new.any() else None
+        away = domain.nearest(ranked.points[:, : x.shape[1]], evidence.tried)[1] > WELL_AWAY
+        return ranked.at((away if away.any() else new).argmax()) if new.any() else None
 
-    def _ranked(self, plan: Plan, x: np.ndarray, own: np.ndarray) -> np.ndarray:
+    def _ranked(self, plan: Plan, x: np.ndarray, own: np.ndarray) -> Solved:
         """These decisions, with the method's `own` variables, and what IPOPT makes of them."""
-        search = Multistart(self._reusable(plan), np.hstack([x, own]))
+        search = self._refined(plan, x, own)
         if not search.feasible and plan.stance.margin > 0 and plan.watched:
             plan.stance = schedule.hopeful(plan.stance.kappa)
-            search = Multistart(self._reusable(plan), np.hstack([x, own]))
+            search = self._refined(plan, x, own)
+        return search.ranked()
+
+    def _refined(self, plan: Plan, x: np.ndarray, own: np.ndarray) -> Multistart:
+        search = Multistart(self._reusable(plan), np.hstack([x, own]))
         starts, solver = self._method.starts, self._local_solver(plan)
         if own.size and len(search.points):
             # Random values of the method's own variables say little about a candidate.
@@ -155,7 +162,7 @@ class Search:
             search.refine(min(starts, 1), solver)
             search.add(np.hstack([x, np.tile(search.points[0, x.shape[1] :], (len(x), 1))]))
         search.refine(starts, solver)
-        return search.points
+        return search
 
     def _is_new(self, x: np.ndarray, evidence: Evidence) -> np.ndarray:
         noisy = any(y.noise for y in self._problem.intermediates)
@@ -175,7 +182,16 @@ class Search:
         return len(same) > 0 and not any(evidence.solutions[i].feasible for i in same)
 
     def _local_solver(self, plan: Plan) -> LocalSolver | None:
-        return partial(self._solver.solve, self._standalone(plan)) if self._solver else None
+        if (solver := self._solver) is None:
+            return None
+        step = self._standalone(plan)
+
+        def solve(start: np.ndarray, states: np.ndarray, moving: np.ndarray) -> Origin | None:
+            step.start_from(start, states)
+            point = solver.solve(step, start, moving)
+            return None if point is None else (point, step.present_states())
+
+        return solve
 
     def _standalone(self, plan: Plan) -> CompiledStep:
         step = self._build(plan, self._solver.form if self._solver else "grey box")

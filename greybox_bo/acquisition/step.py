@@ -27,7 +27,7 @@ class Step:
         self, problem: Problem, gps: Surrogates, watched: tuple[int, ...], form: Form
     ) -> None:
         self.white = white = problem._white
-        self.form, self.names = form, problem._y_names
+        self.form, self.names, self.watched = form, problem._y_names, watched
         self.model, self.clone_of = white.copy_model()
         self.variable = {slot: self.clone_of(v) for slot, v in white.compiled.variables.items()}
         self.x = [self.variable[slot] for slot in white.x]
@@ -85,7 +85,7 @@ class Step:
     def _release(self, limit: Any) -> Any:
         """Take one side of a constraint or of a state's bounds out of the model; return its g."""
         component = self.clone_of(limit.component)
-        if isinstance(limit.body, int):
+        if limit.is_bound:
             lower, upper = component.bounds
             _set_bounds(component, *((lower, None) if limit.sign > 0 else (None, upper)))
             return limit.sign * (component - limit.bound)

@@ -7,6 +7,7 @@ import numpy as np
 
 from greybox_bo.acquisition.method import Method
 from greybox_bo.gp.process import GaussianProcess
+from greybox_bo.problem.limits import Limit
 from greybox_bo.problem.problem import Problem
 from greybox_bo.problem.whitebox import Solution
 
@@ -43,6 +44,11 @@ class Evidence:
         g = np.array([solution.limits[limit] for solution in self.solutions if solution.exists])
         return float(np.ptp(g[np.isfinite(g)])) if np.isfinite(g).any() else 0.0
 
+    def tolerances(self, limits: list[Limit]) -> np.ndarray:
+        """For each limit, the narrowest tolerance with which it has been judged."""
+        seen = [solution.tolerances for solution in self.solutions if solution.exists]
+        return np.min(seen or [[limit.allowance for limit in limits]], axis=0)
+
     @property
     def tried(self) -> np.ndarray:
         return np.vstack([self.observed, self.failed, self.pending])
@@ -57,9 +63,7 @@ def watched_limits(problem: Problem, evidence: Evidence, most: int | None) -> tu
     white = problem._white
     solved = [solution.broken for solution in evidence.solutions if solution.exists]
     breaks = np.sum(solved, axis=0) if solved else np.zeros(len(white.limits))
-    chosen = [
-        i for i in white.uncertain_limits if breaks[i] or not isinstance(white.limits[i].body, int)
-    ]
+    chosen = [i for i in white.uncertain_limits if breaks[i] or not white.limits[i].is_bound]
     return tuple(sorted(sorted(chosen, key=lambda i: -breaks[i])[:most]))
 
 

@@ -1,4 +1,4 @@
-"""Damped Newton iteration on independent blocks of one size, at many points at once."""
+"""Newton's method on independent blocks of one size, at many points at once."""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -14,20 +14,42 @@ from greybox_bo.nlp.translate import Translator
 STALLED_TOLERANCE = 1e-6  # enough where rounding noise stops all progress
 RESOLUTION = 1e-15  # of an unknown whose solution is zero
 SHORTEST_STEP = 1e-6
-TO_BOUNDARY = 0.99  # the share of the way to a bound that one step may go
+TO_BOUNDARY = 0.9  # the share of the way to a bound that one step may go
 DENSE_UP_TO = 60  # unknowns in a block
 ENTRIES_AT_ONCE = 1_000_000  # points times Jacobian entries; larger arrays outgrow the cache
 
 
-class Effort(NamedTuple):
+class Attempt(NamedTuple):
+    """One run of Newton's method from the start. A later one takes only what is left unsolved.
+
+    Full steps cross the corner at which a phase appears, where a line search would creep: the
+    equations of trace components get worse before they get better.
+    """
+
     evaluations: int
+    within_bounds: bool
+    damped: bool  # whether a step must lower the residuals
+
+
+class Effort(NamedTuple):
     tolerance: float  # a residual over the size of its equation's terms
-    within_bounds: bool  # whether to look for a root within the bounds first
+    attempts: tuple[Attempt, ...]
 
 
-THOROUGH = Effort(80, 1e-11, within_bounds=True)  # for an observation
-SCREENING = Effort(20, 1e-9, within_bounds=True)  # a stubborn candidate is not worth more
-TRACKING = Effort(8, 1e-9, within_bounds=False)  # from the root at a point nearby
+# For an observation; for a candidate, of which a stubborn one is not worth more; and from the
+# root at a point nearby.
+THOROUGH = Effort(1e-11, (Attempt(80, True, True), Attempt(40, True, False), Attempt(80, False, True)))
+SCREENING = Effort(1e-9, (Attempt(20, True, False), Attempt(12, False, True)))
+TRACKING = Effort(1e-9, (Attempt(14, True, False), Attempt(6, False, True)))
+
+
+def kept_inside(
+    start: np.ndarray, move: np.ndarray, bounds: tuple[np.ndarray, np.ndarray]
+) -> np.ndarray:
+    """`move`, with each entry cut short of the bound that it would cross."""
+    below, above = bounds[0] - start, bounds[1] - start
+    least, most = np.where(below > 0, -np.inf, below), np.where(above < 0, np.inf, above)
+    return np.minimum(np.maximum(move, TO_BOUNDARY * least), TO_BOUNDARY * most)
 
 
 class NewtonStage:
@@ -57,47 +79,63 @@ class NewtonStage:
             if slot in column
         )
 
+    @property
+    def entries(self) -> int:
+        return len(self._rows.jacobian_slots)
+
     def __call__(self, values: np.ndarray, effort: Effort) -> None:
         """Solve in place, within the bounds if that works. NaN marks a block without solution."""
-        size = max(ENTRIES_AT_ONCE // len(self._rows.jacobian_slots), CHUNK)
+        size = max(ENTRIES_AT_ONCE // self.entries, CHUNK)
         for first in range(0, len(values), size):
             self._solve(values[first : first + size], effort)
 
     def _solve(self, values: np.ndarray, effort: Effort) -> None:
-        start = values[:, self._unknowns]
         if self._linear:
             values[:, self._unknowns] = 0.0
-        within_bounds = effort.within_bounds and self._bounded and not self._linear
-        solved = self._iterate(values, effort, within_bounds)
-        if within_bounds and not solved.all():
+        start = values[:, self._unknowns]
+        first, *others = self._attempts(effort)
+        solved = self._iterate(values, first, effort.tolerance)
+        for attempt in others:
+            if solved.all():
+                return
             again = np.flatnonzero(~solved.all(axis=1))
             part = values[again]
             unsolved = ~solved[again, :, None]
             part[:, self._unknowns] = np.where(unsolved, start[again], part[:, self._unknowns])
-            solved[again] = self._iterate(part, effort, within_bounds=False)
+            solved[again] = self._iterate(part, attempt, effort.tolerance)
             values[again] = part
         if not solved.all():
             found = values[:, self._unknowns]
             values[:, self._unknowns] = np.where(solved[..., None], found, np.nan)
 
-    def _iterate(self, values: np.ndarray, effort: Effort, within_bounds: bool) -> np.ndarray:
+    def _attempts(self, effort: Effort) -> list[Attempt]:
+        if self._linear:
+            return [effort.attempts[-1]]
+        if self._bounded:
+            return list(effort.attempts)
+        return list(dict.fromkeys(a._replace(within_bounds=False) for a in effort.attempts))
+
+    def _iterate(self, values: np.ndarray, attempt: Attempt, tolerance: float) -> np.ndarray:
         solved = np.zeros((len(values), len(self._unknowns)), dtype=bool)
         live, work = np.arange(len(values)), values.copy()  # the points still under way
         base = work[:, self._unknowns]  # the last accepted iterate
-        if within_bounds:
+        if attempt.within_bounds and attempt.damped:
             work[:, self._unknowns] = base = np.clip(base, *self._bounds)
         step, weights = np.zeros_like(base), np.zeros_like(base)
         merit, length = np.full(solved.shape, np.inf), np.ones(solved.shape)
         close, stuck = solved.copy(), solved.copy()
-        for _ in range(effort.evaluations):
+        for _ in range(attempt.evaluations):
             trial = work[:, self._unknowns]
             residuals, entries = self._rows.linearise(work)
             residuals = residuals.reshape(trial.shape)
             terms = self._by_row(entries * work[:, self._rows.jacobian_slots])
-            slack = np.abs(residuals) - RESOLUTION * self._by_row(entries)
+            resolution = RESOLUTION * self._by_row(entries)
+            slack = np.abs(residuals) - resolution
             finite = np.isfinite(slack).all(axis=2)
-            done = finite & (slack <= effort.tolerance * terms).all(axis=2)
+            done = finite & (slack <= tolerance * terms).all(axis=2)
             descends = ((weights * residuals) ** 2).sum(axis=2) < merit * (1 - 1e-4 * length)
+            if not attempt.damped:
+                descends |= ~close
             accept = done | (finite & descends & ~stuck)
             base = np.where(accept[..., None], trial, base)
             close = np.where(accept, (slack <= STALLED_TOLERANCE * terms).all(axis=2), close)
@@ -109,7 +147,8 @@ class NewtonStage:
                 break
 
             fresh = accept & moving
-            step[fresh] = self._newton_step(entries, residuals, fresh)
+            sizes = terms + np.abs(residuals) + resolution
+            step[fresh] = self._newton_step(entries, residuals, sizes, fresh)
             reach = np.abs(work)
             reach[:, self._unknowns] += np.abs(step)
             size = self._by_row(entries * reach[:, self._rows.jacobian_slots]) + np.abs(residuals)
@@ -117,8 +156,8 @@ class NewtonStage:
             merit = np.where(fresh, ((weights * residuals) ** 2).sum(axis=2), merit)
             length = np.where(accept, 1.0, length / 3)
             move = np.where(moving[..., None], length[..., None] * step, 0.0)
-            if within_bounds:
-                move = np.clip(move, *(TO_BOUNDARY * (bound - base) for bound in self._bounds))
+            if attempt.within_bounds:
+                move = kept_inside(base, move, self._bounds)
             work[:, self._unknowns] = base + move
             keep = moving.any(axis=1)
             if not keep.all():
@@ -132,11 +171,14 @@ class NewtonStage:
         return sums[:, self._row_order].reshape(-1, *self._unknowns.shape)
 
     def _newton_step(
-        self, entries: np.ndarray, residuals: np.ndarray, wanted: np.ndarray
+        self, entries: np.ndarray, residuals: np.ndarray, sizes: np.ndarray, wanted: np.ndarray
     ) -> np.ndarray:
+        """Each row is divided by its size: else pivoting leaves trace flows to rounding error."""
         count, size = self._unknowns.shape
-        own, right = entries[:, self._own], -residuals[wanted]
         rows, columns = self._places
+        sizes = np.where(sizes > 0, sizes, 1.0)
+        own = entries[:, self._own] / sizes.reshape(len(sizes), -1)[:, rows]
+        right = -residuals[wanted] / sizes[wanted]
         if size > DENSE_UP_TO:
             for k, (point, block) in enumerate(np.argwhere(wanted)):
                 pattern = self._patterns[block]

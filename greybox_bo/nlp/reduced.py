@@ -162,7 +162,7 @@ class ReducedNlp:
             if self._anchor is not None and not self._model.system.is_explicit:
                 free, unknowns = self._model.free, self._model.system.unknowns
                 change = self._model.response(values[0, free] - self._anchor[free])
-                values[0, unknowns] = self._anchor[unknowns] + change
+                values[0, unknowns] = self._model.system.predicted(self._anchor[unknowns], change)
             if self.is_spent or not self._model.system.solve(values, TRACKING)[0]:
                 self._failures += 1
                 raise ArithmeticError("the equations have no solution at this point")

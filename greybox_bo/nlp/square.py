@@ -1,5 +1,6 @@
 """Solve a model's equations for many points at once, block by block."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable
 
@@ -8,10 +9,12 @@ import numpy as np
 
 from greybox_bo.nlp.batch import BatchFunction
 from greybox_bo.nlp.compiled import CompiledModel
-from greybox_bo.nlp.newton import THOROUGH, Effort, NewtonStage
+from greybox_bo.nlp.newton import THOROUGH, Effort, NewtonStage, kept_inside
 from greybox_bo.nlp.rows import CallGroup, group_calls
 from greybox_bo.nlp.structure import Block
 from greybox_bo.nlp.translate import Translator
+
+SMALL_WORK = 100  # Jacobian entries, about a block of twenty equations
 
 Stage = Callable[[np.ndarray, Effort], None]
 
@@ -29,13 +32,15 @@ class SquareSystem:
         translator = compiled.translator
         self.blocks = blocks
         self.unknowns = np.array([s for block in blocks for s in block.unknowns], dtype=int)
-        self.is_explicit = True
+        self._bounds = bounds[0][self.unknowns], bounds[1][self.unknowns]
+        self.iterated: list[int] = []  # the unknowns that Newton's method finds
         ready: dict[int, int] = {}  # slot -> the first phase that may read it
         phases: dict[int, dict[str | int, list[Block]]] = defaultdict(lambda: defaultdict(list))
         for block in blocks:
             kind = _kind(translator, block)
             phase = max((ready.get(slot, 0) for slot in block.reads), default=0)
             phases[phase][kind].append(block)
+            self.iterated += block.unknowns if isinstance(kind, int) else ()
             ready |= dict.fromkeys(block.unknowns, phase + (kind != "explicit"))
         self._stages: list[Stage] = []
         for _, kinds in sorted(phases.items()):
@@ -44,7 +49,17 @@ class SquareSystem:
             calls = [block.rows[0] for block in kinds.pop("call", [])]
             self._stages += [_call_stage(group) for group in group_calls(calls)]
             self._stages += [NewtonStage(translator, alike, bounds) for alike in kinds.values()]
-            self.is_explicit &= not kinds
+        # What a point costs: the Jacobian entries that each iteration evaluates and factorises.
+        self.work = sum(stage.entries for stage in self._stages if isinstance(stage, NewtonStage))
+        self.is_explicit = not self.work
+
+    def affordable(self, count: int) -> int:
+        """How many points cost as much as `count` do in a model with few coupled equations."""
+        return min(count, math.ceil(count * SMALL_WORK / max(self.work, 1)))
+
+    def predicted(self, unknowns: np.ndarray, change: np.ndarray) -> np.ndarray:
+        """A start for `solve`: solved `unknowns` with their expected change, inside the bounds."""
+        return unknowns + kept_inside(unknowns, change, self._bounds)
 
     def solve(self, values: np.ndarray, effort: Effort = THOROUGH) -> np.ndarray:
         """Fill the unknowns of `values` (N, slots), which hold the start; which points solved?"""

@@ -2,13 +2,15 @@
 
 import itertools
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from greybox_bo.nlp.continuation import solve_or_walk
 from greybox_bo.nlp.square import SquareSystem
-from greybox_bo.nlp.structure import needed_for
+from greybox_bo.nlp.structure import downstream, needed_for
 from greybox_bo.problem.limits import LimitSet
 from greybox_bo.problem.whitebox import WhiteBox
 
@@ -18,23 +20,38 @@ ENOUGH = 0.25  # of the points admitted as they are, projecting the rest is not 
 
 
 class Domain:
-    """Points are arrays (N, decisions) in the model's units."""
+    """Points are arrays (N, decisions) in the model's units.
 
-    def __init__(self, white: WhiteBox, decisions: list[Any]) -> None:
+    It keeps the limits that follow from the decisions in closed form, which are cheap at any
+    number of points. With `implicit` it also keeps those that need Newton's method.
+    """
+
+    def __init__(self, white: WhiteBox, decisions: list[Any], implicit: bool = False) -> None:
         self.is_integer = np.array([variable.is_integer() for variable in decisions])
         lower, upper = (bound[white.x] for bound in white.bounds)
         self.lower = np.where(self.is_integer, np.ceil(lower), lower)
         self.upper = np.where(self.is_integer, np.floor(upper), upper)
         self.varies = self.upper > self.lower
         self.width = np.where(self.varies, self.upper - self.lower, 1.0)
-        uncertain = set(white.uncertain_limits)
-        self.limits = [limit for i, limit in enumerate(white.limits) if i not in uncertain]
-        self._white = white
-        self._limits = LimitSet(white.compiled, self.limits)
+        self._white, self._decisions = white, decisions
         certain = [block for block in white.blocks if block.unknowns[0] not in white.uncertain]
-        self._everything = SquareSystem(white.compiled, certain, white.bounds)
+        iterated = white.uncertain | downstream(certain, white.system.iterated)
+        # The numbers, among the white box's limits, of those that only `implicit` brings in.
+        self.implicit_limits = [
+            i
+            for i, limit in enumerate(white.limits)
+            if white.uncertain.isdisjoint(limit.slots) and not iterated.isdisjoint(limit.slots)
+        ]
+        left_out = white.uncertain if implicit else iterated
+        self.limits = [limit for limit in white.limits if left_out.isdisjoint(limit.slots)]
+        self._limits = LimitSet(white.compiled, self.limits)
         needed = needed_for(certain, (slot for limit in self.limits for slot in limit.slots))
-        self._system = SquareSystem(white.compiled, needed, white.bounds)
+        self._system = SquareSystem(white.compiled, needed, white.newton_bounds)
+
+    @cached_property
+    def whole(self) -> "Domain":
+        """The domain with every limit that does not depend on y."""
+        return Domain(self._white, self._decisions, True) if self.implicit_limits else self
 
     @property
     def size(self) -> float:
@@ -65,14 +82,10 @@ class Domain:
     def snapped(self, points: np.ndarray) -> np.ndarray:
         return np.clip(np.where(self.is_integer, np.round(points), points), self.lower, self.upper)
 
-    def solvable(self, points: np.ndarray) -> np.ndarray:
-        """Whether the equations that do not depend on y have a solution."""
-        return self._everything.solve(self._values(points))
-
     def holds(self, points: np.ndarray) -> np.ndarray:
         if not self.limits:
             return np.ones(len(points), dtype=bool)
-        g, tolerance = self._excess(points)
+        g, tolerance = self._limits(self._solved(points))
         return np.asarray((g <= tolerance).all(axis=1))
 
     def admitted(self, points: np.ndarray, *, move_all: bool = False) -> np.ndarray:
@@ -87,32 +100,36 @@ class Domain:
         points[~holds] = self._projected(moved, self.varies & ~self.is_integer)
         return points[self.holds(points)]
 
-    def _values(self, points: np.ndarray) -> np.ndarray:
-        values = np.tile(self._white.start, (len(points), 1))
+    def _solved(self, points: np.ndarray, near: np.ndarray | None = None) -> np.ndarray:
+        """Values (N, slots) at these points, from solutions `near` them or the initial one."""
+        if near is None:
+            start = self._white.start if self._system.is_explicit else self._white.known(())[0]
+            near = np.broadcast_to(start, (len(points), len(start)))
+        values = near.copy()
         values[:, self._white.x] = points
+        solve_or_walk(self._system, values, near.__getitem__, len(points))
         return values
-
-    def _excess(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values = self._values(points)
-        self._system.solve(values)
-        return self._limits(values)
 
     def _projected(self, points: np.ndarray, movable: np.ndarray) -> np.ndarray:
         """Gauss-Newton steps of least length on the unit box, onto the limits that are broken."""
-        points, live = points.copy(), np.arange(len(points))
+        points, live, values = points.copy(), np.arange(len(points)), None
+        aimed_at = np.tile([not limit.is_bound for limit in self.limits], (len(points), 1))
         for _ in range(PROJECTION_STEPS * movable.any()):
-            g, tolerance = self._excess(points[live])
-            going = (g > tolerance * 1e-6).any(axis=1) & np.isfinite(g).all(axis=1)
-            live, g, tolerance = live[going], g[going], tolerance[going]
+            values = self._solved(points[live], values)
+            g, tolerance = self._limits(values)
+            aimed_at[live] |= g > tolerance  # a trace flow may stay just outside its bound
+            going = (aimed_at[live] & (g > tolerance * 1e-6)).any(axis=1)
+            going &= np.isfinite(g).all(axis=1)
+            live, g, tolerance, values = live[going], g[going], tolerance[going], values[going]
             if not len(live):
                 break
-            here, active = points[live], g > -tolerance
+            here, active = points[live], aimed_at[live] & (g > -tolerance)
             jacobian = np.zeros((*g.shape, len(movable)))
             for j in np.flatnonzero(movable):
                 probe = np.where(self.to_unit(here)[:, j] < 0.5, PROBE, -PROBE)
                 there = here.copy()
                 there[:, j] += probe * self.width[j]
-                jacobian[:, :, j] = (self._excess(there)[0] - g) / probe[:, None]
+                jacobian[:, :, j] = (self._limits(self._solved(there, values))[0] - g) / probe[:, None]
             norms = np.linalg.norm(jacobian, axis=2)
             active &= np.isfinite(norms) & (norms > 0)
             rows = active.any(axis=0)

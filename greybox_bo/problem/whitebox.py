@@ -1,6 +1,6 @@
 """The user's equations, compiled: states, objective and limits at given x and y."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,15 +11,13 @@ import pyomo.environ as pyo
 from greybox_bo.errors import ProblemError
 from greybox_bo.nlp.compiled import CompiledModel, Row
 from greybox_bo.nlp.rows import RowSet
-from greybox_bo.nlp.solver import CONSTRAINT_TOLERANCE, GreyboxIpopt
+from greybox_bo.nlp.solver import CONSTRAINT_TOLERANCE
 from greybox_bo.nlp.square import SquareSystem, starting_values
 from greybox_bo.nlp.structure import downstream, solve_order
 from greybox_bo.problem.declaration import Intermediate
 from greybox_bo.problem.diagnosis import degrees_of_freedom, listing
-from greybox_bo.problem.limits import LimitSet, limits_of
-
-EARLIER_STARTS = 3
-SCATTERED_STARTS = 16
+from greybox_bo.problem.limits import LimitSet, limits_of, newton_bounds
+from greybox_bo.problem.roots import RootFinder
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +25,12 @@ class Solution:
     values: np.ndarray  # by slot; NaN for a state without solution
     objective: float  # in the user's sense; NaN if there is no solution
     limits: np.ndarray  # g for each of the white box's limits
-    broken: np.ndarray  # which of them do not hold
+    tolerances: np.ndarray  # how far above zero each g may be
+
+    @cached_property
+    def broken(self) -> np.ndarray:
+        """Which limits do not hold."""
+        return ~(self.limits <= self.tolerances)
 
     @property
     def exists(self) -> bool:
@@ -65,86 +68,55 @@ class WhiteBox:
         self.uncertain = downstream(blocks, y)
         self.bounds = compiled.variable_bounds()
         self.start = starting_values(compiled, self.bounds)
-        self._system = SquareSystem(compiled, blocks, self.bounds)
+        is_set = np.isfinite(compiled.translator.values())
+        self.operating_point = self.start[self.x] if is_set[self.x].all() else None
+        self.has_initial_y = bool(is_set[self.y].all())
         self._objective = RowSet(compiled.translator, [compiled.objective])
 
         conditions = [r for r in compiled.rows if not r.is_equality or x.issuperset(r.variables)]
         self._check_constants([row for row in conditions if not row.variables])
         self.limits = limits_of(compiled, [row for row in conditions if row.variables], states)
         self._limits = LimitSet(compiled, self.limits)
-        self._is_bound = np.array([isinstance(limit.body, int) for limit in self.limits], bool)
+        self.newton_bounds = newton_bounds(self.bounds, self.limits)
+        self.system = SquareSystem(compiled, blocks, self.newton_bounds)
+        self._is_bound = np.array([limit.is_bound for limit in self.limits], bool)
         self.uncertain_limits = [
             i for i, limit in enumerate(self.limits) if not self.uncertain.isdisjoint(limit.slots)
         ]
+        self.roots = RootFinder(self)
 
     def solve(self, x: Any, y: Any, earlier: Sequence[Solution] = ()) -> Solution:
         """The first root found that lies within the states' bounds, or else the first found."""
-        first = None
-        for values in self._starts(x, y, earlier):
-            values[:, self.x], values[:, self.y] = x, y
-            solved = self._system.solve(values)
-            objective = np.where(solved, self._objective.residuals(values)[:, 0], np.nan)
-            g, tolerance = self._limits(values)
-            objective[~np.isfinite(objective)] = np.nan
-            for found in map(Solution, values, objective.tolist(), g, ~(g <= tolerance)):
-                if found.exists and not found.broken[self._is_bound].any():
+        first, known = None, [solution.values for solution in earlier if solution.exists]
+        for values in self.roots.attempts(np.append(x, y), known):
+            for found in self.solutions(values):
+                if self.is_physical(found):
                     return found
                 if first is None or (found.exists and not first.exists):
                     first = found
-            assert first is not None
-            if first.exists and len(values) > EARLIER_STARTS:
-                break  # IPOPT is for finding a root at all
         assert first is not None
         return first
+
+    def solutions(self, values: np.ndarray) -> list[Solution]:
+        """The objective and the limits at `values` (N, slots) that `system` has filled."""
+        objective = self._objective.residuals(values)[:, 0]
+        solved = np.isfinite(values[:, self.system.unknowns]).all(axis=1) & np.isfinite(objective)
+        objective[~solved] = np.nan
+        return list(map(Solution, values, objective.tolist(), *self._limits(values)))
+
+    def known(self, solutions: Sequence[Solution]) -> list[np.ndarray]:
+        """Values to solve other points from: these, or else the best that the model offers."""
+        return [s.values for s in solutions if s.exists] or self.roots.initial or [self.start]
+
+    def is_physical(self, solution: Solution) -> bool:
+        """Whether it exists, and lies within the states' bounds."""
+        return solution.exists and not solution.broken[self._is_bound].any()
 
     def copy_model(self) -> tuple[Any, Any]:
         """A clone of the model, and a function from its components to their clones."""
         memo: dict[Any, Any] = {}
         model = self.model.clone(memo=memo)
         return model, lambda component: memo[id(component)]
-
-    def _starts(self, x: Any, y: Any, earlier: Sequence[Solution]) -> Iterator[np.ndarray]:
-        yield self.start[None].copy()
-        if self._system.is_explicit:
-            return
-        recent = [solution.values for solution in earlier if solution.exists][-EARLIER_STARTS:]
-        if recent:
-            yield np.array(recent[::-1])
-        yield self._scattered.copy()
-        model, twin, solver = self._simulation
-        for slot, value in zip([*self.x, *self.y], [*x, *y], strict=True):
-            twin[slot].fix(float(value), skip_validation=True)
-        for slot in twin.keys() & set(self._system.unknowns.tolist()):
-            twin[slot].set_value(float(self.start[slot]), skip_validation=True)
-        if pyo.check_optimal_termination(solver.solve(model)):
-            values = self.start.copy()
-            values[list(twin)] = [variable.value for variable in twin.values()]
-            yield values[None]
-
-    @cached_property
-    def _scattered(self) -> np.ndarray:
-        """Fixed starts: across the bounds where there are two, else around the initial value."""
-        unknowns, (lower, upper) = self._system.unknowns, self.bounds
-        rng = np.random.default_rng(0)
-        shape = SCATTERED_STARTS, len(unknowns)
-        start, low, high = self.start[unknowns], lower[unknowns], upper[unknowns]
-        around = start + np.where(start == 0, 1, start) * rng.standard_cauchy(shape)
-        with np.errstate(invalid="ignore"):
-            across = low + (high - low) * rng.random(shape)
-        values = np.tile(self.start, (SCATTERED_STARTS, 1))
-        values[:, unknowns] = np.where(np.isfinite(across), across, np.clip(around, low, high))
-        return values
-
-    @cached_property
-    def _simulation(self) -> tuple[Any, dict[int, Any], GreyboxIpopt]:
-        """The equations alone, for IPOPT to try where Newton's method fails."""
-        model, clone_of = self.copy_model()
-        clone_of(self.compiled.objective.source).deactivate()
-        for limit, is_bound in zip(self.limits, self._is_bound, strict=True):
-            if not is_bound:
-                clone_of(limit.component).deactivate()
-        twin = {slot: clone_of(variable) for slot, variable in self.compiled.variables.items()}
-        return model, twin, GreyboxIpopt(options={"max_iter": 200})
 
     def _check_parts(self) -> None:
         compiled = self.compiled

@@ -113,4 +113,4 @@ class Ledger:
             values = np.full(len(white.start), np.nan)
             values[white.x], values[white.y] = x, y
             unknown = np.full(len(white.limits), np.nan)
-            return Solution(values, math.nan, unknown, np.isnan(unknown))
+            return Solution(values, math.nan, unknown, unknown)

@@ -1,0 +1,133 @@
+"""Where to look for a solution of the white box's equations, from the cheapest way to the dearest."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from greybox_bo.nlp.continuation import walk
+from greybox_bo.nlp.solver import GreyboxIpopt
+
+if TYPE_CHECKING:
+    from greybox_bo.problem.whitebox import WhiteBox
+
+NEIGHBOURS = 3  # known solutions to start from
+SCATTERED_STARTS = 16
+STRIDES = 200  # of a walk
+
+
+class RootFinder:
+    """Values are arrays (N, slots) of the white box."""
+
+    def __init__(self, white: "WhiteBox") -> None:
+        self._white, self._system = white, white.system
+        self._given = np.append(white.x, white.y)
+        lower, upper = (bound[white.x] for bound in white.bounds)
+        self._width = np.where(upper > lower, upper - lower, 1.0)
+
+    def attempts(self, given: np.ndarray, known: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
+        """Values at the `given` x and y, solved or with NaN, for as long as the caller wants more.
+
+        `known` holds solutions at other points.
+        """
+        found = False
+        for values in self._starts(given, known):
+            found |= self._system.solve(values).any()
+            yield values
+        if not found and not self._system.is_explicit:
+            for values in self._last_resorts(given):
+                self._system.solve(values)
+                yield values
+
+    def nearest(self, x: np.ndarray, known: Sequence[np.ndarray], count: int = 1) -> np.ndarray:
+        """For each of the points `x`, the places in `known` of its nearest, (N, count)."""
+        there = np.array([values[self._white.x] for values in known])
+        distances = (((x[:, None] - there) / self._width) ** 2).sum(axis=2)
+        return np.argsort(distances, axis=1, kind="stable")[:, :count]
+
+    @cached_property
+    def initial(self) -> list[np.ndarray]:
+        """The solution at the model's initial values, alone in a list, if there is one."""
+        values = self._white.start[None].copy()
+        return list(values[self._system.solve(values)])
+
+    def _starts(self, given: np.ndarray, known: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
+        yield self._at(given, self._white.start[None])
+        if self._system.is_explicit:
+            return
+        if known := [*known, *self.initial]:
+            order = self.nearest(given[None, : len(self._width)], known, NEIGHBOURS)[0]
+            if order[0] < len(known) - len(self.initial):
+                yield self._at(given, known[order[0]][None])
+            for i in order:
+                walked = self._walked(given, known[i])
+                yield walked
+                if np.isfinite(walked[0, self._system.unknowns]).all():
+                    break
+        yield self._at(given, self._scattered)
+
+    def _last_resorts(self, given: np.ndarray) -> Iterator[np.ndarray]:
+        yield from self._by_ipopt(given)
+        for values in self._anywhere:
+            yield self._walked(given, values[0])
+
+    def _at(self, given: np.ndarray, starts: np.ndarray) -> np.ndarray:
+        values = starts.copy()
+        values[:, self._given] = given
+        return values
+
+    def _walked(self, given: np.ndarray, known: np.ndarray) -> np.ndarray:
+        values = self._at(given, known[None])
+        walk(self._system, known[None], values, STRIDES)
+        return values
+
+    @cached_property
+    def _scattered(self) -> np.ndarray:
+        """Fixed starts: across the bounds where there are two, else around the initial value."""
+        unknowns, (lower, upper) = self._system.unknowns, self._white.bounds
+        rng = np.random.default_rng(0)
+        shape = self._system.affordable(SCATTERED_STARTS), len(unknowns)
+        start, low, high = self._white.start[unknowns], lower[unknowns], upper[unknowns]
+        around = start + np.where(start == 0, 1, start) * rng.standard_cauchy(shape)
+        with np.errstate(invalid="ignore"):
+            across = low + (high - low) * rng.random(shape)
+        values = np.tile(self._white.start, (len(around), 1))
+        values[:, unknowns] = np.where(np.isfinite(across), across, np.clip(around, low, high))
+        return values
+
+    @cached_property
+    def _anywhere(self) -> list[np.ndarray]:
+        """For a model whose initial values lead to no solution: one at whatever x and y."""
+        found = [] if self.initial else self._by_ipopt(None)
+        return [values for values in found if self._system.solve(values)[0]]
+
+    def _by_ipopt(self, given: np.ndarray | None) -> list[np.ndarray]:
+        """What IPOPT makes of the equations from the initial values, if it converges."""
+        (model, twin, solver), start = self._simulation, self._white.start
+        for slot in twin.keys() & {*self._system.unknowns.tolist(), *self._given.tolist()}:
+            twin[slot].unfix()
+            twin[slot].set_value(float(start[slot]), skip_validation=True)
+        for slot, value in () if given is None else zip(self._given, given, strict=True):
+            twin[slot].fix(float(value), skip_validation=True)
+        if not pyo.check_optimal_termination(solver.solve(model)):
+            return []
+        values = start.copy()
+        values[list(twin)] = [variable.value for variable in twin.values()]
+        return [values[None]]
+
+    @cached_property
+    def _simulation(self) -> tuple[Any, dict[int, Any], GreyboxIpopt]:
+        """The equations alone."""
+        white = self._white
+        model, clone_of = white.copy_model()
+        clone_of(white.compiled.objective.source).deactivate()
+        for limit in white.limits:
+            if not limit.is_bound:
+                clone_of(limit.component).deactivate()
+        twin = {slot: clone_of(variable) for slot, variable in white.compiled.variables.items()}
+        for slot in white.x:
+            bounds = twin[slot].bounds
+            twin[slot].domain, twin[slot].bounds = pyo.Reals, bounds
+        return model, twin, GreyboxIpopt(options={"max_iter": 200})
