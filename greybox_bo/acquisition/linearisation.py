@@ -10,20 +10,25 @@ from pyomo.core.expr.numvalue import is_potentially_variable
 from greybox_bo.acquisition.step import Step
 from greybox_bo.errors import SolverError
 from greybox_bo.nlp.maps import ExternalCall, ExternalGradient, MapGreyBox
-from greybox_bo.problem.sensitivity import Differentiator
+from greybox_bo.problem.sensitivity import Differentiator, Gradient
 
 STD_FLOOR = 1e-20  # keeps the root smooth where no intermediate matters
 
 
 class Linearisation:
-    """Total derivatives by adjoint equations, which become constraints of the model.
+    """Total derivatives J_i = df/d(sigma_i eps_i), by equations that become part of the model.
 
-    With the white box h(y, z) = 0 and each GP as y_i = m_i(u_i) + sigma_i eps_i,
+    The white box is h(y, z) = 0 and each GP is y_i = m_i(u_i) + sigma_i eps_i. With
 
-        L = f + lambda' h - sum_i J_i (y_i - grad(m_i)' u_i)
+        r_i = y_i - grad(m_i)' u_i
 
-    and dL/dz = dL/dy = 0 make J_i = df/d(sigma_i eps_i), through nested GPs and recycles alike.
-    Without `nested`, the grad(m_i) term is left out, as in the paper.
+    either of two linear systems gives J, through nested GPs and recycles alike:
+
+        adjoint, one for each f:  d/d(y, z) of (f + lambda' h - sum_i J_i r_i) = 0
+        tangent, one for each i:  dh t = 0, dr_k t = (1 if k = i else 0), and then J_i = df t
+
+    Each is as large as the flowsheet, so the kind that needs fewer is written. Without `nested`,
+    the grad(m_i) term is left out, as in the paper.
     """
 
     def __init__(self, step: Step, nested: bool) -> None:
@@ -35,6 +40,11 @@ class Linearisation:
         variables = [v for slot, v in step.variable.items() if slot in white.uncertain]
         self._gradient = Differentiator(variables, self._external_slopes)
         step.block.external_gradient = pyo.Block(pyo.Any)
+        self._by_tangents = len(step.names) <= len(step.limits)
+        self._have_tangents: set[int] = set()
+        if self._by_tangents:
+            step.block.tangent = pyo.Var(step.names, pyo.Any, dense=False, initialize=0.0)
+            step.block.tangent_equation = pyo.ConstraintList()
 
     def slopes(self, name: str) -> list[int]:
         """The slopes that this GP must be attached with."""
@@ -53,33 +63,55 @@ class Linearisation:
 
     def std(self, block: Any, quantity: Any, slots: Iterable[int]) -> Any:
         """Fill `block` for `quantity`, an expression in these slots; return sqrt(J' Sigma J)."""
-        step = self._step
         reached = self._upstream(slots)
         names = [name for slot, name in self._name_of.items() if slot in reached]
-        rows = [row for part in self._blocks if part.unknowns[0] in reached for row in part.rows]
-        equations = [step.clone_of(row.source) for row in rows if row.is_constraint]
-        unknowns = [v for slot, v in step.variable.items() if slot in reached]
-
         block.jacobian = J = pyo.Var(names, initialize=0.0)
+        (self._add_tangents if self._by_tangents else self._add_adjoints)(block, quantity, reached)
+        variance = sum((J[name] * self._step.block.gp[name].std) ** 2 for name in names)
+        block.std = pyo.Expression(expr=pyo.sqrt(variance + STD_FLOOR**2))
+        return block.std
+
+    def _add_adjoints(self, block: Any, quantity: Any, reached: set[int]) -> None:
+        equations, J = self._equations(reached), block.jacobian
         block.adjoint = pyo.Var([equation.name for equation in equations], initialize=0.0)
-        lagrangian = (
+        gradient = self._gradient(
             quantity
             + sum(a * h.body for a, h in zip(block.adjoint.values(), equations, strict=True))
-            - sum(J[name] * (step.y[name] - self._through_inputs(name)) for name in names)
+            - sum(J[name] * self._unexplained(name) for name in J)
         )
-        gradient = self._gradient(lagrangian)
+        unknowns = [v for slot, v in self._step.variable.items() if slot in reached]
         block.stationarity = pyo.Constraint([variable.name for variable in unknowns])
         for key, variable in zip(block.stationarity.index_set(), unknowns, strict=True):
             block.stationarity[key] = gradient[id(variable)] == 0
 
-        variance = sum((J[name] * step.block.gp[name].std) ** 2 for name in names)
-        block.std = pyo.Expression(expr=pyo.sqrt(variance + STD_FLOOR**2))
-        return block.std
+    def _add_tangents(self, block: Any, quantity: Any, reached: set[int]) -> None:
+        """All quantities share the tangents, so only the equations that are new are written."""
+        step, new = self._step, reached - self._have_tangents
+        self._have_tangents |= new
+        number = {id(variable): slot for slot, variable in step.variable.items()}
 
-    def _through_inputs(self, name: str) -> Any:
+        def along(gradient: Gradient, name: str) -> Any:
+            return sum(d * step.block.tangent[name, number[key]] for key, d in gradient.items())
+
+        residuals: list[tuple[Any, str | None]] = [(h.body, None) for h in self._equations(new)]
+        residuals += [(self._unexplained(k), k) for slot, k in self._name_of.items() if slot in new]
+        for residual, own in residuals:
+            gradient = self._gradient(residual)
+            for name in step.names:
+                step.block.tangent_equation.add(along(gradient, name) == int(name == own))
+        gradient, J = self._gradient(quantity), block.jacobian
+        block.chain_rule = pyo.Constraint(list(J), rule=lambda _, i: J[i] == along(gradient, i))
+
+    def _equations(self, slots: set[int]) -> list[Any]:
+        """The white box's Constraints that determine these slots."""
+        rows = (row for part in self._blocks if part.unknowns[0] in slots for row in part.rows)
+        return [self._step.clone_of(row.source) for row in rows if row.is_constraint]
+
+    def _unexplained(self, name: str) -> Any:
+        """r: the intermediate, less what its GP's uncertain inputs explain to first order."""
         step = self._step
         site, inputs = step.block.gp[name], step.inputs(name)
-        return sum(
+        return step.y[name] - sum(
             site.gain * site.latent.outputs[f"slope{j}"] * step.gp[name].feature(j, inputs[j])
             for j in self.slopes(name)
         )
@@ -128,4 +160,4 @@ def require_limits(step: Step, linearisation: Linearisation, deviations: Any) ->
     step.block.limit_sensitivity = pyo.Block(list(step.limits))
     for name, g in step.limits.items():
         std = linearisation.std(step.block.limit_sensitivity[name], g, step.limit_slots[name])
-        step.require(name, g + deviations * std)
+        step.require(name, g + deviations * std, std)

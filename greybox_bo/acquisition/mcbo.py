@@ -47,7 +47,7 @@ class MCBO(Method):
         block.limit_samples = pyo.Block(list(step.limits))
         for name, g in step.limits.items():
             mean, std = _sample_moments(block.limit_samples[name], [copy(g) for copy in in_sample])
-            step.require(name, mean + block.margin * std)
+            step.require(name, mean + block.margin * std, std)
 
     def _redraw(self, step: Step, seed: int) -> None:
         draws = normal_draws(self.samples, len(step.names), seed)

@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from greybox_bo.acquisition.surrogates import Evidence
 from greybox_bo.problem.domain import Domain
 
@@ -12,14 +14,18 @@ SAFE_MARGIN = 1.0
 SETTLED = 0.02  # on the unit box: observations this near to the best one add little
 SETTLED_COUNT = 2  # of them are needed to converge; each further one opens a level
 ESCALATION, LEVELS = 2.0, 5
-BACKOFFS = (3e-5, 3e-4, 3e-3)
+# Distances to keep inside a limit, as shares of its size.
+SAFE_BACKOFFS = (1e-5, 1e-4)  # the least and the most
+HOPEFUL_BACKOFF = 1e-3
+WARIER_BACKOFFS = (3e-4, 3e-3, 1e-2)
+APPROACH = 0.1  # of the best feasible point's distance from a limit
 PER_PENDING = 0.5  # a batch would otherwise crowd around its first point
 
 
 class Stance(NamedTuple):
     kappa: float
     margin: float  # standard deviations to keep inside an uncertain limit; negative: outside
-    backoff: float = 0.0  # a further distance inside, as a share of the limit's observed range
+    backoff: float = 0.0  # the least further distance inside, as a share of the limit's size
 
 
 def stance(kappa: float | None, evidence: Evidence, domain: Domain) -> Stance:
@@ -37,12 +43,30 @@ def hopeful(kappa: float) -> Stance:
     return Stance(kappa, -kappa)
 
 
-def warier(tried: Stance) -> list[Stance]:
-    """For further attempts, after a safe step led to a known point that just breaks a limit.
+def backoffs(taken: Stance, evidence: Evidence, domain: Domain, limits: list[int]) -> np.ndarray:
+    """How far inside these limits to aim, beyond the margin.
 
-    Amid a cluster of observations a GP's deviation is smaller than its error, and is no margin.
+    Amid close observations a GP's deviation is smaller than its error, and is no margin. So a
+    safe step approaches a limit from inside. A hopeful one crosses it only if it may gain much:
+    a point that just keeps the limit teaches as much as one that just breaks it.
     """
-    return [tried._replace(backoff=backoff) for backoff in BACKOFFS if tried.margin > 0]
+    solved = [i for i, solution in enumerate(evidence.solutions) if solution.exists]
+    if not solved or not limits:
+        return np.zeros(len(limits))
+    g = np.nan_to_num([evidence.solutions[i].limits[limits] for i in solved], posinf=0, neginf=0)
+    apart = domain.nearest(evidence.observed[solved], evidence.leaders(1))[1] >= SETTLED
+    size = np.quantile(np.abs(g[apart] if apart.any() else g), 0.75, axis=0)
+    if taken.margin <= 0:
+        return np.clip(-g.min(axis=0) / 2, 0, HOPEFUL_BACKOFF * size)
+    best = evidence.solutions[evidence.ranking[0]]
+    room = -best.limits[limits] if best.feasible else np.inf
+    least, most = (max(share, taken.backoff) * size for share in SAFE_BACKOFFS)
+    return np.clip(APPROACH * room, least, most)
+
+
+def warier(tried: Stance) -> list[Stance]:
+    """For further attempts, after a safe step led to a known point that just breaks a limit."""
+    return [tried._replace(backoff=backoff) for backoff in WARIER_BACKOFFS if tried.margin > 0]
 
 
 def bolder(tried: Stance, evidence: Evidence, domain: Domain) -> Stance | None:

@@ -212,8 +212,9 @@ class Search:
 
     def _fill(self, step: CompiledStep, plan: Plan) -> None:
         block = step.step.block
-        block.kappa, block.margin, backoff = plan.stance
-        for name, limit in zip(step.step.limits, plan.watched, strict=True):
-            block.backoff[name] = backoff * plan.evidence.range_of(limit)
+        block.kappa, block.margin = plan.stance.kappa, plan.stance.margin
+        backoffs = schedule.backoffs(plan.stance, plan.evidence, self._domain, list(plan.watched))
+        for name, backoff in zip(step.step.limits, backoffs.tolist(), strict=True):
+            block.backoff[name] = backoff
         self._method._redraw(step.step, plan.seed)
         step.update(plan.gps, plan.evidence)

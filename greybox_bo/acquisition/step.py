@@ -11,6 +11,7 @@ from greybox_bo.gp.embedding import Embedding, Form
 from greybox_bo.problem.problem import Problem
 
 LIKELY_SUCCESS = 0.4  # on the scale from -1 (fails) to +1 (works)
+CERTAIN = 1e-10  # a deviation, as a share of the backoff
 
 
 class Step:
@@ -76,8 +77,16 @@ class Step:
         """An intermediate at this latent value, clipped to its feasibility bounds."""
         return self.gp[name].clipped(self.gp[name].output(latent), *self._bounds[name])
 
-    def require(self, name: str, g: Any) -> None:
-        self.block.limit[name] = g + self.block.backoff[name] <= 0
+    def require(self, name: str, g: Any, std: Any = None) -> None:
+        """Keep `g` below zero by the backoff.
+
+        The backoff vanishes with the limit's `std`: a unit that is switched off can sit exactly on
+        a limit, with no room inside.
+        """
+        backoff = self.block.backoff[name]
+        if std is not None:
+            backoff = backoff * std / (std + CERTAIN * abs(backoff))
+        self.block.limit[name] = g + backoff <= 0
 
     def minimise(self, expression: Any) -> None:
         self.block.objective = pyo.Objective(expr=expression)

@@ -1,6 +1,7 @@
 """What is known before a step, and the GPs fitted to it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -31,18 +32,18 @@ class Evidence:
     steps: int  # trials of every status so far
     sign: float  # turns the objective into a cost
 
-    def leaders(self, count: int) -> np.ndarray:
-        """The best observed points: those that break the fewest limits, then the cheapest."""
+    @cached_property
+    def ranking(self) -> list[int]:
+        """The observations in order: those that break the fewest limits, then the cheapest."""
         ranks = [
             (not s.exists, int(s.broken.sum()), self.sign * s.objective if s.exists else 0.0)
             for s in self.solutions
         ]
-        return self.observed[sorted(range(len(ranks)), key=ranks.__getitem__)[:count]]
+        return sorted(range(len(ranks)), key=ranks.__getitem__)
 
-    def range_of(self, limit: int) -> float:
-        """How far the observed values of a limit's g lie apart."""
-        g = np.array([solution.limits[limit] for solution in self.solutions if solution.exists])
-        return float(np.ptp(g[np.isfinite(g)])) if np.isfinite(g).any() else 0.0
+    def leaders(self, count: int) -> np.ndarray:
+        """The best observed points."""
+        return self.observed[self.ranking[:count]]
 
     def tolerances(self, limits: list[Limit]) -> np.ndarray:
         """For each limit, the narrowest tolerance with which it has been judged."""

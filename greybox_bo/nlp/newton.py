@@ -4,10 +4,10 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.linalg import splu
 
 from greybox_bo.nlp.batch import CHUNK
-from greybox_bo.nlp.rows import RowSet, SquarePattern
+from greybox_bo.nlp.rows import RowSet
+from greybox_bo.nlp.sparse import SquarePattern
 from greybox_bo.nlp.structure import Block
 from greybox_bo.nlp.translate import Translator
 
@@ -181,10 +181,9 @@ class NewtonStage:
         right = -residuals[wanted] / sizes[wanted]
         if size > DENSE_UP_TO:
             for k, (point, block) in enumerate(np.argwhere(wanted)):
-                pattern = self._patterns[block]
                 try:
-                    right[k] = splu(pattern.filled(own[point])).solve(right[k])
-                except RuntimeError:  # singular
+                    right[k] = self._patterns[block].factors(own[point]).solve(right[k])
+                except ArithmeticError:
                     right[k] = np.nan
             return right
         matrices = np.zeros((len(own), count * size, size))

@@ -8,11 +8,11 @@ theorem.
 from typing import Any
 
 import numpy as np
-from scipy.sparse.linalg import splu
 
 from greybox_bo.nlp.compiled import CompiledModel, Row
 from greybox_bo.nlp.newton import TRACKING
-from greybox_bo.nlp.rows import RowSet, SquarePattern
+from greybox_bo.nlp.rows import RowSet
+from greybox_bo.nlp.sparse import SquarePattern
 from greybox_bo.nlp.square import SquareSystem
 
 # IPOPT knows no edge beyond which the equations have no solution, and would creep along it.
@@ -41,11 +41,10 @@ class ReducedModel:
         self._column[np.concatenate([system.unknowns, free])] = np.arange(size + len(free))
         rows, columns = self._all.jacobian_rows, self._column[self._all.jacobian_slots]
         square = np.flatnonzero((rows < size) & (columns < size))
-        self._square = SquarePattern(size, rows, columns, square)
+        self._square = SquarePattern(size, rows, columns, square, len(system.blocks) == size)
         self._direct = np.flatnonzero((rows < size) & (columns >= size))
         self._of_outputs = np.flatnonzero(rows >= size)
         self._rows, self._columns = rows, columns
-        self._triangular = len(system.blocks) == size
 
     def outputs(self, values: np.ndarray) -> np.ndarray:
         """(N, outputs) at solved points."""
@@ -55,14 +54,7 @@ class ReducedModel:
         """(outputs, free) at one solved point (slots,)."""
         size, width = self._size, len(self.free)
         self._entries = entries = self._all.linearise(values[None], order=2)[1][0]
-        matrix = self._square.filled(entries)
-        try:
-            if self._triangular:  # plain substitution: no fill, and immune to scaling
-                self._factors = splu(matrix, "NATURAL", diag_pivot_thresh=0.0)
-            else:
-                self._factors = splu(matrix)
-        except RuntimeError as error:
-            raise ArithmeticError("the equations are singular at this point") from error
+        self._factors = self._square.factors(entries)
         direct = np.zeros((size, width + 1))
         pick = self._direct
         direct[self._rows[pick], self._columns[pick] - size] = entries[pick]
@@ -86,7 +78,7 @@ class ReducedModel:
         terms = self._entries[pick] * weights[self._rows[pick] - size]
         pull = np.bincount(self._columns[pick], terms, len(self._motion)).astype(float)
         pull[self._column[self._watched]] += weights[self._outputs.size :]
-        return -self._factors.solve(pull[:size], "T")
+        return -self._factors.solve_transposed(pull[:size])
 
     def hessian(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """(free, free) of the weighted sum of outputs, at the point last given to `jacobian`."""

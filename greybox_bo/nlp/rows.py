@@ -5,28 +5,11 @@ from functools import cached_property
 
 import casadi as ca
 import numpy as np
-from scipy.sparse import csc_array
 
 from greybox_bo.nlp.batch import BatchFunction
 from greybox_bo.nlp.compiled import Row
 from greybox_bo.nlp.maps import Jet, SmoothMap
 from greybox_bo.nlp.translate import Translator
-
-
-class SquarePattern:
-    """A sparse square matrix made of the `chosen` among a list of entries, refilled in place."""
-
-    def __init__(
-        self, size: int, rows: np.ndarray, columns: np.ndarray, chosen: np.ndarray
-    ) -> None:
-        self._order = chosen[np.lexsort((rows[chosen], columns[chosen]))]
-        starts = np.searchsorted(columns[self._order], np.arange(size + 1))
-        indices = rows[self._order].astype(np.intc), starts.astype(np.intc)
-        self._matrix = csc_array((np.ones(len(chosen)), *indices), shape=(size, size))
-
-    def filled(self, entries: np.ndarray) -> csc_array:
-        self._matrix.data[:] = entries[self._order]
-        return self._matrix
 
 
 class CallGroup:
