@@ -1,7 +1,7 @@
 """A step's Pyomo model, compiled to be completed and evaluated at many points at once."""
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -19,12 +19,6 @@ from greybox_bo.problem.domain import Domain
 VALUES_AT_ONCE = 4_000_000  # points times slots, which bounds the memory
 
 Origin = tuple[np.ndarray, np.ndarray]  # a solved point and its states
-
-
-class Completion(NamedTuple):
-    values: np.ndarray  # (N, slots)
-    solved: np.ndarray
-    passed_over: np.ndarray  # not solved, and not walked to either
 
 
 class CompiledStep:
@@ -77,7 +71,9 @@ class CompiledStep:
         sources = self.compiled.translator.sources
         self._start[self._parameters] = [sources[slot].value for slot in self._parameters]
         white = self.step.white
-        known = np.array([white.start] if self.system.is_explicit else white.known(evidence.solutions))
+        known = np.array(
+            [white.start] if self.system.is_explicit else white.known(evidence.solutions)
+        )
         self._known = known[:, white.x], known[:, self._origins]
         self._tolerances = evidence.tolerances(white.limits)
 
@@ -87,7 +83,9 @@ class CompiledStep:
 
     def present_states(self) -> np.ndarray:
         """The states that the Pyomo model holds."""
-        return np.array([self.compiled.variables[slot].value for slot in self._twins.tolist()], float)
+        return np.array(
+            [self.compiled.variables[slot].value for slot in self._twins.tolist()], float
+        )
 
     def start_from(self, point: np.ndarray, states: np.ndarray) -> None:
         """Until the next `update`, solve every point from this one."""
@@ -95,14 +93,15 @@ class CompiledStep:
 
     def complete(
         self, points: np.ndarray, origin: Origin | None = None, walks: int | None = None
-    ) -> Completion:
-        """Solve the model's equations, from `origin` or else from the nearest known solution.
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Values (N, slots) that solve the model's equations, and for which points they do.
 
-        `points` may leave out the method's own variables. Of those at which Newton's method
-        fails, at most `walks` are walked to.
+        They are solved from `origin`, or else from the nearest known solution. Of the points at
+        which Newton's method fails, at most `walks` are walked to. `points` may leave out the
+        method's own variables.
         """
         if not len(points):
-            return Completion(np.empty((0, self.compiled.size)), *np.empty((2, 0), dtype=bool))
+            return np.empty((0, self.compiled.size)), np.empty(0, dtype=bool)
         known, states = self._known if origin is None else (origin[0][None], origin[1][None])
         nearest = np.zeros(len(points), dtype=int)
         if len(known) > 1:
@@ -113,7 +112,7 @@ class CompiledStep:
             return self._starting_values(known[nearest[rows]], states[nearest[rows]])
 
         walks = len(points) if walks is None else walks
-        return Completion(values, *solve_or_walk(self.system, values, walk_from, walks))
+        return values, solve_or_walk(self.system, values, walk_from, walks)
 
     def batches(self, points: np.ndarray) -> list[np.ndarray]:
         """The points in parts small enough to complete at once."""
@@ -163,7 +162,10 @@ class CompiledStep:
     @cached_property
     def is_strict(self) -> np.ndarray:
         """Which of those outputs must hold at every suggestion, yet are unknown to the domain."""
-        (number, _, output), strict = self._white_limits, np.zeros(self._written_bounds.shape[1], bool)
+        (number, _, output), strict = (
+            self._white_limits,
+            np.zeros(self._written_bounds.shape[1], bool),
+        )
         strict[output[np.isin(number, self.domain.implicit_limits)]] = True
         return strict
 
@@ -182,7 +184,9 @@ class CompiledStep:
             if number in step.watched:
                 found.append((number, 1, output.get(id(step.block.limit[limit.name]))))
             else:
-                found.append((number, limit.sign > 0, output.get(id(step.clone_of(limit.component)))))
+                found.append(
+                    (number, limit.sign > 0, output.get(id(step.clone_of(limit.component))))
+                )
         return np.array([entry for entry in found if entry[2] is not None], int).reshape(-1, 3).T
 
     @cached_property

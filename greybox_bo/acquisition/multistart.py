@@ -166,7 +166,7 @@ class Multistart:
         self, start: np.ndarray, states: np.ndarray, moving: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray] | None:
         step = self._step
-        values = step.complete(start[None], (start, states)).values[0]
+        values = step.complete(start[None], (start, states))[0][0]
         for _ in range(3):
             limits = np.flatnonzero(self._binding)
             chosen = np.append(0, 1 + limits)
@@ -223,7 +223,7 @@ class Multistart:
         """Those of the points at which the model has a solution."""
         step, parts = self._step, []
         for part in step.batches(points):
-            values, solved, _ = step.complete(part, origin, step.system.affordable(WALKS))
+            values, solved = step.complete(part, origin, step.system.affordable(WALKS))
             outputs = step.reduced.outputs(values)
             usable = solved & np.isfinite(outputs).all(axis=1)
             parts.append(Solved(part, step.states(values), outputs).at(usable))

@@ -12,6 +12,7 @@ from greybox_bo.acquisition.compiled_step import CompiledStep, Origin
 from greybox_bo.acquisition.external import external_solver
 from greybox_bo.acquisition.method import Method
 from greybox_bo.acquisition.multistart import LocalSolver, Multistart, Solved
+from greybox_bo.acquisition.obstacles import Obstacles
 from greybox_bo.acquisition.step import Step
 from greybox_bo.acquisition.surrogates import (
     MOST_WATCHED,
@@ -55,6 +56,7 @@ class Search:
     def __init__(self, problem: Problem, method: Method, solver: Any = None) -> None:
         self._solver = external_solver(solver)
         self._problem, self._method, self._domain = problem, method, problem._domain
+        self.obstacles = Obstacles(problem, method)
         self._kept: tuple[Any, CompiledStep] | None = None
 
     def suggest(
@@ -126,8 +128,10 @@ class Search:
             return None
         own = rng.random((len(x), len(step.step.free)))
         ranked = self._ranked(plan, x, own)
+        if 2 * len(ranked.points) < len(x):
+            self.obstacles.warn_if_unsolvable(evidence)
         if not len(ranked.points):
-            logger.warning("the white box has no solution at any candidate; exploring instead")
+            logger.info("no candidate has a solution; exploring instead")
             return None
         for warier in schedule.warier(plan.stance) if plan.watched else ():
             if not self._is_known_to_break(ranked.points[:1, : x.shape[1]], evidence):
@@ -151,6 +155,8 @@ class Search:
         if not search.feasible and plan.stance.margin > 0 and plan.watched:
             plan.stance = schedule.hopeful(plan.stance.kappa)
             search = self._refined(plan, x, own)
+        if not search.feasible and len(search.points):
+            self.obstacles.warn_if_infeasible(plan.evidence)
         return search.ranked()
 
     def _refined(self, plan: Plan, x: np.ndarray, own: np.ndarray) -> Multistart:

@@ -16,14 +16,16 @@ def status(arguments: argparse.Namespace) -> int:
     with output.stdout_to_stderr():
         study = studies.open_existing(arguments)
         best, pending, counts = study.best, output.pending(study), output.counts(study)
-        summary = output.summary(study)
+        with study._working() as records:
+            obstacles = study._obstacles(records)
+        summary = "\n\n".join([output.summary(study), *obstacles])
     if arguments.json:
         state = {
             "counts": {name: counts[name] for name in get_args(Status)},
             "best": best and {"trial": best.number, **output.result(best)},
             "pending": [{"trial": trial.number, "x": trial.x} for trial in pending],
         }
-        print(json.dumps(state))
+        print(json.dumps(state | ({"obstacles": obstacles} if obstacles else {})))
     else:
         print(summary + (f"\n\nPending\n{output.points(study, pending)}" if pending else ""))
     return 0

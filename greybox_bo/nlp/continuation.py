@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from greybox_bo.nlp.newton import SCREENING, TRACKING
+from greybox_bo.nlp.newton import SCREENING, WALKING
 from greybox_bo.nlp.square import SquareSystem
 
 # Strides are shares of the whole way.
@@ -12,6 +12,7 @@ PROBE = 1e-4  # the first, which only finds the direction in which the unknowns 
 FIRST_STRIDE = 0.25
 STRIDES = 40  # to a candidate
 LONGER, SHORTER = 2.0, 4.0  # after a stride that worked, and one that did not
+ACROSS_A_BOUND = 1e-3  # the longest
 AT_AN_EDGE = 1e-4  # a stride this short, relative to the way gone, will not get any further
 
 
@@ -33,9 +34,12 @@ def walk(system: SquareSystem, known: np.ndarray, values: np.ndarray, strides: i
         left = (1 - gone[live]) - stride[live]
         trial = target[live] - left[:, None] * (target[live] - known[live])
         trial[:, unknowns] = system.predicted(here[live], stride[live, None] * slope[live])
-        worked = system.solve(trial, TRACKING)
+        worked = system.solve(trial, WALKING)
+        # Past a phase boundary, a root with negative flows carries on where the true one bends.
+        hasty = worked & (stride[live] > ACROSS_A_BOUND) & system.leaves_bounds(here[live], trial)
+        worked &= ~hasty
 
-        ends = ~worked | (left == 0)
+        ends = ~hasty & (~worked | (left == 0))
         values[live[ends, None], unknowns] = trial[ends][:, unknowns]
         ahead, reached = live[worked], trial[worked][:, unknowns]
         slope[ahead] = (reached - here[ahead]) / stride[ahead, None]
@@ -44,6 +48,7 @@ def walk(system: SquareSystem, known: np.ndarray, values: np.ndarray, strides: i
         stride[ahead] = np.where(probed, FIRST_STRIDE, LONGER * stride[ahead])
         stride[live[~worked]] /= SHORTER
         live = live[(gone[live] < 1) & (stride[live] > AT_AN_EDGE * gone[live])]
+    values[np.ix_((gone < 1) & np.isfinite(values[:, unknowns]).all(axis=1), unknowns)] = np.nan
     return gone == 1
 
 
@@ -52,21 +57,17 @@ def solve_or_walk(
     values: np.ndarray,
     origins: Callable[[np.ndarray], np.ndarray],
     walks: int,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Solve `values` in place; which points solved, and which were passed over without a walk?
+) -> np.ndarray:
+    """Solve `values` (N, slots) in place, from the start that they hold; which points solved?
 
     The first `walks` of those that Newton's method misses are walked to. `origins` gives, for
     their row numbers, the values to walk from, which need only be near a solution.
     """
-    if system.is_explicit:
-        return system.solve(values), np.zeros(len(values), dtype=bool)
     solved = system.solve(values, SCREENING)
-    passed_over, missed = ~solved, np.flatnonzero(~solved)[:walks]
-    if len(missed):
+    if not system.is_explicit and len(missed := np.flatnonzero(~solved)[:walks]):
         known = origins(missed)
         ready = system.solve(known)
-        passed_over[missed] = False
         missed, there = missed[ready], values[missed[ready]]
         solved[missed] = walk(system, known[ready], there, STRIDES)
         values[missed] = there
-    return solved, passed_over
+    return solved

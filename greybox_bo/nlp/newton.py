@@ -38,8 +38,11 @@ class Effort(NamedTuple):
 
 # For an observation; for a candidate, of which a stubborn one is not worth more; and from the
 # root at a point nearby.
-THOROUGH = Effort(1e-11, (Attempt(80, True, True), Attempt(40, True, False), Attempt(80, False, True)))
+THOROUGH = Effort(
+    1e-11, (Attempt(80, True, True), Attempt(40, True, False), Attempt(80, False, True))
+)
 SCREENING = Effort(1e-9, (Attempt(20, True, False), Attempt(12, False, True)))
+WALKING = Effort(1e-9, (Attempt(25, True, False), Attempt(6, False, True)))
 TRACKING = Effort(1e-9, (Attempt(14, True, False), Attempt(6, False, True)))
 
 

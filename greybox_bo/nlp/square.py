@@ -61,6 +61,12 @@ class SquareSystem:
         """A start for `solve`: solved `unknowns` with their expected change, inside the bounds."""
         return unknowns + kept_inside(unknowns, change, self._bounds)
 
+    def leaves_bounds(self, unknowns: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """For each point, whether an iterated unknown is outside a bound that `unknowns` kept."""
+        (lower, upper), after = self._bounds, values[:, self.unknowns]
+        left = ((unknowns >= lower) & (after < lower)) | ((unknowns <= upper) & (after > upper))
+        return left[:, np.isin(self.unknowns, self.iterated)].any(axis=1)
+
     def solve(self, values: np.ndarray, effort: Effort = THOROUGH) -> np.ndarray:
         """Fill the unknowns of `values` (N, slots), which hold the start; which points solved?"""
         with np.errstate(all="ignore"):

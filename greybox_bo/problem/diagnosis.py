@@ -1,11 +1,11 @@
-"""Explain why a model's equations do not determine its states."""
+"""Explain why a model's equations do not determine its states, or have no solution."""
 
 from collections.abc import Iterable
 from typing import Any
 
 from greybox_bo.errors import ProblemError
 from greybox_bo.nlp.compiled import CompiledModel, Row
-from greybox_bo.nlp.structure import incidence
+from greybox_bo.nlp.structure import Block, incidence
 
 MOST_NAMES = 8
 
@@ -14,6 +14,29 @@ def listing(components: Iterable[Any]) -> str:
     names = [f"'{component.name}'" for component in components if hasattr(component, "ctype")]
     more = f" and {len(names) - MOST_NAMES} more" if len(names) > MOST_NAMES else ""
     return ", ".join(names[:MOST_NAMES]) + more
+
+
+def no_solution(block: Block, variables: dict[int, Any]) -> str:
+    """Names a few equations and their unknowns. Many are named by the units that hold them."""
+    equations = [row.source for row in block.rows if row.is_constraint]
+    if len(equations) <= MOST_NAMES:
+        unknowns = listing(variables.get(slot) for slot in block.unknowns)
+        return f"the white box has no solution for {unknowns} in {listing(equations)}"
+    paths = [_path(equation) for equation in equations]
+    for level in zip(*paths, strict=False):
+        parts = {id(part): part for part in level}
+        if len(parts) > 1:
+            break
+    names = listing(sorted(parts.values(), key=str))
+    return f"the white box has no solution for the {len(equations)} coupled equations of {names}"
+
+
+def _path(constraint: Any) -> list[Any]:
+    """The blocks that hold a constraint, outermost first, and then its own component."""
+    path = [constraint.parent_component()]
+    while (block := path[0].parent_block()) is not None:
+        path.insert(0, block)
+    return path
 
 
 def degrees_of_freedom(compiled: CompiledModel, rows: list[Row], states: list[int]) -> ProblemError:

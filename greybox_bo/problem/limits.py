@@ -28,6 +28,13 @@ class Limit:
         return f"{self.component.name} ({'upper' if self.sign > 0 else 'lower'})"
 
     @property
+    def description(self) -> str:
+        if not self.is_bound:
+            return f"constraint '{self.component.name}'"
+        side = "upper" if self.sign > 0 else "lower"
+        return f"the {side} bound {self.bound:g} of '{self.component.name}'"
+
+    @property
     def is_bound(self) -> bool:
         """Whether it is a state's bound, as opposed to a Constraint."""
         return not isinstance(self.body, Row)

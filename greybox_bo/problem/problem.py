@@ -12,7 +12,7 @@ from pyomo.network import Arc
 from greybox_bo.errors import ProblemError, UnsupportedModelError, WhiteBoxError
 from greybox_bo.problem import declaration
 from greybox_bo.problem.declaration import Intermediate
-from greybox_bo.problem.diagnosis import listing
+from greybox_bo.problem.diagnosis import no_solution
 from greybox_bo.problem.domain import Domain
 from greybox_bo.problem.whitebox import Solution, WhiteBox
 
@@ -150,6 +150,6 @@ class Problem:
         for block in self._white.blocks:
             if not np.isfinite(solution.values[block.unknowns]).all():
                 variables = self._white.compiled.variables
-                if names := listing(variables.get(slot) for slot in block.unknowns):
-                    return f"the white box has no solution for {names}"
+                if any(slot in variables for slot in block.unknowns):
+                    return no_solution(block, variables)
         return f"objective '{self._white.compiled.objective.source.name}' is undefined"

@@ -70,6 +70,10 @@ class Findings:
         return best[0] if best else None
 
     @cached_property
+    def obstacles(self) -> list[str]:
+        return self.study._obstacles(self._records)
+
+    @cached_property
     def estimates(self) -> list[Trial]:
         """The complete trials as `best` judges them: with noise, by their posterior estimates."""
         solutions = self._solutions

@@ -37,6 +37,7 @@ h1, p, .values td:first-child { overflow-wrap: anywhere; }
 p { margin: .3rem 0 .7rem; }
 small, .aid { color: #59636e; }
 small { display: block; font-weight: normal; }
+.obstacle { border-left: .25rem solid #a63f00; background: #fdf3ec; padding: .5rem .8rem; }
 .objective { font-size: 1.3rem; }
 .panels, .values { display: grid; gap: 1rem; align-items: start; }
 .panels { grid-template-columns: repeat(auto-fill, minmax(min(100%, 20rem), 1fr)); }
@@ -147,13 +148,14 @@ def _head(findings: Findings) -> str:
     )
     total = len(findings.trials)
     counts = f"{total} trial{'s' * (total != 1)}: {tally}." if total else "No trials yet."
+    obstacles = "".join(f"<p class=obstacle>{_text(text)}</p>" for text in findings.obstacles)
     return f"""<!doctype html>
 <html lang=en><head><meta charset=utf-8>
 <meta http-equiv=Content-Security-Policy content="{POLICY}">
 <meta name=viewport content="width=device-width, initial-scale=1">
 <title>{title}: greybox-bo report</title><style>{STYLE}</style></head><body>
 <h1>{title}</h1><p>{counts} Method: {_text(type(findings.study.method).__name__)}.</p>
-<h2>Best point</h2>{_best(findings)}"""
+<h2>Best point</h2>{_best(findings)}{obstacles}"""
 
 
 def _best(findings: Findings) -> str:

@@ -152,7 +152,10 @@ class Study:
         finally:
             if executor is None:
                 used.shutdown(wait=False, cancel_futures=True)
-        return self.best
+        if (best := self.best) is None:
+            with self._working() as records:
+                self._search.obstacles.warn_if_infeasible(self._ledger.evidence(records))
+        return best
 
     @property
     def best(self) -> Trial | None:
@@ -219,6 +222,16 @@ class Study:
             if (trial := self._ledger.trial(records[number], solutions[number])).feasible:
                 return trial, solutions[number]
         return None
+
+    def _obstacles(self, records: list[Record]) -> list[str]:
+        """Why nothing is feasible, and where most of the box has no solution, if so."""
+        obstacles, evidence = self._search.obstacles, self._ledger.evidence(records)
+        found = [None if self._best(records) else obstacles.infeasible(evidence)]
+        try:
+            found.append(obstacles.unsolvable(evidence))
+        except Exception:  # from the user's external functions; the study must stay readable
+            logger.exception("the white box raised an error away from the trials")
+        return list(filter(None, found))
 
     def _step_inputs(self, records: list[Record]) -> tuple[Any, ...]:
         rng = np.random.default_rng([self._seed, len(records)])

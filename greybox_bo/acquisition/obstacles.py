@@ -1,0 +1,99 @@
+"""What stands in the search's way, in words for the log, the command and the report."""
+
+import logging
+from collections import Counter, defaultdict
+
+import numpy as np
+
+from greybox_bo.acquisition.method import Method
+from greybox_bo.acquisition.surrogates import Evidence, Fitter
+from greybox_bo.nlp.continuation import solve_or_walk
+from greybox_bo.problem.problem import Problem
+
+logger = logging.getLogger(__name__)
+
+MOST_NAMED = 3
+SURVEYED, FEWEST_SURVEYED = 64, 8  # points of the box; a large model gets the fewest
+
+
+class Obstacles:
+    """Each finding follows from the evidence alone, and is logged at most once."""
+
+    def __init__(self, problem: Problem, method: Method) -> None:
+        self._problem, self._method, self._white = problem, method, problem._white
+        self._told_infeasible = False
+        self._next_survey = 0.0  # observations
+
+    def warn_if_infeasible(self, evidence: Evidence) -> None:
+        if not self._told_infeasible and (finding := self.infeasible(evidence)):
+            logger.warning("%s", finding)
+            self._told_infeasible = True
+
+    def warn_if_unsolvable(self, evidence: Evidence) -> None:
+        """A survey costs as much as a step, so one is made only when the data have doubled."""
+        if len(evidence.solutions) >= self._next_survey:
+            self._next_survey = 2 * len(evidence.solutions)
+            if finding := self.unsolvable(evidence):
+                logger.warning("%s", finding)
+                self._next_survey = np.inf
+
+    def infeasible(self, evidence: Evidence) -> str | None:
+        """Why no trial is feasible. None if one is, or if none is complete."""
+        misses: dict[str, list[float]] = defaultdict(list)
+        for solution in evidence.solutions:
+            causes = {
+                f"'{name}' is outside its bounds or domain": excess
+                for name, excess in self._problem._outside_bounds(solution).items()
+            }
+            if not solution.exists:
+                causes[self._problem._no_solution(solution)] = np.nan
+            for i in np.flatnonzero(solution.broken & solution.exists):
+                causes[f"{self._white.limits[i].description} is broken"] = solution.limits[i]
+            if not causes:
+                return None
+            for cause, excess in causes.items():
+                misses[cause].append(excess)
+        if not misses:
+            return None
+        ranked, count = (
+            sorted(misses, key=lambda cause: -len(misses[cause])),
+            len(evidence.solutions),
+        )
+        clauses = [
+            f"in {len(misses[cause])} of {count}, {cause}"
+            + (f" by {least:.3g} or more" if np.isfinite(least := min(misses[cause])) else "")
+            for cause in ranked[:MOST_NAMED]
+        ]
+        clauses += [f"and {len(ranked) - MOST_NAMED} other causes"] * (len(ranked) > MOST_NAMED)
+        return (
+            f"No complete trial is feasible: {'; '.join(clauses)}. If more trials do not help, "
+            "relax what is broken, or widen the decisions' bounds."
+        )
+
+    def unsolvable(self, evidence: Evidence) -> str | None:
+        """Which equations fail, if the white box has no solution in most of the box."""
+        white, domain = self._white, self._problem._domain
+        fitter = Fitter(self._problem, self._method, evidence, {})
+        count = max(white.system.affordable(SURVEYED), FEWEST_SURVEYED)
+        unit = np.random.default_rng(0).random((count, len(white.x)))
+        if not evidence.solutions or not len(x := domain.admitted(domain.from_unit(unit))):
+            return None
+        known = white.known(evidence.solutions)
+        origins = np.array(known)[white.roots.nearest(x, known)[:, 0]]
+        values = origins.copy()
+        values[:, white.x] = x
+        gps = (fitter.intermediates() or {}).values()
+        with np.errstate(all="ignore"):
+            for gp, slot, inputs in zip(gps, white.y, white.inputs, strict=False):
+                bounds = (bound[slot] for bound in white.bounds)
+                values[:, slot] = np.clip(gp.predict(values[:, inputs]), *bounds)
+        solve_or_walk(white.system, values, origins.__getitem__, len(x))
+        unsolved = [solution for solution in white.solutions(values) if not solution.exists]
+        if 2 * len(unsolved) <= len(x):
+            return None
+        ((cause, _),) = Counter(map(self._problem._no_solution, unsolved)).most_common(1)
+        return (
+            f"Most of the box cannot be searched: at {len(unsolved)} of {len(x)} random points, with "
+            f"the intermediates as predicted, there is no solution. Most often {cause}. Narrow "
+            "the decisions' bounds, or check these equations and their initial values."
+        )
