@@ -93,7 +93,7 @@ class Obstacles:
             return None
         ((cause, _),) = Counter(map(self._problem._no_solution, unsolved)).most_common(1)
         return (
-            f"Most of the box cannot be searched: at {len(unsolved)} of {len(x)} random points, with "
-            f"the intermediates as predicted, there is no solution. Most often {cause}. Narrow "
-            "the decisions' bounds, or check these equations and their initial values."
+            f"Most of the box cannot be searched: {len(unsolved)} of {len(x)} random points have "
+            f"no solution, with the intermediates as predicted. Most often {cause}. Narrow the "
+            "decisions' bounds, or check these equations and their initial values."
         )

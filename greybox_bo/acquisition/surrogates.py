@@ -48,7 +48,7 @@ class Evidence:
     def tolerances(self, limits: list[Limit]) -> np.ndarray:
         """For each limit, the narrowest tolerance with which it has been judged."""
         seen = [solution.tolerances for solution in self.solutions if solution.exists]
-        return np.min(seen or [[limit.allowance for limit in limits]], axis=0)
+        return np.min(seen or [np.array([limit.allowance for limit in limits])], axis=0)
 
     @property
     def tried(self) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Where to look for a solution of the white box's equations, from the cheapest way to the dearest."""
+"""The ways to a solution of the white box's equations, from the cheapest to the dearest."""
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -34,7 +34,7 @@ class RootFinder:
         """
         found = False
         for values in self._starts(given, known):
-            found |= self._system.solve(values).any()
+            found |= bool(self._system.solve(values).any())
             yield values
         if not found and not self._system.is_explicit:
             for values in self._last_resorts(given):
