@@ -6,7 +6,6 @@ import logging
 import math
 from pathlib import Path
 
-import idaes
 import idaes.logger as idaeslog
 import numpy as np
 import pandas as pd
@@ -122,13 +121,6 @@ def test_unit_models_initialise(build, way):
     found, expected = build(m.fs)
     WAYS[way](m.fs.unit)
     assert [pyo.value(v) for v in found] == pytest.approx(expected, rel=2e-5)
-
-
-def test_the_default_solver_is_put_back():
-    before = idaes.cfg.default_solver, pyo.SolverFactory.get_class("ipopt_v2")
-    with use_as_default_solver():
-        assert get_solver().name == get_solver("ipopt_v2").name == NAME
-    assert (idaes.cfg.default_solver, pyo.SolverFactory.get_class("ipopt_v2")) == before
 
 
 def root_of_two():

@@ -15,7 +15,7 @@ from greybox_bo.errors import SolverError
 from greybox_bo.gp.embedding import Form
 from greybox_bo.nlp.compiled import CompiledModel
 from greybox_bo.nlp.full_space import FullSpaceNlp
-from greybox_bo.nlp.solver import NAME, GreyboxIpopt
+from greybox_bo.nlp.solver import GreyboxIpopt
 
 logger = logging.getLogger(__name__)
 
@@ -87,8 +87,10 @@ class ExternalSolver:
 
 
 def external_solver(solver: Any) -> ExternalSolver | None:
-    """None stands for the built-in route."""
-    return None if solver is None or solver == NAME else ExternalSolver(solver)
+    """None stands for the built-in route, which any name of our own solver selects."""
+    if solver is None or (isinstance(solver, str) and isinstance(_made(solver), GreyboxIpopt)):
+        return None
+    return ExternalSolver(solver)
 
 
 def add_scaling(model: Any, compiled: CompiledModel) -> None:

@@ -4,14 +4,11 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.base.suffix import SuffixFinder
 
 from greybox_bo.errors import UnsupportedModelError
 from greybox_bo.nlp.compiled import CompiledModel, row_bounds
 from greybox_bo.nlp.foreign import ForeignBox
 from greybox_bo.nlp.rows import RowSet
-
-SMALLEST_SHRINK = 1e-8  # IPOPT's default for nlp_scaling_min_value
 
 
 class FullSpaceNlp:
@@ -60,33 +57,6 @@ class FullSpaceNlp:
         lower, upper = row_bounds(self.constant_rows)
         broken = np.flatnonzero(~((bodies >= lower - tolerance) & (bodies <= upper + tolerance)))
         return self.constant_rows[broken[0]].source if len(broken) else None
-
-    def scaling(self) -> tuple[float, np.ndarray, np.ndarray]:
-        """Factors of the objective, variables and constraints from `scaling_factor` suffixes."""
-        finder = SuffixFinder("scaling_factor", default=1.0)
-
-        def factor(component: Any) -> float:
-            return float(finder.find(component)) if hasattr(component, "ctype") else 1.0
-
-        variables = [factor(self.compiled.variables.get(slot)) for slot in self.free.tolist()]
-        constraints = [[factor(row.source) for row in self.rows]]
-        constraints += [list(box.scaling_factors()) for box in self.boxes]
-        objective = factor(self.compiled.objective.source)
-        return objective, np.array(variables), np.concatenate(constraints)
-
-    def with_gradients_capped(
-        self, objective: float, variables: np.ndarray, constraints: np.ndarray, largest: float
-    ) -> tuple[float, np.ndarray, np.ndarray]:
-        """IPOPT's gradient-based scaling at the present point, on top of these factors."""
-        rows, columns = self.jacobian_pattern
-        steepest = np.zeros(len(constraints) + 1)
-        with np.errstate(all="ignore"):
-            np.maximum.at(steepest, rows, np.abs(self.jacobian(self._x) / variables[columns]))
-            steepest[-1] = np.abs(self.gradient(self._x) / variables).max()
-            factors = np.append(constraints, objective)
-            shrink = np.nan_to_num(largest / np.abs(factors * steepest), nan=1.0)
-        factors *= np.clip(shrink, SMALLEST_SHRINK, 1.0)
-        return float(factors[-1]), variables, factors[:-1]
 
     def natural_scaling(self) -> list[tuple[Any, float]]:
         """(component, factor) pairs that bring values and slopes at the present point near 1."""

@@ -13,7 +13,7 @@ from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import Solution, SolverResults, SolverStatus, TerminationCondition
 
 from greybox_bo.errors import SolverError, UnsupportedModelError
-from greybox_bo.nlp import feasible_path, ipopt
+from greybox_bo.nlp import feasible_path, ipopt, scaling
 from greybox_bo.nlp.compiled import CompiledModel
 from greybox_bo.nlp.full_space import FullSpaceNlp
 
@@ -21,7 +21,6 @@ logger = logging.getLogger(__name__)
 
 NAME = "greybox_ipopt"
 CONSTRAINT_TOLERANCE = 1e-6  # for constraints in which every variable is fixed
-LARGEST_GRADIENT = 100.0  # IPOPT's default for nlp_scaling_max_gradient
 INFEASIBLE, INVALID_OPTION = 2, -12
 STOPPED = (5, -4, -5)  # by the callback or the clock
 FIRST_ATTEMPT = 200  # iterations in full space, where there is a feasible path to fall back on
@@ -109,6 +108,9 @@ class GreyboxIpopt:
         nlp.refresh(exact_hessian=options.get("hessian_approximation") != "limited-memory")
         if not nlp.has_hessian:
             options["hessian_approximation"] = "limited-memory"
+        scale_model = bool(config.writer_config.value().get("scale_model"))
+        options, factors = self._tuned(nlp, options, scale_model)
+        options = {"honor_original_bounds": "yes"} | options
         point = _start(nlp)
         broken = nlp.broken_constant(CONSTRAINT_TOLERANCE)
         if broken is not None or not len(nlp.free):
@@ -117,16 +119,29 @@ class GreyboxIpopt:
             point.objective = nlp.evaluate_objective()
         elif feasible_path.marked(model):
             start = nlp.values.copy()
-            _run(nlp, point, {"max_iter": FIRST_ATTEMPT} | options, config)
+            _run(nlp, point, {"max_iter": FIRST_ATTEMPT} | options, factors, config)
             if point.status not in (*ipopt.SOLVED, *STOPPED):
                 point = feasible_path.solve(nlp, start, options, config.tee) or point
         else:
-            _run(nlp, point, options, config)
+            _run(nlp, point, options, factors, config)
         results = _results(nlp, point, time.perf_counter() - started)
         if broken is not None:
             results.solver.message = f"'{broken}' has no free variable and does not hold"
         _attach_solution(nlp, point, results, config.load_solutions)
         return (results, nlp) if config.return_nlp else results
+
+    def _tuned(
+        self, nlp: FullSpaceNlp, options: dict[str, Any], scale_model: bool
+    ) -> tuple[dict[str, Any], scaling.Factors | None]:
+        """The options and the scaling factors with which IPOPT runs on this model."""
+        method = options.get("nlp_scaling_method", "gradient-based")
+        if method != "user-scaling" and not scale_model:
+            return options, None
+        factors = scaling.from_suffixes(nlp)
+        if method == "gradient-based":
+            # Pyomo's writer scales the model first, and IPOPT then scales what it is given.
+            factors = scaling.with_gradients_capped(nlp, factors, options)
+        return options | {"nlp_scaling_method": "user-scaling"}, factors
 
     def _translated(self, model: Any) -> FullSpaceNlp:
         if not hasattr(model, "component_data_objects") or not model.is_constructed():
@@ -146,7 +161,7 @@ class GreyboxIpopt:
 
 
 def _ipopt_options(given: dict[str, Any], config: ConfigDict) -> dict[str, Any]:
-    options: dict[str, Any] = {"honor_original_bounds": "yes"}
+    options: dict[str, Any] = {}
     if config.timelimit is not None:
         options["max_wall_time"] = config.timelimit
     if config.logfile is not None:
@@ -180,23 +195,21 @@ def _multipliers(nlp: FullSpaceNlp, point: ipopt.Iterate, way: str) -> list[tupl
     ]
 
 
-def _run(nlp: FullSpaceNlp, point: ipopt.Iterate, options: dict[str, Any], config: Any) -> None:
+def _run(
+    nlp: FullSpaceNlp,
+    point: ipopt.Iterate,
+    options: dict[str, Any],
+    factors: scaling.Factors | None,
+    config: Any,
+) -> None:
     callback = config.intermediate_callback
-    method, scaling = options.get("nlp_scaling_method", "gradient-based"), None
-    if method == "user-scaling" or config.writer_config.value().get("scale_model"):
-        scaling = nlp.scaling()
-        if method == "gradient-based":
-            # Pyomo's writer scales the model first, and IPOPT then scales what it is given.
-            largest = float(options.get("nlp_scaling_max_gradient", LARGEST_GRADIENT))
-            scaling = nlp.with_gradients_capped(*scaling, largest)
-        options = options | {"nlp_scaling_method": "user-scaling"}
     ipopt.solve(
         nlp,
         point,
         nlp.bounds,
         nlp.constraint_bounds,
         options,
-        scaling,
+        factors,
         (lambda *progress: callback(nlp, *progress)) if callback else None,
         config.tee,
         bool(config.halt_on_evaluation_error),

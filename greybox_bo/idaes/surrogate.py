@@ -1,15 +1,13 @@
-"""Our solver and our GP inside IDAES. Importing this module imports IDAES, which takes seconds."""
+"""Our GP as a surrogate for IDAES's `SurrogateBlock`."""
 
 import copy
 import json
 import math
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
 from dataclasses import asdict
 from functools import partial
 from typing import IO, Any
 
-import idaes
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
@@ -23,28 +21,9 @@ from greybox_bo.gp.posterior import Posterior
 from greybox_bo.gp.process import GaussianProcess
 from greybox_bo.gp.transforms import KINDS, Scaling, Transform
 from greybox_bo.nlp.maps import Jet, MapGreyBox
-from greybox_bo.nlp.solver import NAME, GreyboxIpopt
 
-__all__ = ["GaussianProcessSurrogate", "use_as_default_solver"]
-
-_INITIALIZERS_SOLVER = "ipopt_v2"
 _FORMAT, _VERSION = "greybox-bo GP surrogate", 1
 _FORMULATIONS = ("algebra", "grey box")
-
-
-def use_as_default_solver() -> ExitStack:
-    """Make IDAES use "greybox_ipopt" wherever it is not told which solver to use.
-
-    An Initializer does not hand its solver on to those of the property packages, which ask for
-    "ipopt_v2". So that name, too, then stands for our solver. The change lasts for the process,
-    or to the end of the block if the call is used in a `with` statement.
-    """
-    undo, factory, name = ExitStack(), pyo.SolverFactory, _INITIALIZERS_SOLVER
-    undo.callback(factory.register(name, factory.doc(name)), factory.get_class(name))
-    undo.callback(setattr, idaes.cfg, "default_solver", idaes.cfg.default_solver)
-    factory.register(name, factory.doc(NAME))(GreyboxIpopt)
-    idaes.cfg.default_solver = NAME
-    return undo
 
 
 class GaussianProcessSurrogate(SurrogateBase):
