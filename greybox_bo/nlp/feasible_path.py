@@ -42,7 +42,7 @@ def marked(model: Any) -> set[int]:
 
 
 def solve(
-    nlp: FullSpaceNlp, start: np.ndarray, options: dict[str, Any], tee: bool
+    nlp: FullSpaceNlp, start: np.ndarray, options: dict[str, Any], tee: Any
 ) -> ipopt.Iterate | None:
     """The solution in the terms of `nlp`, from values by slot; None if there is no such path."""
     compiled, marks = nlp.compiled, marked(nlp.compiled.block)

@@ -1,5 +1,6 @@
 """A compiled model as an NLP in all of its free variables."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,7 @@ from greybox_bo.nlp.rows import RowSet
 
 
 class FullSpaceNlp:
-    """Always a minimisation. `refresh` reads the model's values and bounds before each solve.
-
-    The methods from `primals_names` on are named as in PyNumero, for scripts written for cyipopt.
-    """
+    """Always a minimisation. `refresh` reads the model's values and bounds before each solve."""
 
     def __init__(self, compiled: CompiledModel) -> None:
         self.compiled = compiled
@@ -49,7 +47,7 @@ class FullSpaceNlp:
         self.constraint_bounds = np.concatenate([low, zeros]), np.concatenate([high, zeros])
         self._lay_out_patterns()
         self._x = np.array([np.nan])  # equal to no point
-        self._move_to(self.values[self.free])
+        self.move_to(self.values[self.free])
 
     def broken_constant(self, tolerance: float) -> Any:
         """A constraint without free variables that does not hold, if there is one."""
@@ -66,7 +64,7 @@ class FullSpaceNlp:
         steepest = np.zeros(len(self.constraint_bounds[0]))
         with np.errstate(all="ignore"):
             np.maximum.at(steepest, rows, np.abs(self.jacobian(self._x)) * sizes[columns])
-        components = [self.compiled.variables.get(slot) for slot in self.free.tolist()]
+        components = self.variable_sources()
         components += [*self.constraint_sources(), self.compiled.objective.source]
         scales = [*sizes, *steepest, max(abs(self.evaluate_objective()), 1.0)]
         return [
@@ -75,22 +73,52 @@ class FullSpaceNlp:
             if hasattr(component, "ctype") and 0 < scale < np.inf
         ]
 
+    def variable_sources(self) -> list[Any]:
+        """By column: a Var, or None for a helper."""
+        return [self.compiled.variables.get(slot) for slot in self.free.tolist()]
+
     def constraint_sources(self) -> list[Any]:
         """By row: a Constraint, (grey-box block, name), or None for a helper's definition."""
         boxed = [(box.block, name) for box in self.boxes for name in box.names]
         return [row.source for row in self.rows] + boxed
 
+    @staticmethod
+    def name_of(source: Any) -> str:
+        """Of one of the `constraint_sources`. A grey box's rows are named as by PyNumero."""
+        if not isinstance(source, tuple):
+            return "(a helper's definition)" if source is None else source.name
+        block, name = source
+        is_output = name in block.get_external_model().output_names()
+        return f"{block.name}.output_constraints[{name}]" if is_output else f"{block.name}.{name}"
+
+    def undefined(self) -> str:
+        """A message that names what has no finite value or slope at the present point."""
+        sources = [self.compiled.objective.source, *self.constraint_sources()]
+        rows = np.append(np.zeros(len(self.free), dtype=int), 1 + self.jacobian_pattern[0])
+        with np.errstate(all="ignore"), suppress(ArithmeticError):  # a grey box may raise one
+            values = np.append(self.evaluate_objective(), self.evaluate_constraints())
+            what, culprits = "", np.flatnonzero(~np.isfinite(values))
+            if not len(culprits):
+                slopes = np.append(self.gradient(self._x), self.jacobian(self._x))
+                what, culprits = "a derivative of ", rows[~np.isfinite(slopes)]
+            for source in (sources[i] for i in culprits if sources[i] is not None):
+                return (
+                    f"A function or derivative is NaN or infinite: {what}'{self.name_of(source)}'. "
+                    "Bound its variables, or start them elsewhere."
+                )
+        return "A function or derivative is NaN or infinite"
+
     def objective(self, x: np.ndarray) -> float:
-        self._move_to(x)
+        self.move_to(x)
         return self.sign * (self._bodies()[0] + sum(box.objective() for box in self.boxes))
 
     def constraints(self, x: np.ndarray) -> np.ndarray:
-        self._move_to(x)
+        self.move_to(x)
         boxed = [box.residuals(self.values) for box in self.boxes]
         return np.concatenate([self._bodies()[1:], *boxed])
 
     def gradient(self, x: np.ndarray) -> np.ndarray:
-        self._move_to(x)
+        self.move_to(x)
         own = self._set.jacobian_rows == 0
         by_slot = np.zeros(len(self.values))
         by_slot[self._set.jacobian_slots[own]] = self._entries()[own]
@@ -99,12 +127,12 @@ class FullSpaceNlp:
         return self.sign * by_slot[self.free]
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
-        self._move_to(x)
+        self.move_to(x)
         entries = np.concatenate([self._entries(), *(box.jacobian() for box in self.boxes)])
         return entries[self._in_jacobian]
 
     def hessian(self, x: np.ndarray, factor: float, multipliers: np.ndarray) -> np.ndarray:
-        self._move_to(x)
+        self.move_to(x)
         self._entries()
         own, *boxed = np.split(multipliers, self._starts[:-1])
         entries = [self._set.hessian(self.values, np.append(self.sign * factor, own))]
@@ -112,23 +140,11 @@ class FullSpaceNlp:
             entries.append(box.hessian(self.sign * factor, weights))
         return np.concatenate(entries)[self._in_hessian]
 
-    def primals_names(self) -> list[str]:
-        return [str(self.compiled.translator.sources[slot]) for slot in self.free]
-
-    def constraint_names(self) -> list[str]:
-        return [
-            f"{source[0].name}.{source[1]}" if isinstance(source, tuple) else str(source)
-            for source in self.constraint_sources()
-        ]
-
     def get_primals(self) -> np.ndarray:
         return self._x.copy()
 
     def evaluate_objective(self) -> float:
         return self.objective(self._x)
-
-    def evaluate_grad_objective(self) -> np.ndarray:
-        return self.gradient(self._x)
 
     def evaluate_constraints(self) -> np.ndarray:
         return self.constraints(self._x)
@@ -146,7 +162,7 @@ class FullSpaceNlp:
         self._in_hessian = (row >= column) & (column >= 0)
         self.hessian_pattern = row[self._in_hessian], column[self._in_hessian]
 
-    def _move_to(self, x: np.ndarray) -> None:
+    def move_to(self, x: np.ndarray) -> None:
         if not np.array_equal(x, self._x):
             self.values[self.free] = x
             self._known: dict[str, np.ndarray] = {}

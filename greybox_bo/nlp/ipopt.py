@@ -5,23 +5,27 @@ a way to pass on a Python exception, so the library is called directly.
 """
 
 import ctypes as ct
-import sys
+import re
 import threading
 from collections.abc import Callable, Mapping
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cache
+from logging import Logger
 from pathlib import Path
 from typing import Any, Protocol
 
 import casadi
 import numpy as np
-from pyomo.common.tee import capture_output
+from pyomo.common.tee import TeeStream, capture_output
+from pyomo.contrib.pynumero.exceptions import PyNumeroEvaluationError
+from pyomo.contrib.solver.common.config import TextIO_or_Logger
 
 from greybox_bo.errors import SolverError
 from greybox_bo.interrupts import deferred_interrupt
 
 SOLVED = (0, 1, 6)  # to the tolerance, to the acceptable level, a square problem's solution
+MUMPS_OPTIONS: dict[str, Any] = {"mumps_permuting_scaling": 0, "mumps_pivtol": 1e-2}
 
 _REALS, _INTEGERS, _VOID = ct.POINTER(ct.c_double), ct.POINTER(ct.c_int), ct.c_void_p
 _INT, _REAL, _BOOL = ct.c_int, ct.c_double, ct.c_bool
@@ -38,9 +42,17 @@ _INTEGER_OPTIONS = {
     *("limited_memory_max_history", "limited_memory_max_skipping", "max_filter_resets"),
     *("watchdog_shortened_iter_trigger", "watchdog_trial_iter_max", "filter_reset_trigger"),
     *("min_refinement_steps", "max_refinement_steps", "mumps_mem_percent", "mumps_scaling"),
-    *("mumps_pivot_order", "mumps_permuting_scaling", "mumps_print_level"),
+    *("mumps_pivot_order", "mumps_permuting_scaling", "mumps_print_level", "soc_method"),
+    *("derivative_test_first_index", "quality_function_max_section_steps", "num_linear_variables"),
+    *("adaptive_mu_kkterror_red_iters", "ma27_print_level", "ma57_print_level", "ma57_block_size"),
+    *("ma57_pivot_order", "ma57_node_amalgamation", "ma57_small_pivot_flag", "ma77_print_level"),
+    *("ma77_nemin", "ma86_print_level", "ma86_nemin", "ma97_print_level", "ma97_nemin"),
 }
 _LOCK = threading.RLock()  # MUMPS keeps global state
+
+
+class NotFiniteError(PyNumeroEvaluationError):
+    """A value or a derivative is NaN or infinite, in a solve that was told to halt on that."""
 
 
 class Nlp(Protocol):
@@ -74,6 +86,34 @@ class Iterate:
         return cls(start, np.zeros(constraints), np.zeros(len(x)), np.zeros(len(x)))
 
 
+class RunningSolve:
+    """IPOPT's state during a callback, with the methods and keys of `cyipopt.Problem`."""
+
+    def __init__(self) -> None:
+        self._problem: int | None = None
+        self._sizes = (0, 0)
+
+    def get_current_iterate(self, scaled: bool = False) -> dict[str, np.ndarray] | None:
+        """The variables, constraint values and multipliers; in IPOPT's units if `scaled`."""
+        names = ("x", "mult_x_L", "mult_x_U"), ("g", "mult_g")
+        return self._read("GetIpoptCurrentIterate", scaled, *names)
+
+    def get_current_violations(self, scaled: bool = False) -> dict[str, np.ndarray] | None:
+        """How far each optimality condition is from holding; in IPOPT's units if `scaled`."""
+        by_variable = ("x_L_violation", "x_U_violation", "compl_x_L", "compl_x_U", "grad_lag_x")
+        names = by_variable, ("g_violation", "compl_g")
+        return self._read("GetIpoptCurrentViolations", scaled, *names)
+
+    def _read(self, function: str, scaled: bool, *names: tuple[str, ...]) -> Any:
+        if self._problem is None:
+            raise RuntimeError("the solve has ended. Ask for its state inside the callback.")
+        found, arguments = {}, [_VOID(self._problem), _BOOL(scaled)]
+        for size, group in zip(self._sizes, names, strict=True):
+            found |= {name: np.zeros(size) for name in group}
+            arguments += [_INT(size), *(_pointer(found[name]) for name in group)]
+        return found if getattr(library(), function)(*arguments) else None
+
+
 @cache
 def library() -> ct.CDLL:
     casadi.has_nlpsol("ipopt")  # loads IPOPT together with the libraries that it needs
@@ -97,6 +137,8 @@ def library() -> ct.CDLL:
         ("AddIpoptIntOption", _BOOL, [_VOID, ct.c_char_p, _INT]),
         ("SetIpoptProblemScaling", _BOOL, [_VOID, _REAL, _REALS, _REALS]),
         ("SetIntermediateCallback", _BOOL, [_VOID, _ITERATION]),
+        ("GetIpoptCurrentIterate", _BOOL, None),
+        ("GetIpoptCurrentViolations", _BOOL, None),
         ("IpoptSolve", _INT, [_VOID, *[_REALS] * 6, _VOID]),
     ):
         getattr(ipopt, function).restype = result
@@ -105,9 +147,21 @@ def library() -> ct.CDLL:
 
 
 def version() -> tuple[int, ...]:
+    if not hasattr(library(), "GetIpoptVersion"):  # before 3.14.18, which CasADi 3.7 is
+        headers = Path(casadi.__file__).parent.glob("include/*/IpoptConfig.h")
+        found = re.search(r'IPOPT_VERSION "([\d.]+)"', "".join(h.read_text() for h in headers))
+        return tuple(map(int, found[1].split("."))) if found else (3, 14, 0)
     parts = [_INT(), _INT(), _INT()]
     library().GetIpoptVersion(*map(ct.byref, parts))
     return tuple(part.value for part in parts)
+
+
+def with_mumps_defaults(options: Mapping[str, Any]) -> dict[str, Any]:
+    """`options` over `MUMPS_OPTIONS`. IPOPT refuses a pivot tolerance above the largest one."""
+    defaults = dict(MUMPS_OPTIONS)
+    if float(options.get("mumps_pivtolmax", 1)) < defaults.get("mumps_pivtol", 0):
+        del defaults["mumps_pivtol"]
+    return defaults | dict(options)
 
 
 def solve(
@@ -118,20 +172,22 @@ def solve(
     options: Mapping[str, Any],
     scaling: tuple[float, np.ndarray, np.ndarray] | None = None,
     on_iteration: Callable[..., Any] | None = None,
-    tee: bool = False,
+    tee: Any = False,
     halt: bool = False,
+    running: RunningSolve | None = None,
 ) -> None:
     """Run IPOPT from `point`. An exception in any callback stops it and is raised here.
 
-    Unless `halt`, an `ArithmeticError` only makes IPOPT shorten its step.
+    Unless `halt`, a NaN or an `ArithmeticError` only makes IPOPT shorten its step. `tee` is True,
+    or the streams or loggers that get the log. `running` can be read from `on_iteration`.
     """
-    ipopt = library()
-    options = {"sb": "yes", "option_file_name": "", **options} | ({} if tee else {"print_level": 0})
-    # Through sys.stdout, so that the log also shows in a notebook.
-    log = capture_output(sys.stdout, capture_fd=True) if tee else nullcontext()
+    ipopt, running = library(), running or RunningSolve()
+    level = options.get("print_level", 5)  # of the file too, even if the screen gets nothing
+    options = {"sb": "yes", "option_file_name": "", "file_print_level": level, **options}
+    options |= {} if tee else {"print_level": 0}
     limits = [np.ascontiguousarray(b, dtype=float) for b in (*bounds, *constraint_bounds)]
     # Raised on the way into a C callback, a KeyboardInterrupt would be swallowed.
-    with _LOCK, log, deferred_interrupt() as errors, np.errstate(all="ignore"):
+    with _LOCK, _log(tee), deferred_interrupt() as errors, np.errstate(all="ignore"):
         callbacks = _Callbacks(nlp, point, on_iteration, errors, halt)
         problem = ipopt.CreateIpoptProblem(
             *(len(point.x), *map(_pointer, limits[:2])),
@@ -142,6 +198,7 @@ def solve(
         if not problem:
             raise SolverError("IPOPT needs a free variable, and one in the constraints if any.")
         try:
+            running._problem, running._sizes = problem, (len(point.x), len(point.multipliers))
             for name, value in options.items():
                 _set_option(problem, name, value)
             if scaling is not None:
@@ -154,7 +211,16 @@ def solve(
             )
             point.objective = objective.value
         finally:
+            running._problem = None
             ipopt.FreeIpoptProblem(problem)
+
+
+def _log(tee: Any) -> AbstractContextManager[Any]:
+    """Through Python's streams, so that the log also shows in a notebook."""
+    if not tee:
+        return nullcontext()
+    is_target = isinstance(tee, list | tuple | Logger) or hasattr(tee, "write")
+    return capture_output(TeeStream(*TextIO_or_Logger(tee if is_target else True)), capture_fd=True)
 
 
 def _pointer(array: np.ndarray) -> Any:
@@ -207,7 +273,10 @@ class _Callbacks:
             array: np.ndarray = np.ascontiguousarray(values, dtype=kind)
             if array.size:
                 ct.memmove(pointer, array.tobytes(), array.nbytes)
-            return bool(np.isfinite(array).all())  # False makes IPOPT shorten its step
+            finite = bool(np.isfinite(array).all())
+            if halt and not finite:
+                raise NotFiniteError
+            return finite  # False makes IPOPT shorten its step
 
         def pattern(pointers: tuple[Any, Any], indices: tuple[np.ndarray, np.ndarray]) -> bool:
             return all(write(p, i, np.intc) for p, i in zip(pointers, indices, strict=True))

@@ -1,6 +1,7 @@
 """Scaling factors for IPOPT: the model's own, and those that its derivatives suggest."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,7 +27,7 @@ def from_suffixes(nlp: FullSpaceNlp, missing: float = 1.0) -> Factors:
         found = finder.find(component) if hasattr(component, "ctype") else None
         return missing if found is None else float(found)
 
-    variables = [factor(nlp.compiled.variables.get(slot)) for slot in nlp.free.tolist()]
+    variables = [factor(variable) for variable in nlp.variable_sources()]
     constraints = [[factor(row.source) for row in nlp.rows]]
     constraints += [list(box.scaling_factors()) for box in nlp.boxes]
     objective = factor(nlp.compiled.objective.source)
@@ -40,8 +41,9 @@ def with_gradients_capped(nlp: FullSpaceNlp, given: Factors, options: Mapping[st
     x, (rows, columns) = nlp.get_primals(), nlp.jacobian_pattern
     steepest = np.zeros(len(given.constraints) + 1)
     with np.errstate(all="ignore"):
-        np.maximum.at(steepest, rows, np.abs(nlp.jacobian(x) / given.variables[columns]))
-        steepest[-1] = np.abs(nlp.gradient(x) / given.variables).max(initial=0)
+        with suppress(ArithmeticError):  # from a grey box; IPOPT will meet it again
+            np.maximum.at(steepest, rows, np.abs(nlp.jacobian(x) / given.variables[columns]))
+            steepest[-1] = np.abs(nlp.gradient(x) / given.variables).max(initial=0)
         factors = np.append(given.constraints, given.objective)
         shrink = np.nan_to_num(largest / np.abs(factors * steepest), nan=1.0)
     factors *= np.clip(shrink, smallest, 1.0)
