@@ -1,6 +1,10 @@
 """`use_as_default_solver()`: the names that it serves, with the settings that belong to each."""
 
+import os
 import re
+import subprocess
+import sys
+from pathlib import Path
 
 import idaes
 import pyomo.environ as pyo
@@ -171,3 +175,19 @@ def test_a_plug_flow_reactor_initialises(ours):
     unit.initialize()
     # The value in IDAES's own test of this reactor.
     assert unit.outlet.conc_mol_comp[0, "EthylAcetate"].value == pytest.approx(62.29, abs=0.01)
+
+
+def test_a_long_log_reaches_idaess_logger_once():
+    """The logger prints to the process's output, and the log is more than a pipe holds."""
+    code = """
+import logging, idaes.logger, pyomo.environ as pyo
+from test_solver import hs71
+log = idaes.logger.getSolveLogger("long", logging.DEBUG)
+with idaes.logger.solver_log(log, logging.DEBUG) as capture:
+    pyo.SolverFactory("greybox_ipopt").solve(hs71(), tee=capture.tee, options={"print_level": 12})
+"""
+    here = Path(__file__).parent
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(here), str(here.parent)])}
+    command = [sys.executable, "-c", code]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
+    assert len(done.stdout) > 2**16 and done.stdout.count("EXIT: Optimal") == 1

@@ -76,7 +76,8 @@ def _ipopt(**settings: Any) -> Any:
 
 
 def _ipopt_v2(**settings: Any) -> GreyboxIpopt:
-    """Its writer applies the scaling factors unless told not to."""
+    """Its writer scales and presolves unless told not to."""
     solver = GreyboxIpopt(**settings)
-    solver.config.writer_config.setdefault("scale_model", True)
+    for step in ("scale_model", "linear_presolve"):
+        solver.config.writer_config.setdefault(step, True)
     return solver

@@ -94,7 +94,7 @@ def solve(
     at_upper[free[moving]] = size * point.upper_multipliers / width
     return ipopt.Iterate(
         values[nlp.free],
-        np.array([by_row[row] for row in nlp.rows]),
+        nlp.row_signs * np.array([by_row[row] for row in nlp.rows]),
         at_lower[nlp.free],
         at_upper[nlp.free],
         size * point.objective,

@@ -45,6 +45,9 @@ class FullSpaceNlp:
         zeros = np.zeros(self._starts[-1] - len(self.rows))
         low, high = row_bounds(self.rows)
         self.constraint_bounds = np.concatenate([low, zeros]), np.concatenate([high, zeros])
+        # A call's row is `output - function`, and PyNumero writes a grey box's the other way.
+        turned = [isinstance(row.source, tuple) for row in self.rows]
+        self.row_signs = np.append(np.where(turned, -1.0, 1.0), np.ones(len(zeros)))
         self._lay_out_patterns()
         self._x = np.array([np.nan])  # equal to no point
         self.move_to(self.values[self.free])
@@ -115,7 +118,7 @@ class FullSpaceNlp:
     def constraints(self, x: np.ndarray) -> np.ndarray:
         self.move_to(x)
         boxed = [box.residuals(self.values) for box in self.boxes]
-        return np.concatenate([self._bodies()[1:], *boxed])
+        return self.row_signs * np.concatenate([self._bodies()[1:], *boxed])
 
     def gradient(self, x: np.ndarray) -> np.ndarray:
         self.move_to(x)
@@ -129,12 +132,12 @@ class FullSpaceNlp:
     def jacobian(self, x: np.ndarray) -> np.ndarray:
         self.move_to(x)
         entries = np.concatenate([self._entries(), *(box.jacobian() for box in self.boxes)])
-        return entries[self._in_jacobian]
+        return self.row_signs[self.jacobian_pattern[0]] * entries[self._in_jacobian]
 
     def hessian(self, x: np.ndarray, factor: float, multipliers: np.ndarray) -> np.ndarray:
         self.move_to(x)
         self._entries()
-        own, *boxed = np.split(multipliers, self._starts[:-1])
+        own, *boxed = np.split(self.row_signs * multipliers, self._starts[:-1])
         entries = [self._set.hessian(self.values, np.append(self.sign * factor, own))]
         for box, weights in zip(self.boxes, boxed, strict=True):
             entries.append(box.hessian(self.sign * factor, weights))

@@ -5,24 +5,22 @@ a way to pass on a Python exception, so the library is called directly.
 """
 
 import ctypes as ct
+import os
 import re
 import threading
 from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cache
-from logging import Logger
 from pathlib import Path
 from typing import Any, Protocol
 
 import casadi
 import numpy as np
-from pyomo.common.tee import TeeStream, capture_output
 from pyomo.contrib.pynumero.exceptions import PyNumeroEvaluationError
-from pyomo.contrib.solver.common.config import TextIO_or_Logger
 
 from greybox_bo.errors import SolverError
 from greybox_bo.interrupts import deferred_interrupt
+from greybox_bo.nlp.tee import Relay, relay
 
 SOLVED = (0, 1, 6)  # to the tolerance, to the acceptable level, a square problem's solution
 MUMPS_OPTIONS: dict[str, Any] = {"mumps_permuting_scaling": 0, "mumps_pivtol": 1e-2}
@@ -107,7 +105,8 @@ class RunningSolve:
     def _read(self, function: str, scaled: bool, *names: tuple[str, ...]) -> Any:
         if self._problem is None:
             raise RuntimeError("the solve has ended. Ask for its state inside the callback.")
-        found, arguments = {}, [_VOID(self._problem), _BOOL(scaled)]
+        found: dict[str, np.ndarray] = {}
+        arguments: list[Any] = [_VOID(self._problem), _BOOL(scaled)]
         for size, group in zip(self._sizes, names, strict=True):
             found |= {name: np.zeros(size) for name in group}
             arguments += [_INT(size), *(_pointer(found[name]) for name in group)]
@@ -137,6 +136,7 @@ def library() -> ct.CDLL:
         ("AddIpoptIntOption", _BOOL, [_VOID, ct.c_char_p, _INT]),
         ("SetIpoptProblemScaling", _BOOL, [_VOID, _REAL, _REALS, _REALS]),
         ("SetIntermediateCallback", _BOOL, [_VOID, _ITERATION]),
+        ("OpenIpoptOutputFile", _BOOL, [_VOID, ct.c_char_p, _INT]),
         ("GetIpoptCurrentIterate", _BOOL, None),
         ("GetIpoptCurrentViolations", _BOOL, None),
         ("IpoptSolve", _INT, [_VOID, *[_REALS] * 6, _VOID]),
@@ -182,13 +182,13 @@ def solve(
     or the streams or loggers that get the log. `running` can be read from `on_iteration`.
     """
     ipopt, running = library(), running or RunningSolve()
-    level = options.get("print_level", 5)  # of the file too, even if the screen gets nothing
+    level = options.get("print_level", 5)  # for the files; IPOPT itself prints nothing
     options = {"sb": "yes", "option_file_name": "", "file_print_level": level, **options}
-    options |= {} if tee else {"print_level": 0}
+    options["print_level"] = 0
     limits = [np.ascontiguousarray(b, dtype=float) for b in (*bounds, *constraint_bounds)]
     # Raised on the way into a C callback, a KeyboardInterrupt would be swallowed.
-    with _LOCK, _log(tee), deferred_interrupt() as errors, np.errstate(all="ignore"):
-        callbacks = _Callbacks(nlp, point, on_iteration, errors, halt)
+    with _LOCK, relay(tee) as log, deferred_interrupt() as errors, np.errstate(all="ignore"):
+        callbacks = _Callbacks(nlp, point, on_iteration, errors, halt, log)
         problem = ipopt.CreateIpoptProblem(
             *(len(point.x), *map(_pointer, limits[:2])),
             *(len(point.multipliers), *map(_pointer, limits[2:])),
@@ -201,6 +201,8 @@ def solve(
             running._problem, running._sizes = problem, (len(point.x), len(point.multipliers))
             for name, value in options.items():
                 _set_option(problem, name, value)
+            if log:
+                ipopt.OpenIpoptOutputFile(problem, os.fsencode(log.path), int(float(level)))
             if scaling is not None:
                 ipopt.SetIpoptProblemScaling(problem, scaling[0], *map(_pointer, scaling[1:]))
             ipopt.SetIntermediateCallback(problem, callbacks.iteration)
@@ -213,14 +215,6 @@ def solve(
         finally:
             running._problem = None
             ipopt.FreeIpoptProblem(problem)
-
-
-def _log(tee: Any) -> AbstractContextManager[Any]:
-    """Through Python's streams, so that the log also shows in a notebook."""
-    if not tee:
-        return nullcontext()
-    is_target = isinstance(tee, list | tuple | Logger) or hasattr(tee, "write")
-    return capture_output(TeeStream(*TextIO_or_Logger(tee if is_target else True)), capture_fd=True)
 
 
 def _pointer(array: np.ndarray) -> Any:
@@ -260,6 +254,7 @@ class _Callbacks:
         on_iteration: Callable[..., Any] | None,
         errors: list[BaseException],
         halt: bool,
+        log: Relay | None,
     ) -> None:
         self._errors = errors
         # PyNumeroEvaluationError is one: a point outside the domain.
@@ -305,6 +300,8 @@ class _Callbacks:
 
         def iteration(*progress: Any) -> bool:
             point.iterations = progress[1]
+            if log:
+                log.forward()
             verdict = on_iteration(*progress[:-1]) if on_iteration else None
             return verdict is None or bool(verdict)
 

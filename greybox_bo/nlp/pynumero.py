@@ -76,7 +76,7 @@ class PyNumeroNlp(ExtendedNLP):
         return self.nnz_jacobian() - self.nnz_jacobian_eq()
 
     def nnz_hessian_lag(self) -> int:
-        rows, columns = self._nlp.hessian_pattern
+        rows, columns = np.unique(self._nlp.hessian_pattern, axis=1)
         return len(rows) + int((rows != columns).sum())
 
     def has_hessian_support(self) -> bool:
@@ -260,8 +260,9 @@ class PyNumeroNlp(ExtendedNLP):
         rows, columns = self._nlp.hessian_pattern
         off = rows != columns
         places = np.append(rows, columns[off]), np.append(columns, rows[off])
-        shape = (self.n_primals(),) * 2
-        return _into(out, coo_matrix((np.append(lower, lower[off]), places), shape=shape))
+        hessian = coo_matrix((np.append(lower, lower[off]), places), shape=(self.n_primals(),) * 2)
+        hessian.sum_duplicates()
+        return _into(out, hessian)
 
     def extract_subvector_grad_objective(self, pyomo_variables: Iterable[Any]) -> Array:
         return self.evaluate_grad_objective()[self.get_primal_indices(pyomo_variables)]

@@ -13,6 +13,7 @@ from pyomo.opt import TerminationCondition as Ending
 from greybox_bo.nlp import ipopt
 from greybox_bo.nlp.full_space import FullSpaceNlp
 
+MULTIPLIER_SUFFIXES = ("dual", "rc", "ipopt_zL_in", "ipopt_zU_in", "ipopt_zL_out", "ipopt_zU_out")
 # By IPOPT's status: Pyomo's word, the number that the executable reports, and a message.
 _ENDINGS = {
     0: (Ending.optimal, 0, "Optimal solution found"),

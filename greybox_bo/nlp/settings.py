@@ -17,7 +17,7 @@ _WITHOUT_EFFECT = (
     *("symbolic_solver_labels", "keepfiles", "solnfile", "working_dir", "solver_io", "executable"),
     *("validate", "suffixes", "select", "warmstart", "threads", "timer", "file_determinism"),
     *("skip_trivial_constraints", "export_nonlinear_variables", "export_defined_variables"),
-    *("row_order", "column_order", "show_section_timing", "linear_presolve"),
+    *("row_order", "column_order", "show_section_timing"),
     *("output_fixed_variable_bounds", "include_all_variable_bounds"),
 )
 _AMPL_DRIVER_OPTIONS = ("halt_on_ampl_error", "wantsol", "solver")
@@ -78,7 +78,7 @@ class Settings(ConfigDict):
 def declared(name: str) -> Settings:
     settings = Settings(name)
     settings.declare("options", Options(implicit=True, description="IPOPT's options"))
-    settings.declare("writer_config", Options(implicit=True, description="Only scale_model acts"))
+    settings.declare("writer_config", Options(implicit=True, description="As for ipopt_v2"))
     for keyword, default, kind, meaning in (
         ("tee", False, None, "Show IPOPT's log, or send it to these streams or loggers"),
         ("load_solutions", True, bool, "Load the result into the model"),
@@ -89,11 +89,17 @@ def declared(name: str) -> Settings:
         ("halt_on_evaluation_error", None, None, "Raise where the model is undefined"),
         ("raise_exception_on_nonoptimal_result", False, bool, "Raise unless IPOPT converges"),
         ("report_timing", False, bool, "Print the time that the solve took"),
-        ("scale_model", None, bool, "Short for the entry of writer_config"),
+        ("scale_model", None, bool, "Apply the scaling factors; also an entry of writer_config"),
+        ("linear_presolve", None, bool, "First solve linear equations in one unknown; likewise"),
         *((keyword, None, None, "Has no effect") for keyword in _WITHOUT_EFFECT),
     ):
         settings.declare(keyword, ConfigValue(default, kind, meaning))
     return settings
+
+
+def writer_flag(settings: Settings, name: str) -> bool:
+    """Pyomo's "ipopt" takes these as keywords, and "ipopt_v2" inside `writer_config`."""
+    return bool(settings.writer_config.get(name) if settings[name] is None else settings[name])
 
 
 def as_options(given: Mapping[str, Any] | str | None) -> dict[str, Any]:

@@ -17,8 +17,16 @@ from greybox_bo.errors import SolverError, UnsupportedModelError
 from greybox_bo.nlp import feasible_path, ipopt, results, rounding, scaling
 from greybox_bo.nlp.compiled import CompiledModel
 from greybox_bo.nlp.full_space import FullSpaceNlp
+from greybox_bo.nlp.presolve import PresolvedNlp
 from greybox_bo.nlp.pynumero import PyNumeroNlp, as_ipopt_callback
-from greybox_bo.nlp.settings import Options, Settings, as_options, declared, ipopt_options
+from greybox_bo.nlp.settings import (
+    Options,
+    Settings,
+    as_options,
+    declared,
+    ipopt_options,
+    writer_flag,
+)
 
 NAME = "greybox_ipopt"
 CONSTRAINT_TOLERANCE = 1e-6  # for constraints in which every variable is fixed
@@ -168,14 +176,12 @@ class GreyboxIpopt:
         options: dict[str, Any],
         config: Settings,
     ) -> ipopt.Iterate:
-        scale_model = config.scale_model or config.writer_config.get("scale_model", False)
-        options, factors = self._tuned(nlp, options, bool(scale_model))
+        options, factors = self._tuned(nlp, options, writer_flag(config, "scale_model"))
         options = {"honor_original_bounds": "yes"} | ipopt.with_mumps_defaults(options)
         if not feasible_path.marked(nlp.compiled.block):
-            _run(nlp, view, point, options, factors, config)
-            return point
+            return _run(nlp, view, point, options, factors, config)
         start = nlp.values.copy()
-        _run(nlp, view, point, {"max_iter": FIRST_ATTEMPT} | options, factors, config)
+        point = _run(nlp, view, point, {"max_iter": FIRST_ATTEMPT} | options, factors, config)
         if point.status in (*ipopt.SOLVED, *STOPPED):
             return point
         return feasible_path.solve(nlp, start, options, config.tee) or point
@@ -211,6 +217,19 @@ class GreyboxIpopt:
         return self._nlp
 
 
+def _presolved(nlp: FullSpaceNlp, config: Settings) -> PresolvedNlp | None:
+    """None unless it is asked for and nobody looks at the multipliers, which it loses."""
+    if not writer_flag(config, "linear_presolve"):
+        return None
+    suffixes = nlp.compiled.block.component_objects(pyo.Suffix, active=True, descend_into=False)
+    if any(suffix.local_name in results.MULTIPLIER_SUFFIXES for suffix in suffixes):
+        return None
+    if config.return_nlp or not config.load_solutions or config.intermediate_callback is not None:
+        return None
+    presolved = PresolvedNlp(nlp)
+    return presolved if presolved.is_usable() else None
+
+
 def _run(
     nlp: FullSpaceNlp,
     view: PyNumeroNlp,
@@ -218,16 +237,21 @@ def _run(
     options: dict[str, Any],
     factors: scaling.Factors | None,
     config: Settings,
-) -> None:
+) -> ipopt.Iterate:
     callback, running = config.intermediate_callback, ipopt.RunningSolve()
+    problem: FullSpaceNlp | PresolvedNlp = nlp
+    applied = factors
+    if presolved := _presolved(nlp, config):
+        problem, point = presolved, presolved.start(point)
+        applied = factors and factors._replace(constraints=factors.constraints[presolved.kept])
     try:
         ipopt.solve(
-            nlp,
+            problem,
             point,
-            nlp.bounds,
-            nlp.constraint_bounds,
+            problem.bounds,
+            problem.constraint_bounds,
             options,
-            factors,
+            applied,
             None if callback is None else as_ipopt_callback(callback, view, running),
             config.tee,
             bool(config.halt_on_evaluation_error),
@@ -237,7 +261,10 @@ def _run(
         raise PyNumeroEvaluationError(nlp.undefined()) from None
     if point.status == INVALID_OPTION:
         raise SolverError(f"IPOPT cannot run with the options {options}. Use tee=True to see why.")
+    if presolved:
+        point.multipliers = presolved.in_all_rows(point.multipliers)
     if rounding.is_solved(nlp, point, options, factors):
         point.status = ACCEPTABLE
     if config.logfile not in (None, options.get("output_file")):  # IPOPT writes only one file
         shutil.copyfile(options["output_file"], config.logfile)
+    return point
