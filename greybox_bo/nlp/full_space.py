@@ -17,18 +17,18 @@ class FullSpaceNlp:
 
     def __init__(self, compiled: CompiledModel) -> None:
         self.compiled = compiled
-        self.free = np.flatnonzero(compiled.translator.is_free)
+        self.free = _free_slots(compiled)
         self.rows = [row for row in compiled.rows if row.variables]
         self.constant_rows = [row for row in compiled.rows if not row.variables]
         self._set = RowSet(compiled.translator, [compiled.objective, *self.rows])
         self._constants = RowSet(compiled.translator, self.constant_rows)
-        self._column = np.full(compiled.size, -1)
-        self._column[self.free] = np.arange(len(self.free))
+        self.columns = np.full(compiled.size, -1)  # by slot
+        self.columns[self.free] = np.arange(len(self.free))
 
     def refresh(self, exact_hessian: bool) -> None:
         compiled = self.compiled
         self.values = compiled.translator.values()
-        for slot in np.flatnonzero(np.isnan(self.values) & (self._column < 0)):
+        for slot in np.flatnonzero(np.isnan(self.values) & (self.columns < 0)):
             raise UnsupportedModelError(
                 f"'{compiled.translator.sources[slot].name}' is fixed but has no value. Set one."
             )
@@ -157,11 +157,11 @@ class FullSpaceNlp:
         rows += [self._starts[i] + box.jacobian_rows for i, box in enumerate(self.boxes)]
         parts: list[Any] = [self._set, *self.boxes]
         row = np.concatenate(rows)
-        column = self._column[np.concatenate([part.jacobian_slots for part in parts])]
+        column = self.columns[np.concatenate([part.jacobian_slots for part in parts])]
         self._in_jacobian = (row >= 0) & (column >= 0)
         self.jacobian_pattern = row[self._in_jacobian], column[self._in_jacobian]
         pairs = [part.hessian_slots for part in parts] if self.has_hessian else []
-        row, column = self._column[np.concatenate([np.empty((2, 0), dtype=int), *pairs], axis=1)]
+        row, column = self.columns[np.concatenate([np.empty((2, 0), dtype=int), *pairs], axis=1)]
         self._in_hessian = (row >= column) & (column >= 0)
         self.hessian_pattern = row[self._in_hessian], column[self._in_hessian]
 
@@ -183,3 +183,13 @@ class FullSpaceNlp:
             order = 2 if self.has_hessian else 1
             self._known["entries"] = self._set.linearise(self.values[None], order)[1][0]
         return self._known["entries"]
+
+
+def _free_slots(compiled: CompiledModel) -> np.ndarray:
+    """In the order of their declaration or, as PyNumero has it with a grey box, of their names."""
+    slots, sources = np.flatnonzero(compiled.translator.is_free), compiled.translator.sources
+    if compiled.foreign_boxes:
+        return np.array(sorted(slots, key=lambda slot: str(sources[slot])), dtype=int)
+    declared = compiled.block.component_data_objects(pyo.Var)
+    place = {id(variable): i for i, variable in enumerate(declared)}
+    return slots[np.argsort([place.get(id(sources[s]), len(place)) for s in slots], kind="stable")]

@@ -5,7 +5,6 @@ on a bound, which an interior-point method only approaches.
 """
 
 from collections import defaultdict
-from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -74,7 +73,7 @@ def _determined(nlp: FullSpaceNlp) -> list[tuple[int, int, float]]:
     constants, slopes = (part[0].tolist() for part in rows.linearise(origin[None]))
     unknowns: list[dict[int, float]] = [{} for _ in linear]
     readers = defaultdict(list)
-    columns: Any = np.searchsorted(nlp.free, rows.jacobian_slots).tolist()
+    columns = nlp.columns[rows.jacobian_slots].tolist()
     for i, column, slope in zip(rows.jacobian_rows.tolist(), columns, slopes, strict=True):
         if slope:
             unknowns[i][column] = slope

@@ -1,5 +1,6 @@
 """`SolverFactory("greybox_ipopt")`: one solve of a Pyomo block, from keywords to results."""
 
+import logging
 import shutil
 import time
 from collections.abc import Mapping
@@ -27,6 +28,8 @@ from greybox_bo.nlp.settings import (
     ipopt_options,
     writer_flag,
 )
+
+logger = logging.getLogger(__name__)
 
 NAME = "greybox_ipopt"
 CONSTRAINT_TOLERANCE = 1e-6  # for constraints in which every variable is fixed
@@ -139,6 +142,8 @@ class GreyboxIpopt:
             self._nlp = None  # it is the caller's now, and a later solve must not move it
         nlp.refresh(exact_hessian=options.get("hessian_approximation") != "limited-memory")
         if not nlp.has_hessian:
+            if options.get("hessian_approximation") == "exact":
+                logger.warning("a grey box has no Hessian, so IPOPT approximates the whole one")
             options["hessian_approximation"] = "limited-memory"
         point = results.start(nlp)
         view, detail = PyNumeroNlp(nlp, point), ""
@@ -258,7 +263,10 @@ def _run(
             running,
         )
     except ipopt.NotFiniteError:
-        raise PyNumeroEvaluationError(nlp.undefined()) from None
+        # Scripts for cyipopt tell this error from others by its text.
+        raise PyNumeroEvaluationError(
+            f"{nlp.undefined()} (cyipopt's 'Error in AMPL evaluation')"
+        ) from None
     if point.status == INVALID_OPTION:
         raise SolverError(f"IPOPT cannot run with the options {options}. Use tee=True to see why.")
     if presolved:
