@@ -14,8 +14,13 @@ def kinked(a, b):
     return [ca.if_else(a < b, ca.fabs(a), ca.sqrt(b)), ca.atan(a)]
 
 
+def switched(a, b):
+    tests = (a < b) + (a <= 0) + ca.eq(a, b) + ca.logic_not(a)
+    return [-tests, ca.if_else(a < b, ca.fabs(a), ca.sqrt(b)), ca.floor(a) * ca.sign(b)]
+
+
 @pytest.mark.parametrize("count", [1, 45, MANY])
-@pytest.mark.parametrize("outputs", [smooth, kinked])
+@pytest.mark.parametrize("outputs", [smooth, kinked, switched])
 def test_a_batch_equals_casadi_point_by_point_also_outside_the_domain(outputs, count):
     x = ca.SX.sym("x", 2)
     expressions = outputs(x[0], x[1])

@@ -9,7 +9,7 @@ from pyomo.core.expr.numvalue import is_potentially_variable
 
 from greybox_bo.acquisition.step import Step
 from greybox_bo.errors import SolverError
-from greybox_bo.nlp.maps import ExternalCall, ExternalGradient, MapGreyBox
+from greybox_bo.nlp.maps import ExternalCall, ExternalGradient, MapGreyBox, argument_bounds
 from greybox_bo.problem.sensitivity import Differentiator
 
 STD_FLOOR = 1e-20  # keeps the root smooth where no intermediate matters
@@ -33,7 +33,7 @@ class Linearisation:
         self._needs = {slot: block for block in self._blocks for slot in block.unknowns}
         self._name_of = dict(zip(white.y.tolist(), step.names, strict=True))
         variables = [v for slot, v in step.variable.items() if slot in white.uncertain]
-        self._gradient = Differentiator(variables, self._external_slopes)
+        self._gradient = Differentiator(variables, self._external_slopes, step.form != "algebra")
         step.block.external_gradient = pyo.Block(pyo.Any)
 
     def slopes(self, name: str) -> list[int]:
@@ -111,7 +111,7 @@ class Linearisation:
         names = [f"argument{i}" for i, moving in enumerate(moves) if moving]
         boxes = self._step.block.external_gradient
         site = boxes[len(boxes)]
-        function = ExternalGradient(ExternalCall(call._fcn, template))
+        function = ExternalGradient(ExternalCall(call._fcn, template, argument_bounds(call)))
         site.box = ExternalGreyBoxBlock()
         site.box.set_external_model(MapGreyBox(function, names, names))
         site.argument = pyo.Constraint(names)

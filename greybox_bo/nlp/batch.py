@@ -27,6 +27,14 @@ _BY_COLUMN: dict[int, Any] = {
     ca.OP_SIN: np.sin,
     ca.OP_COS: np.cos,
     ca.OP_TANH: np.tanh,
+    ca.OP_FABS: np.abs,
+    ca.OP_FLOOR: np.floor,
+    ca.OP_SIGN: np.sign,
+    ca.OP_LT: lambda a, b: np.less(a, b).astype(float),
+    ca.OP_LE: lambda a, b: np.less_equal(a, b).astype(float),
+    ca.OP_EQ: lambda a, b: np.equal(a, b).astype(float),
+    ca.OP_NOT: lambda a: np.equal(a, 0).astype(float),
+    ca.OP_IF_ELSE_ZERO: lambda a, b: np.where(a != 0, b, 0.0),
 }
 _MOVES = (ca.OP_INPUT, ca.OP_OUTPUT, ca.OP_CONST)
 

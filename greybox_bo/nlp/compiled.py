@@ -11,7 +11,9 @@ from pyomo.core.base.component import ActiveComponent
 from pyomo.network import Arc
 
 from greybox_bo.errors import UnsupportedModelError
-from greybox_bo.nlp.maps import MapGreyBox
+from greybox_bo.nlp.domains import nan_where
+from greybox_bo.nlp.maps import MapGreyBox, argument_bounds
+from greybox_bo.nlp.pruning import Pruner
 from greybox_bo.nlp.translate import Call, Translator
 
 _UNDERSTOOD = (pyo.Block, pyo.Constraint, pyo.Objective, pyo.Suffix, ExternalGreyBoxBlock)
@@ -66,11 +68,16 @@ def active_parts(block: Any) -> tuple[list[Any], list[Any], list[Any]]:
 class CompiledModel:
     """Fixed Vars and mutable Params keep their slots, so new values need no new translation.
 
-    An equality's row is `body - right-hand side`; an inequality's row is its body.
+    An equality's row is `body - right-hand side`; an inequality's row is its body. A row is NaN
+    where Pyomo cannot evaluate it.
+
+    With `prune`, terms that the present values switch off are left out. Ask `is_current` before
+    using such a translation with other values.
     """
 
-    def __init__(self, block: Any) -> None:
+    def __init__(self, block: Any, *, prune: bool = False) -> None:
         self.block = block
+        self._pruner = Pruner() if prune else None
         self._parts = constraints, objectives, boxes = active_parts(block)
         if len(objectives) > 1:
             names = ", ".join(f"'{objective.name}'" for objective in objectives)
@@ -82,9 +89,7 @@ class CompiledModel:
         self.translator = translator = Translator()
         self.rows = [self._constraint_row(c) for c in constraints]
         goal = objectives[0] if objectives else None
-        self.objective = self._row(
-            translator.translate(0 if goal is None else goal.expr, goal), goal
-        )
+        self.objective = self._translated_row(0 if goal is None else goal.expr, goal)
         self.rows += [self._row(residual, None) for residual in translator.definitions]
         for call in translator.calls:
             self._add_call(call, [None])
@@ -132,6 +137,8 @@ class CompiledModel:
             and _same([_external_model(box) for box in boxes], self._box_models)
             and all(named.expr is content for named, content in self.translator.named)
             and all(v.fixed != self.translator.is_free[i] for i, v in self.variables.items())
+            and all(argument_bounds(call) == then for call, then in self.translator.bounded)
+            and (self._pruner is None or self._pruner.is_current())
         )
 
     def variable_bounds(self) -> tuple[np.ndarray, np.ndarray]:
@@ -148,18 +155,35 @@ class CompiledModel:
                 variable.set_value(float(values[slot]), skip_validation=True)
 
     def _constraint_row(self, constraint: Any) -> Row:
-        body = self.translator.translate(constraint.body, constraint)
-        if _is_equality(constraint):
-            body = body - self.translator.translate(constraint.upper, constraint)
-        return self._row(body, constraint)
+        right = constraint.upper if _is_equality(constraint) else None
+        return self._translated_row(constraint.body, constraint, right)
 
-    def _row(self, body: ca.SX, source: Any) -> Row:
+    def _translated_row(self, expression: Any, source: Any, right: Any = None) -> Row:
+        if self._pruner is not None:
+            expression = self._pruner(expression)
+        body = self.translator.translate(expression, source)
+        if right is not None:
+            body = body - self.translator.translate(right, source)
+        return self._row(body, source, self.translator.domains.outside(expression))
+
+    def _row(self, body: ca.SX, source: Any, outside: ca.SX | None = None) -> Row:
+        """The row of `body`, which has no value where `outside` is positive."""
+        guarded = body if outside is None else body + nan_where(outside)
         # Row by row: colouring the whole Jacobian takes quadratic time when it has a dense row
         # and a dense column, as a total cost and a decision give it.
-        slots = self.translator.slots_in(body)
+        slots = self.translator.slots_in(guarded)
         variables = [slot for slot in slots if self.translator.is_free[slot]]
-        gradient = ca.densify(ca.gradient(body, self.translator.stack(variables)))
-        return Row(slots, variables, source, body, gradient)
+        symbols = self.translator.stack(variables)
+        gradient = ca.densify(ca.gradient(body, symbols))
+        if outside is not None and variables:
+            # A row that reads z/z is not linear in z, whatever its slope, and must not be solved
+            # from its value at z = 0. A term that is always zero makes the slope say so.
+            curvature = ca.jacobian_sparsity(gradient, symbols)
+            restricted = set(self.translator.slots_in(outside))
+            for i, slot in enumerate(variables):
+                if slot in restricted and not curvature.has_nz(i, i):
+                    gradient[i] += symbols[i] < -np.inf
+        return Row(slots, variables, source, guarded, gradient)
 
     def _add_call(self, call: Call, sources: list[Any]) -> None:
         for output, source in enumerate(sources):

@@ -40,6 +40,13 @@ def fold(
     return memo[id(root)][1]
 
 
+def is_given(node: Any) -> bool:
+    """Whether it is plain at a glance that a node holds no free variable."""
+    if type(node) in native_types or not node.is_potentially_variable():
+        return True
+    return bool(node.is_variable_type() and node.fixed)
+
+
 def rebuild(node: Any, args: list[Any]) -> Any:
     """`node` with other arguments. A named Expression that changes gives way to its content."""
     if all(new is old for new, old in zip(args, node.args, strict=True)):

@@ -1,13 +1,22 @@
 """Smooth functions that run in Python at many points at once, and their grey-box form."""
 
+import math
 from collections.abc import Sequence
+from functools import cache, partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from pyomo.common.errors import PyomoException
+from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxModel
+from pyomo.core.base.external import AMPLExternalFunction
+from pyomo.core.expr.numvalue import is_fixed
 from scipy.sparse import coo_matrix
 
-FINITE_DIFFERENCE_STEP = 1e-5  # relative; near the best for central differences
+from greybox_bo.nlp.differences import Bounds, differentiate
+
+UNBOUNDED = -math.inf, math.inf
+RELAXATION = 1e-8  # IPOPT's default for bound_relax_factor
 
 
 class Jet(NamedTuple):
@@ -66,31 +75,70 @@ class MapGreyBox(ExternalGreyBoxModel):
 class ExternalCall:
     """A Pyomo `ExternalFunction` as a map of its variable arguments.
 
-    `template` is the argument list with None for each variable argument. Derivatives that the
-    function does not supply come from central differences. Where it raises, the result is NaN.
+    `template` is the argument list with None for each variable argument, and `bounds` are those of
+    `argument_bounds`. Derivatives that the function does not supply, or that are not finite, come
+    from finite differences. Where it raises, the result is NaN.
     """
 
-    def __init__(self, function: Any, template: Sequence[Any]) -> None:
+    def __init__(
+        self, function: Any, template: Sequence[Any], bounds: Sequence[Bounds] | None = None
+    ) -> None:
         self._function = function
         self._template = list(template)
         self._free = [i for i, argument in enumerate(template) if argument is None]
+        self._bounds = [bounds[i] if bounds else UNBOUNDED for i in self._free]
 
     def __call__(self, points: np.ndarray, order: int, needed: int = 1) -> Jet:
-        return Jet(*(self.derivative(points, k)[:, None] for k in range(order + 1)))
+        return Jet(*(part[:, None] for part in self.derivatives(points, range(order + 1))))
 
-    def derivative(self, points: np.ndarray, order: int) -> np.ndarray:
-        """The derivative tensor of that order at each point: (N,) + (inputs,) * order."""
-        result = np.full((len(points),) + (len(self._free),) * order, np.nan)
-        for i, point in enumerate(points):
-            if np.isfinite(point).all():
-                result[i] = self._at(point, order)
+    def derivatives(self, points: np.ndarray, orders: range) -> list[np.ndarray]:
+        """The derivative tensor of each order at each point: (N,) + (inputs,) * order."""
+        results = [np.full((len(points),) + (len(self._free),) * k, np.nan) for k in orders]
+        for i in np.flatnonzero(np.isfinite(points).all(axis=1)):
+            given = tuple(points[i].tolist())
+            point = self._within_domain(given)
+            if not math.isfinite(value := self._supplied(point, 0)):
+                continue
+            probe = cache(self._probe) if orders[-1] else self._probe
+            if point != given:
+                value += self._derivative(point, 1, probe) @ np.subtract(given, point)
+            for result, order in zip(results, orders, strict=True):
+                result[i] = self._derivative(point, order, probe) if order else value
+        return results
+
+    def _within_domain(self, point: tuple[float, ...]) -> tuple[float, ...]:
+        """IPOPT relaxes bounds a little. If the domain ends at one, go on from it in a line."""
+        pairs = zip(point, self._bounds, strict=True)
+        inside = tuple(min(max(x, low), high) if low < high else x for x, (low, high) in pairs)
+        if inside == point or not np.allclose(inside, point, rtol=RELAXATION, atol=RELAXATION):
+            return point
+        return point if math.isfinite(self._probe(point, 0)) else inside
+
+    def _derivative(self, point: tuple[float, ...], order: int, probe: Any) -> Any:
+        """From the highest derivative that the function supplies here."""
+        result: Any = np.nan
+        for known in range(min(order, 2), -1, -1):
+            found = self._supplied(point, known) if known == order else probe(point, order=known)
+            if known < order and np.isfinite(found).all():
+                target, value = partial(probe, order=known), partial(probe, order=0)
+                with np.errstate(all="ignore"):
+                    found = differentiate(target, order - known, point, value, self._bounds)
+            elif known < order:
+                continue
+            result = np.where(np.isfinite(result), result, found)
+            if np.isfinite(result).all():
+                break
         return result
 
-    def _at(self, point: np.ndarray, order: int) -> Any:
-        if order > 2:
-            return self._differences(point, order)
+    def _probe(self, point: tuple[float, ...], order: int) -> Any:
+        try:
+            return self._supplied(point, order)
+        except Exception:  # nobody asked for this point, so any refusal only marks the domain
+            return np.nan
+
+    def _supplied(self, point: tuple[float, ...], order: int) -> Any:
         arguments = list(self._template)
-        for i, value in zip(self._free, point.tolist(), strict=True):
+        for i, value in zip(self._free, point, strict=True):
             arguments[i] = value
         try:
             value, gradient, packed = self._function.evaluate_fgh(arguments, fgh=order)
@@ -99,7 +147,7 @@ class ExternalCall:
         except RuntimeError:  # Pyomo's word for a callback without this derivative
             if order == 0:
                 raise
-            return self._differences(point, order)
+            return np.nan
         if order == 0:
             return np.nan if isinstance(value, complex) else value
         if order == 1:
@@ -109,11 +157,23 @@ class ExternalCall:
             for i in self._free
         ]
 
-    def _differences(self, point: np.ndarray, order: int) -> np.ndarray:
-        steps = FINITE_DIFFERENCE_STEP * np.where(point == 0, 1.0, np.abs(point))
-        ahead = self.derivative(point + np.diag(steps), order - 1)
-        behind = self.derivative(point - np.diag(steps), order - 1)
-        return (ahead - behind).T / (2 * steps)
+
+def argument_bounds(call: Any) -> tuple[Bounds, ...]:
+    """The range of each argument in a call of a Python function; (0, 0) for a constant one."""
+    if isinstance(call._fcn, AMPLExternalFunction):  # it brings its derivatives
+        return (UNBOUNDED,) * call.nargs()
+    return tuple(map(_range, call.args))
+
+
+def _range(argument: Any) -> Bounds:
+    if is_fixed(argument):
+        return 0.0, 0.0
+    try:
+        lower, upper = compute_bounds_on_expr(argument)
+    except (PyomoException, ArithmeticError, ValueError, TypeError):  # no interval rule applies
+        return UNBOUNDED
+    bounds = -math.inf if lower is None else lower, math.inf if upper is None else upper
+    return bounds if bounds[0] < bounds[1] else UNBOUNDED
 
 
 class ExternalGradient:
@@ -123,4 +183,4 @@ class ExternalGradient:
         self._call = call
 
     def __call__(self, points: np.ndarray, order: int, needed: int = 0) -> Jet:
-        return Jet(*(self._call.derivative(points, k + 1) for k in range(order + 1)))
+        return Jet(*self._call.derivatives(points, range(1, order + 2)))

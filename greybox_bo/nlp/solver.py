@@ -135,7 +135,7 @@ class GreyboxIpopt:
                 "Pass a ConcreteModel, or the result of create_instance()."
             )
         if self._nlp is None or not self._nlp.compiled.is_current(model):
-            self._nlp = FullSpaceNlp(CompiledModel(model))
+            self._nlp = FullSpaceNlp(CompiledModel(model, prune=True))
         for variable in self._nlp.compiled.variables.values():
             if not variable.fixed and not variable.is_continuous():
                 raise UnsupportedModelError(

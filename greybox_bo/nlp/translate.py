@@ -11,19 +11,31 @@ import casadi as ca
 import numpy as np
 import pyomo.core.expr as pe
 import pyomo.environ as pyo
+from pyomo.core.base.external import AMPLExternalFunction
 
 from greybox_bo.errors import UnsupportedModelError
-from greybox_bo.nlp.expressions import Memo, fold
-from greybox_bo.nlp.maps import ExternalCall, SmoothMap
+from greybox_bo.nlp import edges
+from greybox_bo.nlp.domains import Domains
+from greybox_bo.nlp.expressions import Memo, fold, is_given
+from greybox_bo.nlp.maps import ExternalCall, SmoothMap, argument_bounds
 
 _UNARY: dict[str, Callable[[Any], Any]] = {
     name: getattr(ca, name)
     for name in (
-        *("exp", "log", "log10", "sqrt", "ceil", "floor"),
-        *("sin", "cos", "tan", "asin", "acos", "atan"),
-        *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
+        *("exp", "log", "log10", "ceil", "floor", "sin", "cos", "tan", "atan"),
+        *("sinh", "cosh", "tanh", "asinh", "atanh"),
     )
-} | {"abs": ca.fabs}
+} | {
+    "abs": ca.fabs,
+    "sqrt": edges.sqrt,
+    "asin": edges.asin,
+    "acos": edges.acos,
+    "acosh": edges.acosh,
+}
+
+
+def _power(node: Any, a: list[Any]) -> Any:
+    return ca.SX(a[0]) ** a[1] if all(map(is_given, node.args)) else edges.power(*a)
 
 
 def _compare(strict: bool, left: Any, right: Any) -> Any:
@@ -39,7 +51,7 @@ _OPERATORS: dict[type, Callable[[Any, list[Any]], Any]] = {
     pe.SumExpression: lambda node, a: reduce(operator.add, a, 0.0),
     pe.ProductExpression: lambda node, a: a[0] * a[1],
     pe.DivisionExpression: lambda node, a: ca.SX(a[0]) / a[1],
-    pe.PowExpression: lambda node, a: ca.SX(a[0]) ** a[1],
+    pe.PowExpression: _power,
     pe.NegationExpression: lambda node, a: -a[0],
     pe.UnaryFunctionExpression: lambda node, a: _UNARY[node.getname()](ca.SX(a[0])),
     pe.Expr_ifExpression: lambda node, a: ca.if_else(*(ca.SX(v) for v in a)),
@@ -74,6 +86,8 @@ class Translator:
         self.definitions: list[ca.SX] = []
         self.calls: list[Call] = []
         self.named: list[tuple[Any, Any]] = []  # each named Expression, with its content then
+        self.bounded: list[tuple[Any, Any]] = []  # each external call, with its bounds then
+        self.domains = Domains()
         self._slots: dict[int, int] = {}
         self._slot_by_symbol: dict[int, int] = {}
         self._external: dict[tuple[Any, ...], ExternalCall] = {}
@@ -117,6 +131,7 @@ class Translator:
         return pyo.value(node)
 
     def _combine(self, node: Any, args: list[Any]) -> Any:
+        self.domains.visit(node, args)
         if node.is_named_expression_type():
             if node.expr is None:
                 raise UnsupportedModelError(
@@ -135,6 +150,8 @@ class Translator:
         )
 
     def _call(self, node: Any, args: list[Any]) -> Any:
+        if isinstance(node._fcn, AMPLExternalFunction):
+            _load(node._fcn, self._owner)
         template = tuple(None if isinstance(a, ca.SX) else a for a in args)
         if None not in template:
             return pyo.value(node)
@@ -143,11 +160,34 @@ class Translator:
             if isinstance(argument, ca.SX):
                 inputs.append(self._new_slot(source, free=True))
                 self.definitions.append(self.symbols[inputs[-1]] - argument)
-        key = (id(node._fcn), template)
-        function = self._external.setdefault(key, ExternalCall(node._fcn, template))
+        bounds = argument_bounds(node)
+        self.bounded.append((node, bounds))
+        key = (id(node._fcn), template, bounds)
+        function = self._external.setdefault(key, ExternalCall(node._fcn, template, bounds))
         result = self._new_slot(node, free=True)
         self.calls.append(Call(function, inputs, [result]))
         return self.symbols[result]
+
+
+def _load(function: Any, owner: Any) -> None:
+    """Make sure of a function from an AMPL library, which Pyomo loads only at its first call."""
+    name, library = function._function, function._library
+    if library is None:
+        cause = "its library is None, which is how IDAES reports that idaes-extensions is missing"
+    else:
+        try:
+            if not function._known_functions:
+                function.load_library()
+        except (OSError, AttributeError) as error:  # the latter: it is no AMPL library
+            cause = f"its library '{library}' does not load ({error})"
+        else:
+            if name in function._known_functions:
+                return
+            cause = f"its library '{library}' has only {sorted(function._known_functions)}"
+    raise UnsupportedModelError(
+        f"ExternalFunction '{function.name}', used in '{owner.name}', cannot call '{name}': "
+        f"{cause}. Install a library that has it, or write the function in algebra or in Python."
+    )
 
 
 def _value(source: Any) -> float:

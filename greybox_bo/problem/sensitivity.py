@@ -2,6 +2,7 @@
 
 Pyomo's reverse mode does the work. The nodes that it refuses or gets wrong (it freezes an
 ExternalFunction's slope) are hidden from it behind stand-in variables and chained in afterwards.
+So are roots, whose slope at zero must be finite for the reason given in `nlp/edges.py`.
 """
 
 from collections.abc import Callable, Iterable
@@ -11,19 +12,28 @@ import pyomo.core.expr as pe
 import pyomo.environ as pyo
 from pyomo.core.expr.calculus.derivatives import Modes, differentiate
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
+from pyomo.core.expr.numvalue import is_constant
 
 from greybox_bo.nlp.expressions import fold, rebuild, substitution
+
+ROOT_OFFSET = 1e-14  # keeps a root's slope finite for solvers that know no Expr_if
 
 _SLOPES: dict[str, Callable[[Any], Any]] = {
     "tanh": lambda a: 1 - pyo.tanh(a) ** 2,
     "sinh": pyo.cosh,
     "cosh": pyo.sinh,
     "asinh": lambda a: 1 / pyo.sqrt(a**2 + 1),
-    "acosh": lambda a: 1 / pyo.sqrt(a**2 - 1),
     "atanh": lambda a: 1 / (1 - a**2),
     "abs": lambda a: pyo.Expr_if(a >= 0, 1, -1),
     "ceil": lambda a: 0,
     "floor": lambda a: 0,
+}
+# The slopes of the form factor / sqrt(radicand), as (factor, radicand).
+_STEEP: dict[str, Callable[[Any], tuple[float, Any]]] = {
+    "sqrt": lambda a: (0.5, a),
+    "asin": lambda a: (1, 1 - a**2),
+    "acos": lambda a: (-1, 1 - a**2),
+    "acosh": lambda a: (1, a**2 - 1),
 }
 _HIDDEN = (pe.Expr_ifExpression, pe.ExternalFunctionExpression, MaxExpression, MinExpression)
 
@@ -32,17 +42,27 @@ Gradient = dict[int, Any]  # id(variable) -> derivative; absent where the variab
 
 def _is_hidden(node: Any) -> bool:
     if isinstance(node, pe.UnaryFunctionExpression):
-        return node.getname() in _SLOPES
+        return node.getname() in _SLOPES or node.getname() in _STEEP
+    if isinstance(node, pe.PowExpression) and node.is_potentially_variable():
+        exponent = node.arg(1)
+        return not is_constant(exponent) or 0 <= pyo.value(exponent) < 1
     return isinstance(node, _HIDDEN)
 
 
 class Differentiator:
     """Gradients with respect to `variables`.
 
-    `external_slopes(node)` gives an ExternalFunction call's derivative for each argument.
+    `external_slopes(node)` gives an ExternalFunction call's derivative for each argument. Without
+    `branches`, the slope of a root holds no `Expr_if`, and is slightly off very near zero.
     """
 
-    def __init__(self, variables: Iterable[Any], external_slopes: Callable[[Any], list[Any]]):
+    def __init__(
+        self,
+        variables: Iterable[Any],
+        external_slopes: Callable[[Any], list[Any]],
+        branches: bool = True,
+    ) -> None:
+        self._branches = branches
         self._wanted = {id(variable) for variable in variables}
         self._external_slopes = external_slopes
         self._known: dict[int, tuple[Any, Gradient]] = {}
@@ -88,13 +108,30 @@ class Differentiator:
             }
         inner, gradient = [self(argument) for argument in node.args], {}  # type: ignore[var-annotated]
         if any(inner):
-            external = isinstance(node, pe.ExternalFunctionExpression)
-            outer = (
-                self._external_slopes(node) if external else [_SLOPES[node.getname()](*node.args)]
-            )
-            for slope, part in zip(outer, inner, strict=True):
+            for slope, part in zip(self._slopes(node, inner), inner, strict=True):
                 _accumulate(gradient, slope, part)
         return gradient
+
+    def _slopes(self, node: Any, inner: list[Gradient]) -> list[Any]:
+        """The derivative of a node for each argument that has an `inner` gradient."""
+        if isinstance(node, pe.ExternalFunctionExpression):
+            return self._external_slopes(node)
+        if isinstance(node, pe.PowExpression):
+            base, exponent = node.args
+            return [
+                exponent * self._off_zero(base, exponent) ** (exponent - 1) if inner[0] else 0,
+                node * pyo.log(self._off_zero(base)) if inner[1] else 0,
+            ]
+        if node.getname() in _STEEP:
+            factor, radicand = _STEEP[node.getname()](*node.args)
+            return [factor / pyo.sqrt(self._off_zero(radicand))]
+        return [_SLOPES[node.getname()](*node.args)]
+
+    def _off_zero(self, base: Any, exponent: Any = 0) -> Any:
+        """`base`, but positive where it is zero and base**exponent has no finite slope."""
+        if not self._branches:
+            return base + ROOT_OFFSET
+        return base + pyo.Expr_if(base == 0, pyo.Expr_if(exponent < 1, 1, 0), 0)
 
 
 def _accumulate(gradient: Gradient, factor: Any, part: Gradient) -> None:
