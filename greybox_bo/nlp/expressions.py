@@ -1,8 +1,11 @@
 """Walks over Pyomo expressions. They share subtrees and run deep: a memo, and no recursion."""
 
+import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
+from pyomo.common.errors import PyomoException
+from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 from pyomo.core.expr.numvalue import native_types
 
 # id(node) -> (node, result). Holding the node keeps its id from being reused.
@@ -45,6 +48,16 @@ def is_given(node: Any) -> bool:
     if type(node) in native_types or not node.is_potentially_variable():
         return True
     return bool(node.is_variable_type() and node.fixed)
+
+
+def interval(expression: Any) -> tuple[float, float]:
+    """The range that the bounds of its variables imply; all numbers if that is no true range."""
+    try:
+        lower, upper = compute_bounds_on_expr(expression)
+    except (PyomoException, ArithmeticError, ValueError, TypeError):  # no interval rule applies
+        lower = upper = None
+    bounds = -math.inf if lower is None else lower, math.inf if upper is None else upper
+    return bounds if bounds[0] < bounds[1] else (-math.inf, math.inf)
 
 
 def rebuild(node: Any, args: list[Any]) -> Any:

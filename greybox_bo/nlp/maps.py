@@ -6,14 +6,13 @@ from functools import cache, partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from pyomo.common.errors import PyomoException
-from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxModel
 from pyomo.core.base.external import AMPLExternalFunction
 from pyomo.core.expr.numvalue import is_fixed
 from scipy.sparse import coo_matrix
 
 from greybox_bo.nlp.differences import Bounds, differentiate
+from greybox_bo.nlp.expressions import interval
 
 UNBOUNDED = -math.inf, math.inf
 RELAXATION = 1e-8  # IPOPT's default for bound_relax_factor
@@ -162,18 +161,7 @@ def argument_bounds(call: Any) -> tuple[Bounds, ...]:
     """The range of each argument in a call of a Python function; (0, 0) for a constant one."""
     if isinstance(call._fcn, AMPLExternalFunction):  # it brings its derivatives
         return (UNBOUNDED,) * call.nargs()
-    return tuple(map(_range, call.args))
-
-
-def _range(argument: Any) -> Bounds:
-    if is_fixed(argument):
-        return 0.0, 0.0
-    try:
-        lower, upper = compute_bounds_on_expr(argument)
-    except (PyomoException, ArithmeticError, ValueError, TypeError):  # no interval rule applies
-        return UNBOUNDED
-    bounds = -math.inf if lower is None else lower, math.inf if upper is None else upper
-    return bounds if bounds[0] < bounds[1] else UNBOUNDED
+    return tuple((0.0, 0.0) if is_fixed(a) else interval(a) for a in call.args)
 
 
 class ExternalGradient:

@@ -1,5 +1,6 @@
 """What the user declares, and the checks that need no equations."""
 
+import copy
 import difflib
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -7,19 +8,23 @@ from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.network import Port
 
 from greybox_bo.errors import ProblemError
 from greybox_bo.gp.process import Noise, check_settings
+
+QUANTITIES = (pyo.Var, pyo.Expression, Port)  # what may be an intermediate or an input
 
 
 class Intermediate:
     """A variable that only the expensive simulation or experiment can give.
 
     Args:
-        var: a Var; an indexed one stands for all of its members. Its bounds are the feasibility
-            bounds, to which predictions are clipped.
-        inputs: the decisions, other intermediates or states that it depends on. By default, all
-            decisions.
+        var: a Var, a named Expression or a Port; an indexed one stands for all of its members. A
+            Var's bounds are the feasibility bounds, to which predictions are clipped. A Port stands
+            for those of its members that the model's equations leave open.
+        inputs: the decisions, other intermediates, states, named Expressions or Ports that it
+            depends on. By default, all decisions.
         transform: "none", "log", "logit", or "auto" to choose from the data.
         noise: the standard deviation of a measurement, in the variable's units, or "learn".
     """
@@ -28,8 +33,9 @@ class Intermediate:
         self, var: Any, inputs: Any = None, *, transform: str = "auto", noise: Noise = 0.0
     ) -> None:
         self.var = var
-        members(var, "an intermediate")
-        self.inputs = None if inputs is None else members(inputs, f"an input of '{self.name}'")
+        members(var, "an intermediate", QUANTITIES)
+        role = f"an input of '{self.name}'"
+        self.inputs = None if inputs is None else members(inputs, role, QUANTITIES)
         self.transform = transform
         self.noise = 0.0 if noise is None else noise
         try:
@@ -46,22 +52,32 @@ class Intermediate:
     def name(self) -> str:
         return getattr(self.var, "name", None) or str(self.var)
 
+    def replaced(self, var: Any, inputs: list[Any] | None) -> "Intermediate":
+        """The same settings for another scalar `var`, with these scalar `inputs`, each once."""
+        other = copy.copy(self)
+        other.var, other.inputs = var, inputs and list({id(u): u for u in inputs}.values())
+        return other
+
     def __repr__(self) -> str:
         return f"Intermediate({self.name})"
 
 
-def members(given: Any, role: str) -> list[Any]:
-    """The scalar Vars in a Var, an indexed Var, a slice, or a list of them."""
+def members(given: Any, role: str, kinds: tuple[type, ...] = (pyo.Var,)) -> list[Any]:
+    """The scalars in a component of one of these `kinds`, in a slice, or in a list of them."""
     if isinstance(given, Intermediate):
-        return members(given.var, role)
+        return members(given.var, role, kinds)
     if isinstance(given, Iterable) and not isinstance(given, str) and not _is_component(given):
-        return [member for part in given for member in members(part, role)]
-    if getattr(given, "ctype", None) is pyo.Var:
+        return [member for part in given for member in members(part, role, kinds)]
+    if getattr(given, "ctype", None) in kinds:
         return list(given.values()) if given.is_indexed() else [given]
     shown = getattr(given, "name", given)
+    advice = (
+        ", Port or named Expression. Pass the component itself; put a formula in an Expression."
+        if Port in kinds
+        else ". Pass the variable itself; tie an Expression to a new Var with an equality."
+    )
     raise ProblemError(
-        f"'{shown}' ({type(given).__name__}) is listed as {role}, but is no Pyomo Var. "
-        "Pass the variable itself; tie an Expression to a new Var with an equality."
+        f"'{shown}' ({type(given).__name__}) is listed as {role}, but is no Pyomo Var{advice}"
     )
 
 
@@ -70,15 +86,15 @@ def _is_component(given: Any) -> bool:
 
 
 def expand(intermediates: Any) -> list[Intermediate]:
-    """One `Intermediate` for each scalar Var."""
+    """One `Intermediate` for each scalar Var, Expression or Port."""
     if isinstance(intermediates, Iterable) and not _is_component(intermediates):
         listed = [intermediates] if isinstance(intermediates, str) else list(intermediates)
     else:
         listed = [intermediates]
     return [
-        Intermediate(var, y.inputs, transform=y.transform, noise=y.noise)
+        y.replaced(var, y.inputs)
         for y in (i if isinstance(i, Intermediate) else Intermediate(i) for i in listed)
-        for var in members(y.var, "an intermediate")
+        for var in members(y.var, "an intermediate", QUANTITIES)
     ]
 
 
@@ -100,15 +116,19 @@ def check_roles(model: Any, decisions: list[Any], intermediates: list[Intermedia
                 f"'{var.name}' is listed twice. List it once, as a decision or an intermediate."
             )
         seen.add(id(var))
-    for var in inputs:
-        if var.fixed and id(var) not in seen:
+    for var in decisions:
+        _check_decision(var)
+
+
+def check_intermediates(intermediates: list[Intermediate]) -> None:
+    """For scalar Vars, once decisions and intermediates are unfixed."""
+    for var in (var for y in intermediates for var in y.inputs or ()):
+        if var.fixed:
             raise ProblemError(
                 f"GP input '{var.name}' is fixed, so nothing can be learned about it. "
                 "Drop it from `inputs`, or list it under decisions."
             )
-    for var in decisions:
-        _check_decision(var)
-    for var in outputs:
+    for var in (y.var for y in intermediates):
         if var.has_lb() and var.has_ub() and var.lb >= var.ub:
             raise ProblemError(
                 f"the bounds of intermediate '{var.name}' leave no room. Widen them."

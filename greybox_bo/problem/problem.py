@@ -11,7 +11,8 @@ from pyomo.network import Arc
 
 from greybox_bo.errors import ProblemError, UnsupportedModelError, WhiteBoxError
 from greybox_bo.problem import declaration
-from greybox_bo.problem.declaration import Intermediate
+from greybox_bo.problem.cloning import quiet_clone
+from greybox_bo.problem.cutting import in_variables
 from greybox_bo.problem.diagnosis import listing
 from greybox_bo.problem.domain import Domain
 from greybox_bo.problem.whitebox import Solution, WhiteBox
@@ -46,9 +47,16 @@ class Problem:
 
     In that copy Arcs are expanded, and decisions and intermediates are unfixed.
 
+    Args:
+        model: a constructed Pyomo model with one active objective.
+        decisions: the Vars that the search sets. Each needs both bounds.
+        intermediates: what the simulator or experiment gives: Vars, named Expressions and Ports,
+            each bare or in an `Intermediate`.
+
     Attributes:
         decisions: the copy's scalar Vars, in the order given.
-        intermediates: one `Intermediate` for each scalar Var, in the order given.
+        intermediates: one `Intermediate` for each value to tell, in the order given. A Port's
+            member has a name such as "fs.unit.outlet.flow_mol[0.0]".
     """
 
     def __init__(self, model: Any, decisions: Any, intermediates: Any) -> None:
@@ -64,23 +72,20 @@ class Problem:
             )
         x, y = declaration.members(decisions, "a decision"), declaration.expand(intermediates)
         declaration.check_roles(model, x, y)
-        memo: dict[Any, Any] = {}
-        copy = model.clone(memo=memo)
+        copy, memo = quiet_clone(model)
         self.decisions = [memo[id(variable)] for variable in x]
-        self.intermediates = [
-            Intermediate(
-                memo[id(given.var)],
-                list({id(v): memo[id(v)] for v in given.inputs or x}.values()),
-                transform=given.transform,
-                noise=given.noise,
-            )
+        listed = [
+            given.replaced(memo[id(given.var)], [memo[id(u)] for u in given.inputs or x])
             for given in y
         ]
-        for variable in self.decisions + [given.var for given in self.intermediates]:
-            variable.unfix()
+        for part in self.decisions + [given.var for given in listed]:
+            if part.ctype is pyo.Var:
+                part.unfix()
         if next(copy.component_data_objects(Arc, active=True), None) is not None:
             pyo.TransformationFactory("network.expand_arcs").apply_to(copy)
         try:
+            self.intermediates = in_variables(copy, self.decisions, listed)
+            declaration.check_intermediates(self.intermediates)
             self._white = WhiteBox(copy, self.decisions, self.intermediates)
         except UnsupportedModelError as error:
             raise ProblemError(str(error)) from None

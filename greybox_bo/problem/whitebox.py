@@ -14,6 +14,7 @@ from greybox_bo.nlp.rows import RowSet
 from greybox_bo.nlp.solver import CONSTRAINT_TOLERANCE, GreyboxIpopt
 from greybox_bo.nlp.square import SquareSystem, starting_values
 from greybox_bo.nlp.structure import downstream, solve_order
+from greybox_bo.problem.cloning import quiet_clone
 from greybox_bo.problem.declaration import Intermediate
 from greybox_bo.problem.diagnosis import degrees_of_freedom, listing
 from greybox_bo.problem.limits import LimitSet, limits_of
@@ -99,8 +100,7 @@ class WhiteBox:
 
     def copy_model(self) -> tuple[Any, Any]:
         """A clone of the model, and a function from its components to their clones."""
-        memo: dict[Any, Any] = {}
-        model = self.model.clone(memo=memo)
+        model, memo = quiet_clone(self.model)
         return model, lambda component: memo[id(component)]
 
     def _starts(self, x: Any, y: Any, earlier: Sequence[Solution]) -> Iterator[np.ndarray]:

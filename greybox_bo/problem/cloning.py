@@ -1,0 +1,70 @@
+"""Clone a model that holds something Python cannot copy, such as a dict's keys or a lock."""
+
+import logging
+import re
+import threading
+from collections.abc import Iterator, MappingView
+from typing import Any
+
+import pyomo.environ as pyo
+
+logger = logging.getLogger(__name__)
+
+_COMPLAINT = re.compile(r"Unable to clone .*? '(.*)' contains an uncopyable field '(.*?)'", re.S)
+
+
+def quiet_clone(model: Any) -> tuple[Any, dict[Any, Any]]:
+    """A clone of `model`, and a dict from the id of each of its components to that one's clone.
+
+    Pyomo logs an error for a field that it cannot copy, and leaves None in its place. Here the
+    clone shares such a field with the original. Only one that stays lost is logged, as a warning.
+    """
+    lost: set[tuple[str, str]] = set()
+    thread = threading.get_ident()
+
+    def passes(record: logging.LogRecord) -> bool:
+        complaint = threading.get_ident() == thread and _COMPLAINT.match(record.getMessage())
+        if complaint:
+            lost.add((complaint[1], complaint[2]))
+        return not complaint
+
+    memo: dict[Any, Any] = {}
+    source = logging.getLogger("pyomo.core")
+    source.addFilter(passes)
+    try:
+        clone = model.clone(memo=memo)
+    finally:
+        source.removeFilter(passes)
+    fields = {field for _, field in lost}
+    for part in _parts(model) if lost else ():
+        for field in fields:
+            twin = memo.get(id(part), part)
+            if _field(twin, field) is None and (kept := _field(part, field)) is not None:
+                kept = list(kept) if isinstance(kept, MappingView) else kept
+                object.__setattr__(twin, field, kept)
+                lost.discard((part.name, field))
+    for name, field in sorted(lost):
+        logger.warning(
+            "'%s' of '%s' cannot be copied, and is None in the problem's copy of the model. "
+            "If the equations need it, make it a type that copy.deepcopy accepts.",
+            *(field, name),
+        )
+    return clone, memo
+
+
+def _parts(model: Any) -> Iterator[Any]:
+    for block in model.block_data_objects():
+        yield block
+        for component in block.component_objects(descend_into=False):
+            yield component
+            yield from getattr(component, "_anonymous_sets", None) or ()
+            if component.is_indexed() and component.ctype is not pyo.Block:
+                yield from (data for data in component._data.values() if hasattr(data, "ctype"))
+
+
+def _field(part: Any, name: str) -> Any:
+    """Not by getattr, upon which an IDAES block would try to build the attribute."""
+    try:
+        return object.__getattribute__(part, name)
+    except AttributeError:
+        return None

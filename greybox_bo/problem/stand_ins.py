@@ -1,0 +1,84 @@
+"""Vars that stand for Expressions and the members of Ports, under the names that users know."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.common.errors import PyomoException
+from pyomo.core.base.component_namer import index_repr
+from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
+from pyomo.core.base.units_container import UnitsError
+from pyomo.core.base.var import ScalarVar
+from pyomo.core.expr.visitor import identify_variables
+
+from greybox_bo.errors import ProblemError
+from greybox_bo.nlp.expressions import interval
+
+
+class StandIn(ScalarVar):
+    """A Var with the units and the value of a quantity, and a name of any form.
+
+    Whatever shows a variable by its name and units thus serves Ports and Expressions as well.
+    """
+
+    def __init__(self, name: str, quantity: Any) -> None:
+        super().__init__(units=_units(quantity))
+        self._shown = name
+        self.construct()
+        self.set_value(_value(quantity), skip_validation=True)
+
+    def getname(self, fully_qualified: bool = False, *args: Any, **kwargs: Any) -> str:
+        return self._shown if fully_qualified else super().getname(False, *args, **kwargs)
+
+    def take_bounds(self, quantity: Any) -> None:
+        """Those of a Var, which gives them up, or those that an expression's variables imply."""
+        self.bounds = tuple(b if math.isfinite(b) else None for b in interval(quantity))
+        if quantity.is_variable_type() and quantity.is_continuous():
+            self.bounds, quantity.bounds, quantity.domain = quantity.bounds, (None, None), pyo.Reals
+
+
+def port_members(port: Any) -> Iterator[tuple[str, Any]]:
+    """Each scalar member of one Port, with its name, such as "unit.outlet.flow[0.0]"."""
+    for key, member in port.vars.items():
+        if member is None:
+            raise ProblemError(
+                f"member '{key}' of Port '{port.name}' is empty. Add a Var under that name."
+            )
+        if isinstance(member, IndexedComponent_slice):
+            member = pyo.Reference(member)
+        if member.is_indexed():
+            yield from ((f"{port.name}.{key}{index_repr(i)}", part) for i, part in member.items())
+        else:
+            yield f"{port.name}.{key}", member
+
+
+def variables_in(quantity: Any) -> list[Any]:
+    """Fixed ones too. An empty Expression has none."""
+    if not hasattr(quantity, "is_expression_type") or is_empty(quantity):
+        return []
+    return list(identify_variables(quantity))
+
+
+def is_empty(quantity: Any) -> bool:
+    return bool(quantity.is_named_expression_type() and quantity.expr is None)
+
+
+def _units(quantity: Any) -> Any:
+    """None, as for a Var without units, unless they are declared and consistent."""
+    if quantity.is_variable_type():
+        return quantity.get_units()
+    try:
+        units = None if is_empty(quantity) else pyo.units.get_units(quantity)
+    except (UnitsError, TypeError):  # they do not add up, or Pyomo has no rule for a node
+        return None
+    declared = any(variable.get_units() is not None for variable in variables_in(quantity))
+    return units if declared or str(units) != "dimensionless" else None
+
+
+def _value(quantity: Any) -> float | None:
+    try:
+        value = quantity(exception=False)
+    except (PyomoException, ArithmeticError, ValueError, TypeError, RuntimeError, OSError):
+        return None
+    return None if isinstance(value, complex) else value
