@@ -1,6 +1,7 @@
 """Units that are switched off by a zero: in a study, and in the solver."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pyomo.environ as pyo
@@ -86,7 +87,7 @@ def test_any_steep_cost_law_allows_the_unit_off(capital):
     assert_suggests_the_unit_off(plant(capital), gbo.BOIS)
 
 
-@pytest.mark.parametrize("method", [gbo.BOIS, gbo.MCBO, gbo.OPBO])
+@pytest.mark.parametrize("method", [gbo.BOIS, partial(gbo.MCBO, samples=4), gbo.OPBO])
 @pytest.mark.parametrize("place", ["limit", "state", "recycle"])
 def test_the_law_may_stand_anywhere_with_any_method(place, method):
     assert_suggests_the_unit_off(plant(place=place), method)

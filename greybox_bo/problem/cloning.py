@@ -3,7 +3,7 @@
 import logging
 import re
 import threading
-from collections.abc import Iterator, MappingView
+from collections.abc import ItemsView, Iterator, KeysView, ValuesView
 from typing import Any
 
 import pyomo.environ as pyo
@@ -40,7 +40,7 @@ def quiet_clone(model: Any) -> tuple[Any, dict[Any, Any]]:
         for field in fields:
             twin = memo.get(id(part), part)
             if _field(twin, field) is None and (kept := _field(part, field)) is not None:
-                kept = list(kept) if isinstance(kept, MappingView) else kept
+                kept = list(kept) if isinstance(kept, KeysView | ValuesView | ItemsView) else kept
                 object.__setattr__(twin, field, kept)
                 lost.discard((part.name, field))
     for name, field in sorted(lost):
