@@ -42,7 +42,7 @@ def marked(model: Any) -> set[int]:
 
 
 def solve(
-    nlp: FullSpaceNlp, start: np.ndarray, options: dict[str, Any], tee: bool
+    nlp: FullSpaceNlp, start: np.ndarray, options: dict[str, Any], tee: Any
 ) -> ipopt.Iterate | None:
     """The solution in the terms of `nlp`, from values by slot; None if there is no such path."""
     compiled, marks = nlp.compiled, marked(nlp.compiled.block)
@@ -94,7 +94,7 @@ def solve(
     at_upper[free[moving]] = size * point.upper_multipliers / width
     return ipopt.Iterate(
         values[nlp.free],
-        np.array([by_row[row] for row in nlp.rows]),
+        nlp.row_signs * np.array([by_row[row] for row in nlp.rows]),
         at_lower[nlp.free],
         at_upper[nlp.free],
         size * point.objective,
