@@ -79,3 +79,11 @@ def test_the_solver_reports_no_optimum_outside_the_domain(name):
     m.cost.set_value((m.x + 2) ** 2 + m.term)
     results = pyo.SolverFactory("greybox_ipopt").solve(m, options={"max_iter": 50})
     assert not pyo.check_optimal_termination(results) or m.x.value >= 0
+
+
+def test_the_solver_reports_no_optimum_at_a_bound_that_is_a_pole():
+    m = model(lambda x: x / x)
+    m.x.setlb(0)
+    m.cost.set_value((m.x + 2) ** 2 + m.term)
+    results = pyo.SolverFactory("greybox_ipopt").solve(m)
+    assert not pyo.check_optimal_termination(results) or m.x.value > 0

@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import casadi as ca
 import pyomo.core.expr as pe
 
-from greybox_bo.nlp.expressions import is_given
+from greybox_bo.nlp.expressions import evident_floor
+from greybox_bo.nlp.symbols import symbolic, template
 
 _OUTSIDE: dict[str, Callable[[ca.SX], ca.SX]] = {
     "log": lambda a: a <= 0,
@@ -23,6 +24,7 @@ _OUTSIDE: dict[str, Callable[[ca.SX], ca.SX]] = {
     "acosh": lambda a: a < 1,
     "atanh": lambda a: ca.fabs(a) >= 1,
 }
+_OUTSIDE_POWER = template(lambda a, p: (a < 0) * (ca.floor(p) < p) + ca.logic_not(a) * (p < 0))
 
 
 class _Faults(NamedTuple):
@@ -31,9 +33,13 @@ class _Faults(NamedTuple):
 
 
 class Domains:
-    """Follows a translation from the leaves up. The caller keeps the nodes alive."""
+    """Follows a translation from the leaves up. The caller keeps the nodes alive.
 
-    def __init__(self) -> None:
+    Only the nodes whose ids are in `varying` hold a free variable, and so can leave a domain.
+    """
+
+    def __init__(self, varying: set[int]) -> None:
+        self._varying = varying
         self._faults: dict[int, _Faults] = {}
 
     def outside(self, expression: Any) -> ca.SX | None:
@@ -42,13 +48,13 @@ class Domains:
         return None if faults is None else faults.count
 
     def visit(self, node: Any, args: list[Any]) -> None:
-        """Take in a node whose arguments were visited, and translate to `args`."""
+        """Take in a varying node whose arguments were visited, and translate to `args`."""
         known = self._faults
         if isinstance(node, pe.Expr_ifExpression):
             parts = self._of_branches(node, args[0])
         else:
             parts = [known[id(a)] for a in node.args if id(a) in known]
-            if own := _own_faults(node, args):
+            if own := _own_faults(node, args, self._varying):
                 parts.append(own)
         if len(parts) == 1:
             known[id(node)] = parts[0]
@@ -75,22 +81,23 @@ def nan_where(outside: ca.SX) -> ca.SX:
     return ca.sqrt(-outside)
 
 
-def _own_faults(node: Any, args: list[Any]) -> _Faults | None:
-    if isinstance(node, pe.DivisionExpression) and not is_given(node.arg(1)):
-        count, cause = ca.logic_not(ca.SX(args[1])), ("division", id(node.arg(1)))
-    elif isinstance(node, pe.PowExpression) and not all(map(is_given, node.args)):
+def _own_faults(node: Any, args: list[Any], varying: set[int]) -> _Faults | None:
+    if isinstance(node, pe.DivisionExpression) and id(node.arg(1)) in varying:
+        count, cause = ca.logic_not(symbolic(args[1])), ("division", id(node.arg(1)))
+    elif isinstance(node, pe.PowExpression):
         base, exponent = args
         if not isinstance(exponent, ca.SX) and exponent >= 0 and exponent % 1 == 0:
             return None
-        base, exponent = ca.SX(base), ca.SX(exponent)
-        count = (base < 0) * (ca.floor(exponent) < exponent) + ca.logic_not(base) * (exponent < 0)
-        cause = ("power", id(node))
+        count, cause = _OUTSIDE_POWER(symbolic(base), exponent), ("power", id(node))
     elif (
         isinstance(node, pe.UnaryFunctionExpression)
         and node.getname() in _OUTSIDE
-        and not is_given(node.arg(0))
+        and not (node.getname() == "sqrt" and evident_floor(node.arg(0)) >= 0)
     ):
-        count, cause = _OUTSIDE[node.getname()](ca.SX(args[0])), (node.getname(), id(node.arg(0)))
+        count, cause = (
+            _OUTSIDE[node.getname()](symbolic(args[0])),
+            (node.getname(), id(node.arg(0))),
+        )
     else:
         return None
     return None if count.is_zero() else _Faults(count, frozenset([cause]))

@@ -9,41 +9,54 @@ import math
 from typing import Any
 
 import casadi as ca
+import pyomo.core.expr as pe
+
+from greybox_bo.nlp.expressions import evident_floor
+from greybox_bo.nlp.symbols import symbolic, template
 
 # Not zero, or a solver that starts at the edge would take it for a stationary point. Not round, so
 # that a model's own coefficient does not cancel it.
 EDGE_SLOPE = 123.4
 
 
-def power(base: Any, exponent: Any) -> ca.SX:
-    """base**exponent, with finite derivatives at a base of zero."""
-    base = ca.SX(base)
-    if not isinstance(exponent, ca.SX):
-        exponent = float(exponent)
-        if not 0 < exponent < 2 or exponent == 1:
-            return base**exponent
+def with_finite_slope(node: Any, args: list[Any]) -> ca.SX | None:
+    """A Pyomo node, applied to the translated `args`; None if it has no steep edge."""
+    if isinstance(node, pe.PowExpression):
+        exponent = args[1]
+    elif not isinstance(node, pe.UnaryFunctionExpression):
+        return None
+    elif node.getname() == "sqrt":
+        exponent = 0.5
+    else:
+        return _ARCS[node.getname()](ca.SX(args[0])) if node.getname() in _ARCS else None
+    is_smooth = not isinstance(exponent, ca.SX) and (not 0 < exponent < 2 or exponent == 1)
+    if is_smooth or evident_floor(node.arg(0)) > 0:
+        return None
+    return symbolic(_POWER(args[0], exponent))
+
+
+def _power(base: ca.SX, exponent: ca.SX) -> ca.SX:
     edge = ca.logic_not(base) * (exponent >= 0)
-    slope = EDGE_SLOPE * (exponent > 0) * (exponent < 1) + (exponent == 1)
-    near = (exponent == 0) + base * (slope + base * (exponent == 2))
-    return (1 - edge) * (base + edge) ** exponent + edge * near
+    steeper = EDGE_SLOPE * (exponent > 0) * (exponent < 1) - exponent * (exponent > 1)
+    return (base + edge) ** exponent + edge * (steeper * base - (exponent > 0))
 
 
-def sqrt(argument: ca.SX) -> ca.SX:
-    return power(argument, 0.5)
-
-
-def asin(argument: ca.SX) -> ca.SX:
+def _asin(argument: ca.SX) -> ca.SX:
     edge, side = ca.eq(ca.fabs(argument), 1), ca.sign(argument)
     near = side * math.pi / 2 + EDGE_SLOPE * (argument - side)
     return ca.asin((1 - edge) * argument) + edge * near
 
 
-def acos(argument: ca.SX) -> ca.SX:
+def _acos(argument: ca.SX) -> ca.SX:
     edge, side = ca.eq(ca.fabs(argument), 1), ca.sign(argument)
     near = (1 - side) * math.pi / 2 - EDGE_SLOPE * (argument - side)
     return (1 - edge) * ca.acos((1 - edge) * argument) + edge * near
 
 
-def acosh(argument: ca.SX) -> ca.SX:
+def _acosh(argument: ca.SX) -> ca.SX:
     edge = ca.eq(argument, 1)
     return (1 - edge) * ca.acosh(argument + edge) + edge * EDGE_SLOPE * (argument - 1)
+
+
+_POWER = template(_power)
+_ARCS = {"asin": _asin, "acos": _acos, "acosh": _acosh}

@@ -6,6 +6,7 @@ from typing import Any
 
 from pyomo.common.errors import PyomoException
 from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
+from pyomo.core.expr import PowExpression, SumExpression
 from pyomo.core.expr.numvalue import native_types
 
 # id(node) -> (node, result). Holding the node keeps its id from being reused.
@@ -43,11 +44,15 @@ def fold(
     return memo[id(root)][1]
 
 
-def is_given(node: Any) -> bool:
-    """Whether it is plain at a glance that a node holds no free variable."""
-    if type(node) in native_types or not node.is_potentially_variable():
-        return True
-    return bool(node.is_variable_type() and node.fixed)
+def evident_floor(node: Any) -> float:
+    """The least value of a sum of squares and numbers, as under most roots; otherwise -inf."""
+    floor = 0.0
+    for term in node.args if isinstance(node, SumExpression) else [node]:
+        if type(term) in native_types:
+            floor += term
+        elif not (isinstance(term, PowExpression) and type(p := term.arg(1)) is int and p == 2):
+            return -math.inf
+    return floor
 
 
 def interval(expression: Any) -> tuple[float, float]:

@@ -94,6 +94,11 @@ class FullSpaceNlp:
         is_output = name in block.get_external_model().output_names()
         return f"{block.name}.output_constraints[{name}]" if is_output else f"{block.name}.{name}"
 
+    def is_defined_at(self, x: np.ndarray) -> bool:
+        """Whether the objective and the constraints, grey boxes apart, have values there."""
+        self.move_to(x)
+        return bool(np.isfinite(self._bodies()).all())
+
     def undefined(self) -> str:
         """A message that names what has no finite value or slope at the present point."""
         sources = [self.compiled.objective.source, *self.constraint_sources()]

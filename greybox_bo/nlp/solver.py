@@ -150,6 +150,8 @@ class GreyboxIpopt:
             point.objective = nlp.evaluate_objective()
         else:
             point = self._optimise(nlp, view, point, options, config)
+            if point.status in ipopt.SOLVED and not nlp.is_defined_at(point.x):
+                point.status = INVALID_NUMBER  # moved from a relaxed bound onto a pole
             detail = nlp.undefined() if point.status == INVALID_NUMBER else ""
 
         found = results.summary(nlp, point, time.perf_counter() - started, detail)

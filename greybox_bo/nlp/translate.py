@@ -16,26 +16,18 @@ from pyomo.core.base.external import AMPLExternalFunction
 from greybox_bo.errors import UnsupportedModelError
 from greybox_bo.nlp import edges
 from greybox_bo.nlp.domains import Domains
-from greybox_bo.nlp.expressions import Memo, fold, is_given
+from greybox_bo.nlp.expressions import Memo, fold
 from greybox_bo.nlp.maps import ExternalCall, SmoothMap, argument_bounds
+from greybox_bo.nlp.symbols import symbolic
 
 _UNARY: dict[str, Callable[[Any], Any]] = {
     name: getattr(ca, name)
     for name in (
-        *("exp", "log", "log10", "ceil", "floor", "sin", "cos", "tan", "atan"),
-        *("sinh", "cosh", "tanh", "asinh", "atanh"),
+        *("exp", "log", "log10", "sqrt", "ceil", "floor"),
+        *("sin", "cos", "tan", "asin", "acos", "atan"),
+        *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
     )
-} | {
-    "abs": ca.fabs,
-    "sqrt": edges.sqrt,
-    "asin": edges.asin,
-    "acos": edges.acos,
-    "acosh": edges.acosh,
-}
-
-
-def _power(node: Any, a: list[Any]) -> Any:
-    return ca.SX(a[0]) ** a[1] if all(map(is_given, node.args)) else edges.power(*a)
+} | {"abs": ca.fabs}
 
 
 def _compare(strict: bool, left: Any, right: Any) -> Any:
@@ -48,18 +40,18 @@ def _ranged(node: Any, a: list[Any]) -> Any:
 
 # Looked up along a node's base classes, which covers the NPV_ and linear variants.
 _OPERATORS: dict[type, Callable[[Any, list[Any]], Any]] = {
-    pe.SumExpression: lambda node, a: reduce(operator.add, a, 0.0),
+    pe.SumExpression: lambda node, a: reduce(operator.add, a or [0.0]),
     pe.ProductExpression: lambda node, a: a[0] * a[1],
-    pe.DivisionExpression: lambda node, a: ca.SX(a[0]) / a[1],
-    pe.PowExpression: _power,
+    pe.DivisionExpression: lambda node, a: symbolic(a[0]) / a[1],
+    pe.PowExpression: lambda node, a: symbolic(a[0]) ** a[1],
     pe.NegationExpression: lambda node, a: -a[0],
-    pe.UnaryFunctionExpression: lambda node, a: _UNARY[node.getname()](ca.SX(a[0])),
+    pe.UnaryFunctionExpression: lambda node, a: _UNARY[node.getname()](symbolic(a[0])),
     pe.Expr_ifExpression: lambda node, a: ca.if_else(*(ca.SX(v) for v in a)),
     pe.numeric_expr.MaxExpression: lambda node, a: reduce(ca.fmax, a),
     pe.numeric_expr.MinExpression: lambda node, a: reduce(ca.fmin, a),
     pe.InequalityExpression: lambda node, a: _compare(node.strict, *a),
     pe.RangedExpression: _ranged,
-    pe.EqualityExpression: lambda node, a: ca.eq(ca.SX(a[0]), a[1]),
+    pe.EqualityExpression: lambda node, a: ca.eq(symbolic(a[0]), a[1]),
 }
 
 
@@ -87,7 +79,8 @@ class Translator:
         self.calls: list[Call] = []
         self.named: list[tuple[Any, Any]] = []  # each named Expression, with its content then
         self.bounded: list[tuple[Any, Any]] = []  # each external call, with its bounds then
-        self.domains = Domains()
+        self._varying: set[int] = set()  # the ids of the nodes that hold a free variable
+        self.domains = Domains(self._varying)
         self._slots: dict[int, int] = {}
         self._slot_by_symbol: dict[int, int] = {}
         self._external: dict[tuple[Any, ...], ExternalCall] = {}
@@ -111,7 +104,7 @@ class Translator:
     def translate(self, expression: Any, owner: Any) -> ca.SX:
         """`owner` is the component to blame for what cannot be translated."""
         self._owner = owner
-        return ca.SX(fold(expression, self._leaf, self._combine, self._memo))
+        return symbolic(fold(expression, self._leaf, self._combine, self._memo))
 
     def values(self) -> np.ndarray:
         """The model's present values by slot; NaN where there is none."""
@@ -127,11 +120,17 @@ class Translator:
 
     def _leaf(self, node: Any) -> Any:
         if node.is_variable_type() or (node.is_parameter_type() and not node.is_constant()):
-            return self.symbols[self.slot(node)]
+            if self.is_free[slot := self.slot(node)]:
+                self._varying.add(id(node))
+            return self.symbols[slot]
         return pyo.value(node)
 
     def _combine(self, node: Any, args: list[Any]) -> Any:
-        self.domains.visit(node, args)
+        if not self._varying.isdisjoint(map(id, node.args)):
+            self._varying.add(id(node))
+            self.domains.visit(node, args)
+            if (guarded := edges.with_finite_slope(node, args)) is not None:
+                return guarded
         if node.is_named_expression_type():
             if node.expr is None:
                 raise UnsupportedModelError(

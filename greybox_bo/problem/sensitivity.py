@@ -14,7 +14,7 @@ from pyomo.core.expr.calculus.derivatives import Modes, differentiate
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from pyomo.core.expr.numvalue import is_constant
 
-from greybox_bo.nlp.expressions import fold, rebuild, substitution
+from greybox_bo.nlp.expressions import evident_floor, fold, rebuild, substitution
 
 ROOT_OFFSET = 1e-14  # keeps a root's slope finite for solvers that know no Expr_if
 
@@ -129,6 +129,8 @@ class Differentiator:
 
     def _off_zero(self, base: Any, exponent: Any = 0) -> Any:
         """`base`, but positive where it is zero and base**exponent has no finite slope."""
+        if evident_floor(base) > 0:
+            return base
         if not self._branches:
             return base + ROOT_OFFSET
         return base + pyo.Expr_if(base == 0, pyo.Expr_if(exponent < 1, 1, 0), 0)
