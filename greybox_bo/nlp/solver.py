@@ -155,6 +155,8 @@ class GreyboxIpopt:
             point.objective = nlp.evaluate_objective()
         else:
             point = self._optimise(nlp, view, point, options, config)
+            if point.status in ipopt.SOLVED and not nlp.is_defined_at(point.x):
+                point.status = INVALID_NUMBER  # moved from a relaxed bound onto a pole
             detail = nlp.undefined() if point.status == INVALID_NUMBER else ""
 
         found = results.summary(nlp, point, time.perf_counter() - started, detail)
@@ -212,7 +214,7 @@ class GreyboxIpopt:
                 "ConcreteModel, the result of create_instance(), or one member of an indexed Block."
             )
         if self._nlp is None or not self._nlp.compiled.is_current(model):
-            self._nlp = FullSpaceNlp(CompiledModel(model))
+            self._nlp = FullSpaceNlp(CompiledModel(model, prune=True))
         for variable in self._nlp.compiled.variables.values():
             if not variable.fixed and not variable.is_continuous():
                 raise UnsupportedModelError(
