@@ -105,7 +105,7 @@ def test_an_undefined_value_is_named_and_halts_only_on_request(solver):
     solver.solve(m)
     assert m.x.value == pytest.approx(0.1)
     m.y = pyo.Var(initialize=0)
-    m.root = pyo.Constraint(expr=pyo.sqrt(m.y) == m.x)
+    m.root = pyo.Constraint(expr=pyo.log(m.y + 1e-320) == m.x)  # its slope overflows
     assert "a derivative of 'root'" in solver.solve(m).solver.message
 
 
