@@ -1,8 +1,12 @@
 """Walks over Pyomo expressions. They share subtrees and run deep: a memo, and no recursion."""
 
+import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
+from pyomo.common.errors import PyomoException
+from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
+from pyomo.core.expr import PowExpression, SumExpression
 from pyomo.core.expr.numvalue import native_types
 
 # id(node) -> (node, result). Holding the node keeps its id from being reused.
@@ -38,6 +42,27 @@ def fold(
                 done = [a if type(a) in native_types else memo[id(a)][1] for a in args]
                 memo[id(node)] = (node, combine(node, done))
     return memo[id(root)][1]
+
+
+def evident_floor(node: Any) -> float:
+    """The least value of a sum of squares and numbers, as under most roots; otherwise -inf."""
+    floor = 0.0
+    for term in node.args if isinstance(node, SumExpression) else [node]:
+        if type(term) in native_types:
+            floor += term
+        elif not (isinstance(term, PowExpression) and type(p := term.arg(1)) is int and p == 2):
+            return -math.inf
+    return floor
+
+
+def interval(expression: Any) -> tuple[float, float]:
+    """The range that the bounds of its variables imply; all numbers if that is no true range."""
+    try:
+        lower, upper = compute_bounds_on_expr(expression)
+    except (PyomoException, ArithmeticError, ValueError, TypeError):  # no interval rule applies
+        lower = upper = None
+    bounds = -math.inf if lower is None else lower, math.inf if upper is None else upper
+    return bounds if bounds[0] < bounds[1] else (-math.inf, math.inf)
 
 
 def rebuild(node: Any, args: list[Any]) -> Any:

@@ -1,39 +1,34 @@
 """A compiled model as an NLP in all of its free variables."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.base.suffix import SuffixFinder
 
 from greybox_bo.errors import UnsupportedModelError
 from greybox_bo.nlp.compiled import CompiledModel, row_bounds
 from greybox_bo.nlp.foreign import ForeignBox
 from greybox_bo.nlp.rows import RowSet
 
-SMALLEST_SHRINK = 1e-8  # IPOPT's default for nlp_scaling_min_value
-
 
 class FullSpaceNlp:
-    """Always a minimisation. `refresh` reads the model's values and bounds before each solve.
-
-    The methods from `primals_names` on are named as in PyNumero, for scripts written for cyipopt.
-    """
+    """Always a minimisation. `refresh` reads the model's values and bounds before each solve."""
 
     def __init__(self, compiled: CompiledModel) -> None:
         self.compiled = compiled
-        self.free = np.flatnonzero(compiled.translator.is_free)
+        self.free = _free_slots(compiled)
         self.rows = [row for row in compiled.rows if row.variables]
         self.constant_rows = [row for row in compiled.rows if not row.variables]
         self._set = RowSet(compiled.translator, [compiled.objective, *self.rows])
         self._constants = RowSet(compiled.translator, self.constant_rows)
-        self._column = np.full(compiled.size, -1)
-        self._column[self.free] = np.arange(len(self.free))
+        self.columns = np.full(compiled.size, -1)  # by slot
+        self.columns[self.free] = np.arange(len(self.free))
 
     def refresh(self, exact_hessian: bool) -> None:
         compiled = self.compiled
         self.values = compiled.translator.values()
-        for slot in np.flatnonzero(np.isnan(self.values) & (self._column < 0)):
+        for slot in np.flatnonzero(np.isnan(self.values) & (self.columns < 0)):
             raise UnsupportedModelError(
                 f"'{compiled.translator.sources[slot].name}' is fixed but has no value. Set one."
             )
@@ -50,9 +45,12 @@ class FullSpaceNlp:
         zeros = np.zeros(self._starts[-1] - len(self.rows))
         low, high = row_bounds(self.rows)
         self.constraint_bounds = np.concatenate([low, zeros]), np.concatenate([high, zeros])
+        # A call's row is `output - function`, and PyNumero writes a grey box's the other way.
+        turned = [isinstance(row.source, tuple) for row in self.rows]
+        self.row_signs = np.append(np.where(turned, -1.0, 1.0), np.ones(len(zeros)))
         self._lay_out_patterns()
         self._x = np.array([np.nan])  # equal to no point
-        self._move_to(self.values[self.free])
+        self.move_to(self.values[self.free])
 
     def broken_constant(self, tolerance: float) -> Any:
         """A constraint without free variables that does not hold, if there is one."""
@@ -60,33 +58,6 @@ class FullSpaceNlp:
         lower, upper = row_bounds(self.constant_rows)
         broken = np.flatnonzero(~((bodies >= lower - tolerance) & (bodies <= upper + tolerance)))
         return self.constant_rows[broken[0]].source if len(broken) else None
-
-    def scaling(self) -> tuple[float, np.ndarray, np.ndarray]:
-        """Factors of the objective, variables and constraints from `scaling_factor` suffixes."""
-        finder = SuffixFinder("scaling_factor", default=1.0)
-
-        def factor(component: Any) -> float:
-            return float(finder.find(component)) if hasattr(component, "ctype") else 1.0
-
-        variables = [factor(self.compiled.variables.get(slot)) for slot in self.free.tolist()]
-        constraints = [[factor(row.source) for row in self.rows]]
-        constraints += [list(box.scaling_factors()) for box in self.boxes]
-        objective = factor(self.compiled.objective.source)
-        return objective, np.array(variables), np.concatenate(constraints)
-
-    def with_gradients_capped(
-        self, objective: float, variables: np.ndarray, constraints: np.ndarray, largest: float
-    ) -> tuple[float, np.ndarray, np.ndarray]:
-        """IPOPT's gradient-based scaling at the present point, on top of these factors."""
-        rows, columns = self.jacobian_pattern
-        steepest = np.zeros(len(constraints) + 1)
-        with np.errstate(all="ignore"):
-            np.maximum.at(steepest, rows, np.abs(self.jacobian(self._x) / variables[columns]))
-            steepest[-1] = np.abs(self.gradient(self._x) / variables).max()
-            factors = np.append(constraints, objective)
-            shrink = np.nan_to_num(largest / np.abs(factors * steepest), nan=1.0)
-        factors *= np.clip(shrink, SMALLEST_SHRINK, 1.0)
-        return float(factors[-1]), variables, factors[:-1]
 
     def natural_scaling(self) -> list[tuple[Any, float]]:
         """(component, factor) pairs that bring values and slopes at the present point near 1."""
@@ -96,7 +67,7 @@ class FullSpaceNlp:
         steepest = np.zeros(len(self.constraint_bounds[0]))
         with np.errstate(all="ignore"):
             np.maximum.at(steepest, rows, np.abs(self.jacobian(self._x)) * sizes[columns])
-        components = [self.compiled.variables.get(slot) for slot in self.free.tolist()]
+        components = self.variable_sources()
         components += [*self.constraint_sources(), self.compiled.objective.source]
         scales = [*sizes, *steepest, max(abs(self.evaluate_objective()), 1.0)]
         return [
@@ -105,22 +76,57 @@ class FullSpaceNlp:
             if hasattr(component, "ctype") and 0 < scale < np.inf
         ]
 
+    def variable_sources(self) -> list[Any]:
+        """By column: a Var, or None for a helper."""
+        return [self.compiled.variables.get(slot) for slot in self.free.tolist()]
+
     def constraint_sources(self) -> list[Any]:
         """By row: a Constraint, (grey-box block, name), or None for a helper's definition."""
         boxed = [(box.block, name) for box in self.boxes for name in box.names]
         return [row.source for row in self.rows] + boxed
 
+    @staticmethod
+    def name_of(source: Any) -> str:
+        """Of one of the `constraint_sources`. A grey box's rows are named as by PyNumero."""
+        if not isinstance(source, tuple):
+            return "(a helper's definition)" if source is None else source.name
+        block, name = source
+        is_output = name in block.get_external_model().output_names()
+        return f"{block.name}.output_constraints[{name}]" if is_output else f"{block.name}.{name}"
+
+    def is_defined_at(self, x: np.ndarray) -> bool:
+        """Whether the objective and the constraints, grey boxes apart, have values there."""
+        self.move_to(x)
+        return bool(np.isfinite(self._bodies()).all())
+
+    def undefined(self) -> str:
+        """A message that names what has no finite value or slope at the present point."""
+        sources = [self.compiled.objective.source, *self.constraint_sources()]
+        rows = np.append(np.zeros(len(self.free), dtype=int), 1 + self.jacobian_pattern[0])
+        with np.errstate(all="ignore"), suppress(ArithmeticError):  # a grey box may raise one
+            values = np.append(self.evaluate_objective(), self.evaluate_constraints())
+            what, culprits = "", np.flatnonzero(~np.isfinite(values))
+            if not len(culprits):
+                slopes = np.append(self.gradient(self._x), self.jacobian(self._x))
+                what, culprits = "a derivative of ", rows[~np.isfinite(slopes)]
+            for source in (sources[i] for i in culprits if sources[i] is not None):
+                return (
+                    f"A function or derivative is NaN or infinite: {what}'{self.name_of(source)}'. "
+                    "Bound its variables, or start them elsewhere."
+                )
+        return "A function or derivative is NaN or infinite"
+
     def objective(self, x: np.ndarray) -> float:
-        self._move_to(x)
+        self.move_to(x)
         return self.sign * (self._bodies()[0] + sum(box.objective() for box in self.boxes))
 
     def constraints(self, x: np.ndarray) -> np.ndarray:
-        self._move_to(x)
+        self.move_to(x)
         boxed = [box.residuals(self.values) for box in self.boxes]
-        return np.concatenate([self._bodies()[1:], *boxed])
+        return self.row_signs * np.concatenate([self._bodies()[1:], *boxed])
 
     def gradient(self, x: np.ndarray) -> np.ndarray:
-        self._move_to(x)
+        self.move_to(x)
         own = self._set.jacobian_rows == 0
         by_slot = np.zeros(len(self.values))
         by_slot[self._set.jacobian_slots[own]] = self._entries()[own]
@@ -129,36 +135,24 @@ class FullSpaceNlp:
         return self.sign * by_slot[self.free]
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
-        self._move_to(x)
+        self.move_to(x)
         entries = np.concatenate([self._entries(), *(box.jacobian() for box in self.boxes)])
-        return entries[self._in_jacobian]
+        return self.row_signs[self.jacobian_pattern[0]] * entries[self._in_jacobian]
 
     def hessian(self, x: np.ndarray, factor: float, multipliers: np.ndarray) -> np.ndarray:
-        self._move_to(x)
+        self.move_to(x)
         self._entries()
-        own, *boxed = np.split(multipliers, self._starts[:-1])
+        own, *boxed = np.split(self.row_signs * multipliers, self._starts[:-1])
         entries = [self._set.hessian(self.values, np.append(self.sign * factor, own))]
         for box, weights in zip(self.boxes, boxed, strict=True):
             entries.append(box.hessian(self.sign * factor, weights))
         return np.concatenate(entries)[self._in_hessian]
-
-    def primals_names(self) -> list[str]:
-        return [str(self.compiled.translator.sources[slot]) for slot in self.free]
-
-    def constraint_names(self) -> list[str]:
-        return [
-            f"{source[0].name}.{source[1]}" if isinstance(source, tuple) else str(source)
-            for source in self.constraint_sources()
-        ]
 
     def get_primals(self) -> np.ndarray:
         return self._x.copy()
 
     def evaluate_objective(self) -> float:
         return self.objective(self._x)
-
-    def evaluate_grad_objective(self) -> np.ndarray:
-        return self.gradient(self._x)
 
     def evaluate_constraints(self) -> np.ndarray:
         return self.constraints(self._x)
@@ -168,15 +162,15 @@ class FullSpaceNlp:
         rows += [self._starts[i] + box.jacobian_rows for i, box in enumerate(self.boxes)]
         parts: list[Any] = [self._set, *self.boxes]
         row = np.concatenate(rows)
-        column = self._column[np.concatenate([part.jacobian_slots for part in parts])]
+        column = self.columns[np.concatenate([part.jacobian_slots for part in parts])]
         self._in_jacobian = (row >= 0) & (column >= 0)
         self.jacobian_pattern = row[self._in_jacobian], column[self._in_jacobian]
         pairs = [part.hessian_slots for part in parts] if self.has_hessian else []
-        row, column = self._column[np.concatenate([np.empty((2, 0), dtype=int), *pairs], axis=1)]
+        row, column = self.columns[np.concatenate([np.empty((2, 0), dtype=int), *pairs], axis=1)]
         self._in_hessian = (row >= column) & (column >= 0)
         self.hessian_pattern = row[self._in_hessian], column[self._in_hessian]
 
-    def _move_to(self, x: np.ndarray) -> None:
+    def move_to(self, x: np.ndarray) -> None:
         if not np.array_equal(x, self._x):
             self.values[self.free] = x
             self._known: dict[str, np.ndarray] = {}
@@ -194,3 +188,13 @@ class FullSpaceNlp:
             order = 2 if self.has_hessian else 1
             self._known["entries"] = self._set.linearise(self.values[None], order)[1][0]
         return self._known["entries"]
+
+
+def _free_slots(compiled: CompiledModel) -> np.ndarray:
+    """In the order of their declaration or, as PyNumero has it with a grey box, of their names."""
+    slots, sources = np.flatnonzero(compiled.translator.is_free), compiled.translator.sources
+    if compiled.foreign_boxes:
+        return np.array(sorted(slots, key=lambda slot: str(sources[slot])), dtype=int)
+    declared = compiled.block.component_data_objects(pyo.Var)
+    place = {id(variable): i for i, variable in enumerate(declared)}
+    return slots[np.argsort([place.get(id(sources[s]), len(place)) for s in slots], kind="stable")]

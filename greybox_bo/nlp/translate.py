@@ -11,10 +11,14 @@ import casadi as ca
 import numpy as np
 import pyomo.core.expr as pe
 import pyomo.environ as pyo
+from pyomo.core.base.external import AMPLExternalFunction
 
 from greybox_bo.errors import UnsupportedModelError
+from greybox_bo.nlp import edges
+from greybox_bo.nlp.domains import Domains
 from greybox_bo.nlp.expressions import Memo, fold
-from greybox_bo.nlp.maps import ExternalCall, SmoothMap
+from greybox_bo.nlp.maps import ExternalCall, SmoothMap, argument_bounds
+from greybox_bo.nlp.symbols import symbolic
 
 _UNARY: dict[str, Callable[[Any], Any]] = {
     name: getattr(ca, name)
@@ -36,18 +40,18 @@ def _ranged(node: Any, a: list[Any]) -> Any:
 
 # Looked up along a node's base classes, which covers the NPV_ and linear variants.
 _OPERATORS: dict[type, Callable[[Any, list[Any]], Any]] = {
-    pe.SumExpression: lambda node, a: reduce(operator.add, a, 0.0),
+    pe.SumExpression: lambda node, a: reduce(operator.add, a or [0.0]),
     pe.ProductExpression: lambda node, a: a[0] * a[1],
-    pe.DivisionExpression: lambda node, a: ca.SX(a[0]) / a[1],
-    pe.PowExpression: lambda node, a: ca.SX(a[0]) ** a[1],
+    pe.DivisionExpression: lambda node, a: symbolic(a[0]) / a[1],
+    pe.PowExpression: lambda node, a: symbolic(a[0]) ** a[1],
     pe.NegationExpression: lambda node, a: -a[0],
-    pe.UnaryFunctionExpression: lambda node, a: _UNARY[node.getname()](ca.SX(a[0])),
+    pe.UnaryFunctionExpression: lambda node, a: _UNARY[node.getname()](symbolic(a[0])),
     pe.Expr_ifExpression: lambda node, a: ca.if_else(*(ca.SX(v) for v in a)),
     pe.numeric_expr.MaxExpression: lambda node, a: reduce(ca.fmax, a),
     pe.numeric_expr.MinExpression: lambda node, a: reduce(ca.fmin, a),
     pe.InequalityExpression: lambda node, a: _compare(node.strict, *a),
     pe.RangedExpression: _ranged,
-    pe.EqualityExpression: lambda node, a: ca.eq(ca.SX(a[0]), a[1]),
+    pe.EqualityExpression: lambda node, a: ca.eq(symbolic(a[0]), a[1]),
 }
 
 
@@ -74,6 +78,9 @@ class Translator:
         self.definitions: list[ca.SX] = []
         self.calls: list[Call] = []
         self.named: list[tuple[Any, Any]] = []  # each named Expression, with its content then
+        self.bounded: list[tuple[Any, Any]] = []  # each external call, with its bounds then
+        self._varying: set[int] = set()  # the ids of the nodes that hold a free variable
+        self.domains = Domains(self._varying)
         self._slots: dict[int, int] = {}
         self._slot_by_symbol: dict[int, int] = {}
         self._external: dict[tuple[Any, ...], ExternalCall] = {}
@@ -97,7 +104,7 @@ class Translator:
     def translate(self, expression: Any, owner: Any) -> ca.SX:
         """`owner` is the component to blame for what cannot be translated."""
         self._owner = owner
-        return ca.SX(fold(expression, self._leaf, self._combine, self._memo))
+        return symbolic(fold(expression, self._leaf, self._combine, self._memo))
 
     def values(self) -> np.ndarray:
         """The model's present values by slot; NaN where there is none."""
@@ -113,10 +120,17 @@ class Translator:
 
     def _leaf(self, node: Any) -> Any:
         if node.is_variable_type() or (node.is_parameter_type() and not node.is_constant()):
-            return self.symbols[self.slot(node)]
+            if self.is_free[slot := self.slot(node)]:
+                self._varying.add(id(node))
+            return self.symbols[slot]
         return pyo.value(node)
 
     def _combine(self, node: Any, args: list[Any]) -> Any:
+        if not self._varying.isdisjoint(map(id, node.args)):
+            self._varying.add(id(node))
+            self.domains.visit(node, args)
+            if (guarded := edges.with_finite_slope(node, args)) is not None:
+                return guarded
         if node.is_named_expression_type():
             if node.expr is None:
                 raise UnsupportedModelError(
@@ -135,6 +149,8 @@ class Translator:
         )
 
     def _call(self, node: Any, args: list[Any]) -> Any:
+        if isinstance(node._fcn, AMPLExternalFunction):
+            _load(node._fcn, self._owner)
         template = tuple(None if isinstance(a, ca.SX) else a for a in args)
         if None not in template:
             return pyo.value(node)
@@ -143,11 +159,34 @@ class Translator:
             if isinstance(argument, ca.SX):
                 inputs.append(self._new_slot(source, free=True))
                 self.definitions.append(self.symbols[inputs[-1]] - argument)
-        key = (id(node._fcn), template)
-        function = self._external.setdefault(key, ExternalCall(node._fcn, template))
+        bounds = argument_bounds(node)
+        self.bounded.append((node, bounds))
+        key = (id(node._fcn), template, bounds)
+        function = self._external.setdefault(key, ExternalCall(node._fcn, template, bounds))
         result = self._new_slot(node, free=True)
         self.calls.append(Call(function, inputs, [result]))
         return self.symbols[result]
+
+
+def _load(function: Any, owner: Any) -> None:
+    """Make sure of a function from an AMPL library, which Pyomo loads only at its first call."""
+    name, library = function._function, function._library
+    if library is None:
+        cause = "its library is None, which is how IDAES reports that idaes-extensions is missing"
+    else:
+        try:
+            if not function._known_functions:
+                function.load_library()
+        except (OSError, AttributeError) as error:  # the latter: it is no AMPL library
+            cause = f"its library '{library}' does not load ({error})"
+        else:
+            if name in function._known_functions:
+                return
+            cause = f"its library '{library}' has only {sorted(function._known_functions)}"
+    raise UnsupportedModelError(
+        f"ExternalFunction '{function.name}', used in '{owner.name}', cannot call '{name}': "
+        f"{cause}. Install a library that has it, or write the function in algebra or in Python."
+    )
 
 
 def _value(source: Any) -> float:
