@@ -19,7 +19,7 @@ START_SPACING = 0.15  # on the unit box; less where the candidates lie denser
 LEADERS = 400  # candidates among which the starts are sought
 AT_BOUND = 1e-5  # on the unit box
 INTEGER_ROUNDS = 3
-WALKS = 32  # to candidates that Newton's method misses; fewer in a large model
+WALKS = 32  # fewer in a large model
 PACE_WINDOW = 3  # iterates over which a solve's progress is measured
 STALLED = 1e-4  # of the objective's scale
 PATIENCE = 3  # windows at its present pace in which a solve must be able to take the lead
@@ -62,9 +62,13 @@ class Solved(NamedTuple):
 
 
 class Multistart:
-    """Keeps every point that it has solved, ranked by violation and then by objective."""
+    """Keeps every point that it has solved, ranked by violation and then by objective.
 
-    def __init__(self, step: CompiledStep, candidates: np.ndarray) -> None:
+    A walk costs ten direct solves or more. So only a step that `explores` walks to candidates
+    that Newton's method misses, and only to a few; IPOPT gets to the others by small moves.
+    """
+
+    def __init__(self, step: CompiledStep, candidates: np.ndarray, explores: bool) -> None:
         self._step, self._domain = step, step.domain
         self._decisions = len(step.domain.lower)
         self._width = np.where(step.box[1] > step.box[0], step.box[1] - step.box[0], 1.0)
@@ -72,7 +76,7 @@ class Multistart:
         self._basin = SAME_BASIN * self._width
         self._bounds = step.limit_bounds
         self._slack = np.where(step.is_strict, 0.0, LIMIT_TOLERANCE)
-        self._found = self._evaluate(candidates)
+        self._found = self._evaluate(candidates, explores * step.system.affordable(WALKS))
         outputs = self._found.outputs
         self._scales = np.ones(outputs.shape[1])
         if len(outputs):
@@ -99,7 +103,7 @@ class Multistart:
         return self._found.at(~self._excess(self._found.outputs)[:, self._step.is_strict].any(1))
 
     def add(self, points: np.ndarray) -> None:
-        self._keep(self._evaluate(points))
+        self._keep(self._evaluate(points, 0))
 
     def refine(self, starts: int, solver: LocalSolver | None = None) -> None:
         """Solve from the best points that lie apart, then search the integers around the best."""
@@ -150,7 +154,7 @@ class Multistart:
 
     def _beside(self, points: np.ndarray, solved: np.ndarray, states: np.ndarray) -> Solved:
         """These points, admitted, and solved from a point nearby whose states are known."""
-        return self._evaluate(self._admitted(points), (solved, states))
+        return self._evaluate(self._admitted(points), len(points), (solved, states))
 
     def _admitted(self, points: np.ndarray) -> np.ndarray:
         """Moved onto the limits that must hold exactly; a solver leaves them slightly broken."""
@@ -219,11 +223,11 @@ class Multistart:
         overshadowed = np.tril(cdist(unit, unit, "chebyshev") < nearby, -1).any(axis=1)
         return self._found.at(np.flatnonzero(~overshadowed)[:count])
 
-    def _evaluate(self, points: np.ndarray, origin: Origin | None = None) -> Solved:
+    def _evaluate(self, points: np.ndarray, walks: int, origin: Origin | None = None) -> Solved:
         """Those of the points at which the model has a solution."""
         step, parts = self._step, []
         for part in step.batches(points):
-            values, solved = step.complete(part, origin, step.system.affordable(WALKS))
+            values, solved = step.complete(part, origin, walks)
             outputs = step.reduced.outputs(values)
             usable = solved & np.isfinite(outputs).all(axis=1)
             parts.append(Solved(part, step.states(values), outputs).at(usable))

@@ -160,7 +160,7 @@ class Search:
         return search.ranked()
 
     def _refined(self, plan: Plan, x: np.ndarray, own: np.ndarray) -> Multistart:
-        search = Multistart(self._reusable(plan), np.hstack([x, own]))
+        search = Multistart(self._reusable(plan), np.hstack([x, own]), plan.stance.margin <= 0)
         starts, solver = self._method.starts, self._local_solver(plan)
         if own.size and len(search.points):
             # Random values of the method's own variables say little about a candidate.

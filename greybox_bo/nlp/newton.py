@@ -14,6 +14,7 @@ from greybox_bo.nlp.translate import Translator
 STALLED_TOLERANCE = 1e-6  # enough where rounding noise stops all progress
 RESOLUTION = 1e-15  # of an unknown whose solution is zero
 SHORTEST_STEP = 1e-6
+TINY = 1e-300
 TO_BOUNDARY = 0.9  # the share of the way to a bound that one step may go
 DENSE_UP_TO = 60  # unknowns in a block
 ENTRIES_AT_ONCE = 1_000_000  # points times Jacobian entries; larger arrays outgrow the cache
@@ -119,54 +120,62 @@ class NewtonStage:
         return list(dict.fromkeys(a._replace(within_bounds=False) for a in effort.attempts))
 
     def _iterate(self, values: np.ndarray, attempt: Attempt, tolerance: float) -> np.ndarray:
+        """Which blocks solved, (points, blocks)? Only those hold anything of use."""
         solved = np.zeros((len(values), len(self._unknowns)), dtype=bool)
         live, work = np.arange(len(values)), values.copy()  # the points still under way
         base = work[:, self._unknowns]  # the last accepted iterate
         if attempt.within_bounds and attempt.damped:
             work[:, self._unknowns] = base = np.clip(base, *self._bounds)
-        step, weights = np.zeros_like(base), np.zeros_like(base)
-        merit, length = np.full(solved.shape, np.inf), np.ones(solved.shape)
-        close, stuck = solved.copy(), solved.copy()
+        step, weights = np.zeros((2, *base.shape))
+        merit, error = np.full((2, *solved.shape), np.inf)
+        length, moving = np.ones(solved.shape), ~solved
         for _ in range(attempt.evaluations):
-            trial = work[:, self._unknowns]
             residuals, entries = self._rows.linearise(work)
-            residuals = residuals.reshape(trial.shape)
+            residuals = residuals.reshape(base.shape)
+            sizes = np.abs(residuals)
             terms = self._by_row(entries * work[:, self._rows.jacobian_slots])
             resolution = RESOLUTION * self._by_row(entries)
-            slack = np.abs(residuals) - resolution
-            finite = np.isfinite(slack).all(axis=2)
-            done = finite & (slack <= tolerance * terms).all(axis=2)
-            descends = ((weights * residuals) ** 2).sum(axis=2) < merit * (1 - 1e-4 * length)
-            if not attempt.damped:
-                descends |= ~close
-            accept = done | (finite & descends & ~stuck)
-            base = np.where(accept[..., None], trial, base)
-            close = np.where(accept, (slack <= STALLED_TOLERANCE * terms).all(axis=2), close)
-            stuck |= ~accept & (close | (length < SHORTEST_STEP) | np.isinf(merit))
-            solved[live] = close
-            values[live[:, None, None], self._unknowns] = base
-            moving = ~(done | stuck)
-            if not moving.any():
-                break
-
-            fresh = accept & moving
-            sizes = terms + np.abs(residuals) + resolution
-            step[fresh] = self._newton_step(entries, residuals, sizes, fresh)
-            reach = np.abs(work)
-            reach[:, self._unknowns] += np.abs(step)
-            size = self._by_row(entries * reach[:, self._rows.jacobian_slots]) + np.abs(residuals)
-            weights[fresh] = 1 / np.maximum(size[fresh], np.finfo(float).tiny)
-            merit = np.where(fresh, ((weights * residuals) ** 2).sum(axis=2), merit)
+            latest = ((sizes - resolution) / (terms + TINY)).max(axis=2)
+            if attempt.damped:
+                gains = ((weights * residuals) ** 2).sum(axis=2) < merit * (1 - 1e-4 * length)
+            else:
+                gains = (latest < error) | (error > STALLED_TOLERANCE)
+            accept = (
+                moving
+                & np.isfinite(resolution + sizes).all(axis=2)
+                & (gains | (latest <= tolerance))
+            )
+            base = np.where(accept[..., None], work[:, self._unknowns], base)
+            error = np.where(accept, np.minimum(latest, 1 / TINY), error)
+            can_retreat = (error > STALLED_TOLERANCE) & (error < np.inf) & (length >= SHORTEST_STEP)
+            moving &= np.where(accept, error > tolerance, can_retreat)
+            keep = moving.any(axis=1)
+            if (fresh := accept & moving).any():
+                step[fresh] = self._newton_step(
+                    entries, residuals, terms + sizes + resolution, fresh
+                )
+                if attempt.damped:
+                    reach = np.abs(work)
+                    reach[:, self._unknowns] += np.abs(step)
+                    sizes += self._by_row(entries * reach[:, self._rows.jacobian_slots])
+                    weights[fresh] = 1 / (sizes[fresh] + TINY)
+                    merit = np.where(fresh, ((weights * residuals) ** 2).sum(axis=2), merit)
             length = np.where(accept, 1.0, length / 3)
+            if not keep.all():
+                if not keep.any():
+                    break
+                solved[live], values[live[:, None, None], self._unknowns] = (
+                    error <= STALLED_TOLERANCE,
+                    base,
+                )
+                live, work, base, step, weights, merit, error, length, moving = (
+                    a[keep] for a in (live, work, base, step, weights, merit, error, length, moving)
+                )
             move = np.where(moving[..., None], length[..., None] * step, 0.0)
             if attempt.within_bounds:
                 move = kept_inside(base, move, self._bounds)
             work[:, self._unknowns] = base + move
-            keep = moving.any(axis=1)
-            if not keep.all():
-                live, work, base, step, weights, merit, length, close, stuck = (
-                    a[keep] for a in (live, work, base, step, weights, merit, length, close, stuck)
-                )
+        solved[live], values[live[:, None, None], self._unknowns] = error <= STALLED_TOLERANCE, base
         return solved
 
     def _by_row(self, entries: np.ndarray) -> np.ndarray:
