@@ -20,6 +20,7 @@ from pyomo.common import Executable
 from pyomo.common.fileutils import find_library
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
 from test_examples import run_snippets
+from test_switched_off import OFF, plant, simulate
 
 import greybox_bo as gbo
 from benchmarks.routes import moved_aside, solved
@@ -240,3 +241,9 @@ def test_j_through_an_ampl_library_matches_finite_differences(ampl_library):
 def test_the_page_on_solvers_runs():
     m = run_snippets(HERE.parent / "docs" / "solvers.md")["m"]
     assert m.dual[m.least] == pytest.approx(4)
+
+
+def test_cyipopt_is_not_started_at_a_root_of_zero(stock_library):
+    points = [[T, 1] for T in (320, 340, 360, 380, 400)]
+    study = told(plant(), simulate, points, gbo.BOIS(kappa=0.1), solver="cyipopt")
+    assert study.ask() == {"T": pytest.approx(OFF.x, abs=2), "n": 0}

@@ -14,6 +14,7 @@ from greybox_bo.acquisition.compiled_step import CompiledStep
 from greybox_bo.errors import SolverError
 from greybox_bo.gp.embedding import Form
 from greybox_bo.nlp.compiled import CompiledModel
+from greybox_bo.nlp.edges import is_at_edge
 from greybox_bo.nlp.full_space import FullSpaceNlp
 from greybox_bo.nlp.solver import GreyboxIpopt
 
@@ -48,7 +49,7 @@ class ExternalSolver:
         if not hasattr(self._solver, "solve") or not hasattr(self._solver, "available"):
             raise SolverError(f"solver={solver!r} is no Pyomo solver. Pass one, or its name.")
         self._tuned = name in _IPOPT_NAMES
-        stock = type(self._solver).__name__ == "PyomoCyIpoptSolver"
+        self._stock = stock = type(self._solver).__name__ == "PyomoCyIpoptSolver"
         self.form: Form = "grey box" if stock or isinstance(solver, GreyboxIpopt) else "algebra"
         if stock:
             _check_stock_route(self._solver)
@@ -62,6 +63,10 @@ class ExternalSolver:
         """The point reached from `start`, or None if the solver does not converge."""
         variables = step.step.x + step.step.free
         step.load(start)
+        if self._stock and any(map(is_at_edge, step.compiled.translator.steep)):
+            # AMPL's library ends the whole process when it meets an infinite second derivative.
+            logger.info("cyipopt cannot start from a root of zero; the point stays as screened")
+            return None
         for variable, moves, value, *box in zip(variables, moving, start, *step.box, strict=True):
             # By bounds, not by fixing: the stock route has its own ideas about fixed variables.
             variable.domain = pyo.Reals

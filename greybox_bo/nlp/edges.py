@@ -10,6 +10,7 @@ from typing import Any
 
 import casadi as ca
 import pyomo.core.expr as pe
+import pyomo.environ as pyo
 
 from greybox_bo.nlp.expressions import evident_floor
 from greybox_bo.nlp.symbols import symbolic, template
@@ -33,6 +34,14 @@ def with_finite_slope(node: Any, args: list[Any]) -> ca.SX | None:
     if is_smooth or evident_floor(node.arg(0)) > 0:
         return None
     return symbolic(_POWER(args[0], exponent))
+
+
+def is_at_edge(node: Any) -> bool:
+    """Whether a node that got a finite slope needs it at the model's present values."""
+    argument, *exponent = (pyo.value(part, exception=False) for part in node.args)
+    if node.getname() in _ARCS:
+        return argument in (-1, 1)
+    return bool(argument == 0 and all(p is None or (p < 2 and p % 1) for p in exponent))
 
 
 def _power(base: ca.SX, exponent: ca.SX) -> ca.SX:

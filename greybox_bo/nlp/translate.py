@@ -79,6 +79,7 @@ class Translator:
         self.calls: list[Call] = []
         self.named: list[tuple[Any, Any]] = []  # each named Expression, with its content then
         self.bounded: list[tuple[Any, Any]] = []  # each external call, with its bounds then
+        self.steep: list[Any] = []  # the nodes with a slope from `edges`
         self._varying: set[int] = set()  # the ids of the nodes that hold a free variable
         self.domains = Domains(self._varying)
         self._slots: dict[int, int] = {}
@@ -130,6 +131,7 @@ class Translator:
             self._varying.add(id(node))
             self.domains.visit(node, args)
             if (guarded := edges.with_finite_slope(node, args)) is not None:
+                self.steep.append(node)
                 return guarded
         if node.is_named_expression_type():
             if node.expr is None:
