@@ -75,6 +75,25 @@ def test_an_implicit_model():
     assert_jacobian_matches(m)
 
 
+def test_more_limits_than_intermediates_share_one_set_of_tangents():
+    m = base()
+    m.u, m.v, m.w = pyo.Var(initialize=1), pyo.Var(initialize=1), pyo.Var()
+    m.first = pyo.Constraint(expr=m.u**3 + m.u + m.v == m.p + 4 * m.a)
+    m.second = pyo.Constraint(expr=pyo.exp(m.v) - m.u / 3 == m.q)
+    m.third = pyo.Constraint(expr=m.w == m.u * m.q)
+    m.limit = pyo.Constraint([1, 2, 3], rule=lambda m, k: m.w**k <= 1e4)
+    m.f = pyo.Objective(expr=m.u * m.v + m.q)
+    assert_jacobian_matches(m)
+
+    problem = gbo.Problem(m, [m.a, m.b], [m.p, m.q])
+    nlp = told(problem, simulate, POINTS).acquisition_model()
+    assert len(nlp.acquisition.tangent) == 2 * 5
+    x, y = {"a": nlp.a.value, "b": nlp.b.value}, {"p": nlp.p.value, "q": nlp.q.value}
+    for name, found in nlp.acquisition.limit_sensitivity["limit[2] (upper)"].jacobian.items():
+        up, down = (problem.evaluate(x, y | {name: y[name] + h})["w"] for h in (STEP, -STEP))
+        assert found.value == pytest.approx((up**2 - down**2) / (2 * STEP), rel=1e-5)
+
+
 @pytest.mark.parametrize("implicit", [False, True])
 def test_an_external_function(implicit):
     def fgh(args, order, fixed):
@@ -122,6 +141,20 @@ def test_nested_gps_and_a_recycle_through_the_black_box(name, sign):
     study = told(problem, case.simulate, points)
     nlp = study.acquisition_model()
     found = {key: sign * v.value for key, v in nlp.acquisition.sensitivity.jacobian.items()}
+    assert found == pytest.approx(closed_loop_jacobian(study, nlp), rel=1e-3)
+
+
+def test_tangents_pass_through_a_recycle():
+    m = base()
+    m.inlet = pyo.Var(initialize=1)
+    m.mixer = pyo.Constraint(expr=m.inlet == m.a + m.b * m.p / 4)
+    m.capacity = pyo.Constraint(expr=m.inlet <= 100)
+    m.f = pyo.Objective(expr=(m.inlet - 2) ** 2 + m.p)
+    problem = gbo.Problem(m, [m.a, m.b], [gbo.Intermediate(m.p, [m.inlet])])
+    study = told(problem, lambda x: {"p": 0.8 * x["a"] / (1 - 0.2 * x["b"])}, POINTS)
+    nlp = study.acquisition_model()
+    assert len(nlp.acquisition.tangent) == 2
+    found = {name: v.value for name, v in nlp.acquisition.sensitivity.jacobian.items()}
     assert found == pytest.approx(closed_loop_jacobian(study, nlp), rel=1e-3)
 
 

@@ -32,8 +32,6 @@ class CompiledStep:
         self.step, self.domain = step, domain
         self.compiled = compiled = CompiledModel(step.model)
         self.free = compiled.slots(step.x + step.free)
-        extra = len(step.free)
-        self.box = np.append(domain.lower, np.zeros(extra)), np.append(domain.upper, np.ones(extra))
         free, is_free = set(self.free.tolist()), compiled.translator.is_free
         unknowns = [slot for slot in range(compiled.size) if is_free[slot] and slot not in free]
         equations = [r for r in compiled.rows if r.is_equality and not free.issuperset(r.variables)]
@@ -76,6 +74,12 @@ class CompiledStep:
         )
         self._known = known[:, white.x], known[:, self._origins]
         self._tolerances = evidence.tolerances(white.limits)
+
+    @property
+    def box(self) -> tuple[np.ndarray, np.ndarray]:
+        """The bounds on a point. A search may narrow `domain`."""
+        own = np.zeros(len(self.step.free))
+        return np.append(self.domain.lower, own), np.append(self.domain.upper, own + 1)
 
     def states(self, values: np.ndarray) -> np.ndarray:
         """The states in solved `values`, (N, slots) or (slots,)."""

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from greybox_bo.acquisition import schedule
 from greybox_bo.acquisition.surrogates import Evidence
 from greybox_bo.errors import ProblemError, SearchExhausted
 from greybox_bo.nlp.continuation import solve_or_walk
@@ -48,13 +49,8 @@ def design_point(
 
 def _pools(domain: Domain, evidence: Evidence, rng: np.random.Generator) -> Iterator[np.ndarray]:
     """Admissible points, in ever wider choice."""
-    worked = evidence.observed[[solution.exists for solution in evidence.solutions]]
-    surplus = len(evidence.failed) + len(evidence.observed) - 2 * len(worked) + 1
-    if len(worked) and surplus > 0:
-        # Half or more have failed: each further failure halves the reach from what has worked.
-        centres = worked[rng.integers(len(worked), size=POOL)]
-        anywhere = domain.from_unit(rng.random(centres.shape))
-        yield domain.admitted(domain.snapped(centres + (anywhere - centres) / 2**surplus))
+    if (near := schedule.region(evidence, domain)) is not domain:
+        yield near.admitted(near.from_unit(rng.random((POOL, len(domain.lower)))))
     for size, listed in ((POOL, POOL), (20 * POOL, LARGEST_LISTED)):
         if domain.size <= listed:
             pool = rng.permutation(domain.every_point())

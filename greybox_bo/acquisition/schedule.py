@@ -1,4 +1,4 @@
-"""How much a step makes of uncertainty."""
+"""How bold a step is: with uncertainty, at limits, and amid failures."""
 
 import math
 from typing import NamedTuple
@@ -19,6 +19,7 @@ SAFE_BACKOFFS = (1e-5, 1e-4)  # the least and the most
 HOPEFUL_BACKOFF = 1e-3
 WARIER_BACKOFFS = (3e-4, 3e-3, 1e-2)
 APPROACH = 0.1  # of the best feasible point's distance from a limit
+LEAST_REACH = 0.004  # on the unit box
 PER_PENDING = 0.5  # a batch would otherwise crowd around its first point
 
 
@@ -37,6 +38,23 @@ def stance(kappa: float | None, evidence: Evidence, domain: Domain) -> Stance:
     if _exploits(evidence, domain):
         return Stance(0.0 if kappa is None else kappa, SAFE_MARGIN)
     return hopeful(_exploring_kappa(evidence, domain) if kappa is None else kappa)
+
+
+def region(evidence: Evidence, domain: Domain) -> Domain:
+    """The part of the domain to search.
+
+    While half of the trials or more have failed, it reaches from the best point halfway to the
+    nearest failure. Each success beyond that doubles the reach.
+    """
+    works = np.array([solution.exists for solution in evidence.solutions], dtype=bool)
+    failed = np.vstack([evidence.failed, evidence.observed[~works]])
+    if not works.any() or not len(failed):
+        return domain
+    centre = evidence.leaders(1)[0]
+    nearest = np.abs((failed - centre) / domain.width).max(axis=1).min()
+    doublings = max(int(works.sum()) - len(failed), 0)
+    log_reach = math.log2(max(nearest / 2, LEAST_REACH)) + doublings
+    return domain if log_reach >= 0 else domain.around(centre, 2**log_reach)
 
 
 def hopeful(kappa: float) -> Stance:

@@ -83,7 +83,8 @@ class Search:
             step.start_from(point, found.states)
         step.load(point)
         step.mark_feasible_path()
-        for variable, value in zip(step.step.x, point, strict=False):
+        for variable, value, *box in zip(step.step.x, point, *step.box, strict=False):
+            variable.bounds = tuple(map(float, box))
             if variable.is_integer():
                 variable.fix(round(value))
         return step.step.model
@@ -117,7 +118,8 @@ class Search:
 
     def _optimise(self, plan: Plan, rng: np.random.Generator) -> Solved | None:
         """The best new point of the step's model. Updates `plan` to the NLP that gave it."""
-        evidence, domain, step = plan.evidence, self._domain, self._reusable(plan)
+        evidence, step = plan.evidence, self._reusable(plan)
+        domain = step.domain
         count, leaders = step.system.affordable(self._method.candidates), evidence.leaders(CENTRES)
         x = candidates.screening(domain, count, leaders, rng)
         if domain.size < np.inf:
@@ -224,3 +226,4 @@ class Search:
             block.backoff[name] = backoff
         self._method._redraw(step.step, plan.seed)
         step.update(plan.gps, plan.evidence)
+        step.domain = schedule.region(plan.evidence, self._domain)

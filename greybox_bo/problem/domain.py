@@ -1,5 +1,6 @@
 """Where a suggestion may lie: the box, integrality, and the limits that do not depend on y."""
 
+import copy
 import itertools
 import math
 from functools import cached_property
@@ -59,6 +60,13 @@ class Domain:
         if (self.varies & ~self.is_integer).any():
             return math.inf
         return math.prod((self.upper - self.lower + 1).tolist())
+
+    def around(self, centre: np.ndarray, reach: float) -> "Domain":
+        """The part in which no decision is further from `centre` than this share of its range."""
+        margin = np.where(self.is_integer, np.ceil(reach * self.width), reach * self.width)
+        part, centre = copy.copy(self), self.snapped(centre)
+        part.lower, part.upper = self.snapped(centre - margin), self.snapped(centre + margin)
+        return part
 
     def every_point(self) -> np.ndarray:
         axes = (

@@ -1,0 +1,66 @@
+"""The first points: the model's own operating point, and near what works while most fails."""
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+
+import greybox_bo as gbo
+
+
+def model(start):
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(range(4), bounds=(0, 1)), pyo.Var(initialize=0)
+    for variable, value in zip(m.x.values(), start, strict=True):
+        variable.set_value(value, skip_validation=True)
+    m.cost = pyo.Objective(expr=m.y)
+    return m
+
+
+def study_of(m, seed=0):
+    return gbo.Study(gbo.Problem(m, [m.x], [m.y]), seed=seed)
+
+
+def test_the_first_point_is_the_operating_point_brought_into_the_box():
+    study = study_of(model([0.2, 0.3, 0.4, 1.5]))
+    first, second = study.ask_batch(2)
+    assert list(first.values()) == [0.2, 0.3, 0.4, 1]
+    assert first != second
+
+
+def test_the_operating_point_is_moved_onto_the_limits_on_decisions():
+    m = model([0.5] * 4)
+    m.mixture = pyo.Constraint(expr=sum(m.x.values()) == 1)
+    assert list(study_of(m).ask().values()) == pytest.approx([0.25] * 4)
+
+
+def test_without_a_value_for_every_decision_the_first_point_is_random():
+    first, other = (study_of(model([0.2, 0.3, 0.4, None]), seed).ask() for seed in (0, 1))
+    assert first["x[0]"] != other["x[0]"]
+
+
+def test_an_operating_point_that_fails_is_not_tried_again():
+    study = study_of(model([0.2] * 4))
+    study.tell_failure(first := study.ask(), "no licence")
+    assert study.ask() != first
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_search_stays_near_what_works_while_most_of_the_box_fails(seed):
+    def simulate(x):  # works in 0.8 % of the box
+        offsets = np.array(list(x.values())) - 0.2
+        return {"y": float(((offsets - 0.05) ** 2).sum())} if abs(offsets).max() < 0.15 else None
+
+    study = study_of(model([0.2] * 4), seed)
+    best = study.optimize(simulate, 20)
+    assert (study.history["status"] == "complete").sum() >= 10
+    assert best.objective < 0.005  # half of the operating point's
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_second_point_keeps_the_states_within_their_bounds_as_far_as_is_known(seed):
+    m = model([0.05] * 4)
+    m.temperature = pyo.Var(bounds=(200, None))
+    m.expansion = pyo.Constraint(expr=m.temperature == 300 + m.y - 1000 * m.x[0])
+    study = study_of(m, seed)
+    study.optimize(lambda x: {"y": 0.0}, 2)
+    assert study.history["feasible"].all()
