@@ -23,7 +23,10 @@ from greybox_bo.interrupts import deferred_interrupt
 from greybox_bo.nlp.tee import Relay, relay
 
 SOLVED = (0, 1, 6)  # to the tolerance, to the acceptable level, a square problem's solution
-MUMPS_OPTIONS: dict[str, Any] = {"mumps_permuting_scaling": 0, "mumps_pivtol": 1e-2}
+
+# IPOPT lets MUMPS take pivots down to 1e-6, and the optimisation of a column then diverges. These
+# are MUMPS's own pivot tolerance, and no permutation chosen from the values of the first matrix.
+MUMPS_OPTIONS: dict[str, Any] = {"mumps_pivtol": 1e-2, "mumps_permuting_scaling": 0}
 
 _REALS, _INTEGERS, _VOID = ct.POINTER(ct.c_double), ct.POINTER(ct.c_int), ct.c_void_p
 _INT, _REAL, _BOOL = ct.c_int, ct.c_double, ct.c_bool

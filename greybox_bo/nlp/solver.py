@@ -28,6 +28,7 @@ from greybox_bo.nlp.settings import (
     ipopt_options,
     writer_flag,
 )
+from greybox_bo.nlp.singular import regular_start
 
 logger = logging.getLogger(__name__)
 
@@ -251,6 +252,7 @@ def _run(
     if presolved := _presolved(nlp, config):
         problem, point = presolved, presolved.start(point)
         applied = factors and factors._replace(constraints=factors.constraints[presolved.kept])
+    point.x = regular_start(problem, point.x, options)
     try:
         ipopt.solve(
             problem,
