@@ -10,6 +10,8 @@ from idaes.core import FlowsheetBlock
 from idaes.models.properties.activity_coeff_models.BTX_activity_coeff_VLE import BTXParameterBlock
 from test_solver import hs71
 
+from greybox_bo.nlp import solver
+
 NAME = "greybox_ipopt"
 
 
@@ -62,3 +64,16 @@ def test_mumps_gets_our_settings_unless_the_user_has_others(given, used):
     pyo.SolverFactory(NAME).solve(hs71(), tee=log, options=options)
     assert re.search(rf"mumps_pivtol = {used} +yes", log.getvalue())
     assert re.search(r"mumps_permuting_scaling = 0 +yes", log.getvalue())
+
+
+def test_a_failure_after_our_own_steps_is_tried_again_from_the_users_start(monkeypatch):
+    m, starts = pyo.ConcreteModel(), []
+    m.x = pyo.Var(initialize=1.5)
+    m.cubic = pyo.Constraint(expr=m.x**3 - 3 * m.x == 18)
+    monkeypatch.setattr(solver, "regular_start", lambda nlp, x, options: x + 1e21)
+
+    def note(nlp, mode, count, *_):
+        starts.extend(nlp.get_primals() if count == 0 else [])
+
+    pyo.assert_optimal_termination(pyo.SolverFactory(NAME).solve(m, intermediate_callback=note))
+    assert starts == pytest.approx([1e21, 1.5]) and m.x.value == pytest.approx(3)

@@ -1,5 +1,6 @@
 """`SolverFactory("greybox_ipopt")`: one solve of a Pyomo block, from keywords to results."""
 
+import copy
 import logging
 import shutil
 import time
@@ -36,6 +37,7 @@ NAME = "greybox_ipopt"
 CONSTRAINT_TOLERANCE = 1e-6  # for constraints in which every variable is fixed
 ACCEPTABLE, INFEASIBLE, INVALID_OPTION, INVALID_NUMBER = 1, 2, -12, -13
 STOPPED = (5, -4, -5)  # by the callback or the clock
+BREAKDOWNS = (3, -2, -3, INVALID_NUMBER)  # numerical ones, which other pivots may avoid
 FIRST_ATTEMPT = 200  # iterations in full space, where there is a feasible path to fall back on
 
 
@@ -185,11 +187,17 @@ class GreyboxIpopt:
         config: Settings,
     ) -> ipopt.Iterate:
         options, factors = self._tuned(nlp, options, writer_flag(config, "scale_model"))
-        options = {"honor_original_bounds": "yes"} | ipopt.with_mumps_defaults(options)
+        plain = {"honor_original_bounds": "yes"} | options
+        options = ipopt.with_mumps_defaults(plain)
         if not feasible_path.marked(nlp.compiled.block):
-            return _run(nlp, view, point, options, factors, config)
+            found, prepared = _run(nlp, view, point, options, factors, config)
+            broke_down = found.status in BREAKDOWNS and found.iterations > 0 and options != plain
+            if broke_down or (prepared and found.status not in (*ipopt.SOLVED, *STOPPED)):
+                logger.info("IPOPT ended with status %d; trying its own defaults", found.status)
+                found, _ = _run(nlp, view, point, plain, factors, config, prepare=False)
+            return found
         start = nlp.values.copy()
-        point = _run(nlp, view, point, {"max_iter": FIRST_ATTEMPT} | options, factors, config)
+        point, _ = _run(nlp, view, point, {"max_iter": FIRST_ATTEMPT} | options, factors, config)
         if point.status in (*ipopt.SOLVED, *STOPPED):
             return point
         return feasible_path.solve(nlp, start, options, config.tee) or point
@@ -245,14 +253,18 @@ def _run(
     options: dict[str, Any],
     factors: scaling.Factors | None,
     config: Settings,
-) -> ipopt.Iterate:
+    prepare: bool = True,
+) -> tuple[ipopt.Iterate, bool]:
+    """One run of IPOPT: its last iterate, and whether presolve or steps of ours came first."""
+    point = copy.deepcopy(point)
     callback, running = config.intermediate_callback, ipopt.RunningSolve()
     problem: FullSpaceNlp | PresolvedNlp = nlp
     applied = factors
-    if presolved := _presolved(nlp, config):
+    if presolved := (_presolved(nlp, config) if prepare else None):
         problem, point = presolved, presolved.start(point)
         applied = factors and factors._replace(constraints=factors.constraints[presolved.kept])
-    point.x = regular_start(problem, point.x, options)
+    start = regular_start(problem, point.x, options) if prepare else point.x
+    prepared, point.x = presolved is not None or start is not point.x, start
     try:
         ipopt.solve(
             problem,
@@ -279,4 +291,4 @@ def _run(
         point.status = ACCEPTABLE
     if config.logfile not in (None, options.get("output_file")):  # IPOPT writes only one file
         shutil.copyfile(options["output_file"], config.logfile)
-    return point
+    return point, prepared
