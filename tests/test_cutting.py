@@ -262,6 +262,7 @@ def test_what_cannot_be_copied_is_shared_without_a_word(caplog):
     m = reactor_model()
     m.extra = pyo.Var(pyo.SetOf({"a": 1, "b": 2}.keys()), initialize=2)
     m.extra.fix()
+    m.kinds = pyo.Set(initialize=pyo.SetOf({"c": 3}.keys()))  # in no block's list of components
     m.handle, m.price = threading.Lock(), pyo.ExternalFunction(Simulator().price)
     m.cost.set_value(m.price(m.T) + m.extra["b"] * m.conversion)
     problem = gbo.Problem(m, [m.T, m.tau], [m.conversion])

@@ -33,7 +33,7 @@ class CompiledStep:
         self.compiled = compiled = CompiledModel(step.model)
         self.free = compiled.slots(step.x + step.free)
         free, is_free = set(self.free.tolist()), compiled.translator.is_free
-        unknowns = [slot for slot in range(compiled.size) if is_free[slot] and slot not in free]
+        unknowns = sorted(compiled.in_use - free)
         equations = [r for r in compiled.rows if r.is_equality and not free.issuperset(r.variables)]
         blocks = solve_order(equations, unknowns)
         if blocks is None:

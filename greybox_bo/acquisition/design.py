@@ -17,6 +17,7 @@ POOL = 200
 FAR = 0.75  # of the greatest distance from the points tried; the very farthest is always a corner
 FEWEST_CHECKED = 4  # points of the pool at which even a large white box is solved
 WALKS = 8
+NEAR_A_SOLUTION = (0.2, 0.05, 0.01)  # on the unit box, where equations fail all over it
 
 
 def design_point(
@@ -27,36 +28,50 @@ def design_point(
         first = domain.whole.admitted(domain.snapped(white.operating_point[None]))
         if len(first):
             return first[0]
-    for pool in _pools(domain, evidence, rng):
+    count = max(white.system.affordable(POOL), FEWEST_CHECKED)
+    for pool in _pools(white, domain, evidence, rng):
         fresh = _far_ones_first(pool, domain, evidence)
-        count = max(white.system.affordable(POOL), FEWEST_CHECKED)
-        for part in np.split(fresh, [count])[: 1 + (domain.size < np.inf)]:
-            if len(part := domain.whole.admitted(part)):
-                part = _promising(part, white, evidence)
-                if len(part := _far_ones_first(part, domain, evidence)):
-                    return part[0]
-    if not len(pool) or not domain.whole.holds(pool[:POOL]).any():
-        limits = {id(limit.component): limit.component for limit in domain.whole.limits}
-        raise ProblemError(
-            f"found no point in the box that obeys {listing(limits.values())}. "
-            "Check that these can hold together."
+        for part in (fresh[:count], fresh[count:]) if domain.size < np.inf else (fresh[:count],):
+            part = domain.whole.admitted(part) if len(part) else part
+            if len(part := _far_ones_first(part, domain, evidence)):
+                return _far_ones_first(_promising(part, white, evidence), domain, evidence)[0]
+    if (domain.size < np.inf or not len(fresh)) and domain.whole.holds(pool).any():
+        pool = pool[domain.whole.holds(pool)]
+        raise SearchExhausted(
+            f"all {len(np.unique(pool, axis=0))} possible points have been evaluated or are "
+            "pending. Widen the decisions' bounds to go on."
         )
-    raise SearchExhausted(
-        f"all {len(np.unique(pool[domain.whole.holds(pool)], axis=0))} possible points have been "
-        "evaluated or are pending. Widen the decisions' bounds to go on."
+    limits = {id(limit.component): limit.component for limit in domain.whole.limits}
+    raise ProblemError(
+        f"found no {'new ' * bool(evidence.steps)}point in the box that obeys "
+        f"{listing(limits.values())}. Check that these can hold together"
+        + (
+            ", and that the equations behind them have a solution."
+            if domain.implicit_limits
+            else "."
+        )
     )
 
 
-def _pools(domain: Domain, evidence: Evidence, rng: np.random.Generator) -> Iterator[np.ndarray]:
-    """Admissible points, in ever wider choice."""
+def _pools(
+    white: WhiteBox, domain: Domain, evidence: Evidence, rng: np.random.Generator
+) -> Iterator[np.ndarray]:
+    """Points that obey the closed-form limits, each pool for when the one before is of no use."""
+
+    def within(part: Domain, size: int = POOL) -> np.ndarray:
+        return part.admitted(part.from_unit(rng.random((size, len(part.lower)))))
+
     if (near := schedule.region(evidence, domain)) is not domain:
-        yield near.admitted(near.from_unit(rng.random((POOL, len(domain.lower)))))
+        yield within(near)
     for size, listed in ((POOL, POOL), (20 * POOL, LARGEST_LISTED)):
         if domain.size <= listed:
             pool = rng.permutation(domain.every_point())
             yield pool[domain.holds(pool)]
         else:
-            yield domain.admitted(domain.from_unit(rng.random((size, len(domain.lower)))))
+            yield within(domain, size)
+    if domain.size == np.inf and domain.implicit_limits:
+        for reach in NEAR_A_SOLUTION:
+            yield within(domain.around(white.known(evidence.solutions)[0][white.x], reach))
 
 
 def _far_ones_first(pool: np.ndarray, domain: Domain, evidence: Evidence) -> np.ndarray:

@@ -118,6 +118,11 @@ class CompiledModel:
         """The Pyomo Vars by slot, fixed ones too."""
         return self._variables
 
+    @property
+    def in_use(self) -> set[int]:
+        """The free slots that some row or the objective depends on, unlike z in 0 * z."""
+        return {slot for row in (*self.rows, self.objective) for slot in row.variables}
+
     def slots(self, variables: Any) -> np.ndarray:
         """The slots of these Vars. One that no row reads gets a slot now."""
         slots = []

@@ -7,6 +7,7 @@ from collections.abc import ItemsView, Iterator, KeysView, ValuesView
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.core.base.component import Component
 
 logger = logging.getLogger(__name__)
 
@@ -36,7 +37,7 @@ def quiet_clone(model: Any) -> tuple[Any, dict[Any, Any]]:
     finally:
         source.removeFilter(passes)
     fields = {field for _, field in lost}
-    for part in _parts(model) if lost else ():
+    for part in _parts(model, memo) if lost else ():
         for field in fields:
             twin = memo.get(id(part), part)
             if _field(twin, field) is None and (kept := _field(part, field)) is not None:
@@ -52,7 +53,11 @@ def quiet_clone(model: Any) -> tuple[Any, dict[Any, Any]]:
     return clone, memo
 
 
-def _parts(model: Any) -> Iterator[Any]:
+def _parts(model: Any, memo: dict[Any, Any]) -> Iterator[Any]:
+    # Pyomo keeps the fields that it has copied. Among them are sets that no block lists.
+    for fields in memo.get("__auto_slots__", ()):
+        if isinstance(fields, list):
+            yield from (part for part in fields if isinstance(part, Component))
     for block in model.block_data_objects():
         yield block
         for component in block.component_objects(descend_into=False):

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 NEIGHBOURS = 3  # known solutions to start from
 SCATTERED_STARTS = 16
 STRIDES = 200  # of a walk
+OPTIONS = {"max_iter": 200, "bound_push": 1e-8, "mu_init": 1e-6}  # IPOPT stays near the start
 
 
 class RootFinder:
@@ -37,9 +38,9 @@ class RootFinder:
             found |= bool(self._system.solve(values).any())
             yield values
         if not found and not self._system.is_explicit:
-            for values in self._last_resorts(given):
-                self._system.solve(values)
-                yield values
+            values = self._by_ipopt(given)
+            self._system.solve(values)
+            yield values
 
     def nearest(self, x: np.ndarray, known: Sequence[np.ndarray], count: int = 1) -> np.ndarray:
         """For each of the points `x`, the places in `known` of its nearest, (N, count)."""
@@ -49,9 +50,15 @@ class RootFinder:
 
     @cached_property
     def initial(self) -> list[np.ndarray]:
-        """The solution at the model's initial values, alone in a list, if there is one."""
+        """A solution to start from, alone in a list, if one can be found.
+
+        It is the one at the model's initial values, or else one at whatever x and y IPOPT finds.
+        """
         values = self._white.start[None].copy()
-        return list(values[self._system.solve(values)])
+        if not self._system.solve(values)[0] and not self._system.is_explicit:
+            values = self._by_ipopt(None)
+            self._system.solve(values)
+        return list(values[np.isfinite(values[:, self._system.unknowns]).all(axis=1)])
 
     def _starts(self, given: np.ndarray, known: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
         yield self._at(given, self._white.start[None])
@@ -67,11 +74,6 @@ class RootFinder:
                 if np.isfinite(walked[0, self._system.unknowns]).all():
                     break
         yield self._at(given, self._scattered)
-
-    def _last_resorts(self, given: np.ndarray) -> Iterator[np.ndarray]:
-        yield from self._by_ipopt(given)
-        for values in self._anywhere:
-            yield self._walked(given, values[0])
 
     def _at(self, given: np.ndarray, starts: np.ndarray) -> np.ndarray:
         values = starts.copy()
@@ -97,14 +99,8 @@ class RootFinder:
         values[:, unknowns] = np.where(np.isfinite(across), across, np.clip(around, low, high))
         return values
 
-    @cached_property
-    def _anywhere(self) -> list[np.ndarray]:
-        """For a model whose initial values lead to no solution: one at whatever x and y."""
-        found = [] if self.initial else self._by_ipopt(None)
-        return [values for values in found if self._system.solve(values)[0]]
-
-    def _by_ipopt(self, given: np.ndarray | None) -> list[np.ndarray]:
-        """What IPOPT makes of the equations from the initial values, if it converges."""
+    def _by_ipopt(self, given: np.ndarray | None) -> np.ndarray:
+        """What IPOPT makes of the equations from the initial values: one row, or none."""
         (model, twin, solver), start = self._simulation, self._white.start
         for slot in twin.keys() & {*self._system.unknowns.tolist(), *self._given.tolist()}:
             twin[slot].unfix()
@@ -112,10 +108,10 @@ class RootFinder:
         for slot, value in () if given is None else zip(self._given, given, strict=True):
             twin[slot].fix(float(value), skip_validation=True)
         if not pyo.check_optimal_termination(solver.solve(model)):
-            return []
+            return np.empty((0, len(start)))
         values = start.copy()
         values[list(twin)] = [variable.value for variable in twin.values()]
-        return [values[None]]
+        return values[None]
 
     @cached_property
     def _simulation(self) -> tuple[Any, dict[int, Any], GreyboxIpopt]:
@@ -130,4 +126,4 @@ class RootFinder:
         for slot in white.x:
             bounds = twin[slot].bounds
             twin[slot].domain, twin[slot].bounds = pyo.Reals, bounds
-        return model, twin, GreyboxIpopt(options={"max_iter": 200})
+        return model, twin, GreyboxIpopt(options=OPTIONS, writer_config={"scale_model": True})

@@ -58,8 +58,7 @@ class WhiteBox:
         self.sign = 1.0 if compiled.objective.source.sense == pyo.minimize else -1.0
 
         x, y = set(self.x.tolist()), set(self.y.tolist())
-        free = np.flatnonzero(compiled.translator.is_free).tolist()
-        states = [slot for slot in free if slot not in x and slot not in y]
+        states = sorted(compiled.in_use.union(*(u.tolist() for u in self.inputs)) - x - y)
         self._check_continuous([*y, *states])
         equations = [r for r in compiled.rows if r.is_equality and not x.issuperset(r.variables)]
         blocks = solve_order(equations, states)
