@@ -86,6 +86,16 @@ def test_the_returned_nlp_answers_as_cyipopts_does(stock_library):  # noqa: F811
         assert ours[name] == pytest.approx(expected, abs=1e-5), name
 
 
+def test_primals_come_in_the_order_of_an_nl_file(solver):
+    m = pyo.ConcreteModel()
+    m.flat, m.goal, m.row, m.both = (pyo.Var(initialize=1) for _ in range(4))
+    m.tie = pyo.Constraint(expr=m.flat == m.row**2 + m.both**2)
+    m.cost = pyo.Objective(expr=m.flat + (m.goal - 3) ** 2 + (m.both - 2) ** 2)
+    nlp = solver.solve(m, return_nlp=True)[1]
+    assert nlp.primals_names() == ["both", "row", "goal", "flat"]
+    assert nlp.get_primals() == pytest.approx([1, 0, 3, 1], abs=1e-6)
+
+
 def test_the_returned_nlp_stays_at_its_own_solution(solver):
     m = hs71()
     nlp = solver.solve(m, return_nlp=True)[1]
@@ -105,8 +115,15 @@ def test_an_undefined_value_is_named_and_halts_only_on_request(solver):
     solver.solve(m)
     assert m.x.value == pytest.approx(0.1)
     m.y = pyo.Var(initialize=0)
-    m.root = pyo.Constraint(expr=pyo.sqrt(m.y) == m.x)
-    assert "a derivative of 'root'" in solver.solve(m).solver.message
+    m.root = pyo.Constraint(expr=pyo.log(m.y) == m.x)
+    assert "infinite: 'root'" in solver.solve(m).solver.message
+
+    class Steep(Square):
+        def evaluate_jacobian_outputs(self):
+            return np.array([[np.inf, 1.0]])
+
+    message = solver.solve(boxed(Steep())).solver.message
+    assert "a derivative of 'box.output_constraints[out]'" in message
 
 
 @pytest.mark.parametrize("kind", ["foreign", "ours"])

@@ -25,6 +25,23 @@ class FullSpaceNlp:
         self.columns = np.full(compiled.size, -1)  # by slot
         self.columns[self.free] = np.arange(len(self.free))
 
+    def order_as_ampl(self) -> None:
+        """Put the variables in the order of an .nl file, for scripts that read them by position.
+
+        First come those that are nonlinear in both the constraints and the objective, then in the
+        constraints only, then in the objective only. With a grey box PyNumero sorts them by name
+        instead. Call `refresh` afterwards.
+        """
+        if _has_grey_box(self.compiled):
+            self.free = _by_name(self.compiled, self.free)
+        else:
+            in_rows, in_goal = (
+                np.isin(self.free, RowSet(self.compiled.translator, rows).hessian_slots)
+                for rows in (self.rows, [self.compiled.objective])
+            )
+            self.free = self.free[np.lexsort((~in_goal, ~in_rows))]
+        self.columns[self.free] = np.arange(len(self.free))
+
     def refresh(self, exact_hessian: bool) -> None:
         compiled = self.compiled
         self.values = compiled.translator.values()
@@ -194,7 +211,18 @@ def _free_slots(compiled: CompiledModel) -> np.ndarray:
     """In the order of their declaration or, as PyNumero has it with a grey box, of their names."""
     slots, sources = np.flatnonzero(compiled.translator.is_free), compiled.translator.sources
     if compiled.foreign_boxes:
-        return np.array(sorted(slots, key=lambda slot: str(sources[slot])), dtype=int)
+        return _by_name(compiled, slots)
+    if _has_grey_box(compiled):  # a step's model, which is made too often to sort it unasked
+        return slots
     declared = compiled.block.component_data_objects(pyo.Var)
     place = {id(variable): i for i, variable in enumerate(declared)}
     return slots[np.argsort([place.get(id(sources[s]), len(place)) for s in slots], kind="stable")]
+
+
+def _by_name(compiled: CompiledModel, slots: np.ndarray) -> np.ndarray:
+    return slots[np.argsort([str(compiled.translator.sources[slot]) for slot in slots])]
+
+
+def _has_grey_box(compiled: CompiledModel) -> bool:
+    ours = any(isinstance(row.source, tuple) for row in compiled.rows)
+    return ours or bool(compiled.foreign_boxes)

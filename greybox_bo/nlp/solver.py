@@ -141,6 +141,8 @@ class GreyboxIpopt:
         config = self.config(settings, preserve_implicit=True)
         options = ipopt_options(config)
         nlp = self._translated(model)
+        if config.return_nlp or config.intermediate_callback is not None:
+            nlp.order_as_ampl()
         if config.return_nlp:
             self._nlp = None  # it is the caller's now, and a later solve must not move it
         nlp.refresh(exact_hessian=options.get("hessian_approximation") != "limited-memory")
