@@ -267,6 +267,15 @@ def test_presolve_hides_no_infeasibility_no_step_and_no_dual(solver):
     assert m.dual[m.stepped] == pytest.approx(-4)
 
 
+@pytest.mark.parametrize("limit, ending", [(2, Ending.optimal), (1, Ending.infeasible)])
+def test_a_model_held_by_equal_bounds_is_only_checked(solver, limit, ending):
+    m = nearest()
+    m.x.bounds = 2, 2
+    m.limit = pyo.Constraint(expr=m.x <= limit)
+    assert solver.solve(m).solver.termination_condition == ending
+    assert m.x.value == 2
+
+
 def balance(heat):
     """Terms of 1e10, whose rounding errors are far above IPOPT's tolerance."""
     m = pyo.ConcreteModel()

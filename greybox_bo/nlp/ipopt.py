@@ -49,6 +49,7 @@ _INTEGER_OPTIONS = {
     *("ma57_pivot_order", "ma57_node_amalgamation", "ma57_small_pivot_flag", "ma77_print_level"),
     *("ma77_nemin", "ma86_print_level", "ma86_nemin", "ma97_print_level", "ma97_nemin"),
 }
+_FIXED_TOLERANCE = 1e-6  # for constraints that no variable can change
 _LOCK = threading.RLock()  # MUMPS keeps global state
 
 
@@ -184,10 +185,13 @@ def solve(
     Unless `halt`, a NaN or an `ArithmeticError` only makes IPOPT shorten its step. `tee` is True,
     or the streams or loggers that get the log. `running` can be read from `on_iteration`.
     """
+    if len(point.x) and np.array_equal(*bounds):  # which crashes the IPOPT in CasADi 3.7
+        return _only_check(nlp, point, bounds[0], constraint_bounds)
     ipopt, running = library(), running or RunningSolve()
     level = options.get("print_level", 5)  # for the files; IPOPT itself prints nothing
     options = {"sb": "yes", "option_file_name": "", "file_print_level": level, **options}
     options["print_level"] = 0
+    options.setdefault("linear_solver", "mumps")  # the IPOPT in CasADi 3.7 would take SPRAL
     limits = [np.ascontiguousarray(b, dtype=float) for b in (*bounds, *constraint_bounds)]
     # Raised on the way into a C callback, a KeyboardInterrupt would be swallowed.
     with _LOCK, relay(tee) as log, deferred_interrupt() as errors, np.errstate(all="ignore"):
@@ -218,6 +222,20 @@ def solve(
         finally:
             running._problem = None
             ipopt.FreeIpoptProblem(problem)
+
+
+def _only_check(
+    nlp: Nlp, point: Iterate, x: np.ndarray, constraint_bounds: tuple[np.ndarray, np.ndarray]
+) -> None:
+    """End as IPOPT does where equal bounds hold every variable."""
+    point.x[:] = x
+    with np.errstate(all="ignore"):
+        point.objective, bodies = float(nlp.objective(point.x)), nlp.constraints(point.x)
+        slopes = nlp.gradient(point.x)
+        holds = np.all(np.abs(bodies - np.clip(bodies, *constraint_bounds)) <= _FIXED_TOLERANCE)
+    point.lower_multipliers[:], point.upper_multipliers[:] = slopes.clip(0), (-slopes).clip(0)
+    point.multipliers[:] = 0
+    point.status = (0 if holds else 2) if np.isfinite([point.objective, *bodies]).all() else -13
 
 
 def _pointer(array: np.ndarray) -> Any:

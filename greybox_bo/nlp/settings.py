@@ -126,5 +126,5 @@ def ipopt_options(settings: Settings) -> dict[str, Any]:
     for name, choices in _HSL_CHOICES.items():
         if str(options.get(name)).lower() in choices and "hsllib" not in options:
             # IDAES asks for these by default, and no wheel may ship them.
-            logger.info("%s=%s needs HSL; using IPOPT's default", name, options.pop(name))
+            logger.info("%s=%s needs HSL and is left out", name, options.pop(name))
     return options
