@@ -33,6 +33,7 @@ SAME_POINT = 1e-5  # on the unit box
 APART_FROM_PENDING = 0.02
 APART_FROM_FAILED = 1e-3
 WELL_AWAY = 0.1
+FAIR_TRY = 4  # trials, before which a model that finds nothing feasible may just know too little
 CENTRES = 3  # best observations to scatter candidates around
 
 
@@ -157,7 +158,7 @@ class Search:
         if not search.feasible and plan.stance.margin > 0 and plan.watched:
             plan.stance = schedule.hopeful(plan.stance.kappa)
             search = self._refined(plan, x, own)
-        if not search.feasible and len(search.points):
+        if not search.feasible and len(search.points) and plan.evidence.steps >= FAIR_TRY:
             self.obstacles.warn_if_infeasible(plan.evidence)
         return search.ranked()
 

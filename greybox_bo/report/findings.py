@@ -19,8 +19,8 @@ from greybox_bo.study.study import Study
 
 DEVIATIONS = 2  # on each side, in every band and error bar
 FEWEST_FOR_PARITY = 3  # with fewer, the point left out has set the GP's own mean and scale
-SLICE_POINTS = 81
-SAMPLES = 256  # of a region; Sobol' points need a power of two
+SLICE_POINTS, FEWEST_SLICE_POINTS = 81, 21  # a large model gets fewer
+SAMPLES, FEWEST_SAMPLES = 256, 32  # of a region; Sobol' points need a power of two
 NEAR = 0.05  # of each decision's range, on each side
 
 
@@ -107,8 +107,9 @@ class Findings:
     def slices(self) -> list[Slice]:
         predictor, domain = self._predictor, self.problem._domain
         centre, found = np.array(list(self.anchor.x.values()), dtype=float), []
+        count = max(self.problem._white.system.affordable(SLICE_POINTS), FEWEST_SLICE_POINTS)
         for j in np.flatnonzero(domain.varies):
-            x = np.linspace(domain.lower[j], domain.upper[j], SLICE_POINTS)
+            x = np.linspace(domain.lower[j], domain.upper[j], count)
             x = np.union1d(x.round() if domain.is_integer[j] else x, centre[j : j + 1])
             points = np.tile(centre, (len(x), 1))
             points[:, j] = x
@@ -126,6 +127,7 @@ class Findings:
         if white.uncertain.isdisjoint(white.compiled.objective.variables):
             raise NothingToShow("The objective depends on no intermediate, so it is certain.")
         unit = qmc.Sobol(len(centre), seed=0).random(SAMPLES)
+        unit = unit[: max(white.system.affordable(SAMPLES), FEWEST_SAMPLES)]
         reach = np.maximum(NEAR * domain.width, domain.is_integer)
         low, high = domain.snapped(centre - reach), domain.snapped(centre + reach)
         regions = {
@@ -158,7 +160,7 @@ class Findings:
         white = self.problem._white
         if not white.limits or not np.isfinite([*y, objective]).all():
             return False
-        solution = white.solve(x, y, [self._solutions[self.anchor.number]])
+        solution = white.solve(x, y, list(self._solutions.values()))
         return solution.exists and not solution.feasible
 
     def _require_observations(self) -> None:
