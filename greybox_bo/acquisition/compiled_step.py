@@ -66,14 +66,18 @@ class CompiledStep:
         """Take in refitted GPs, the block's Params, and the solutions to start from."""
         for name, embedding in self.step.gp.items():
             embedding.update(gps[name])
-        sources = self.compiled.translator.sources
-        self._start[self._parameters] = [sources[slot].value for slot in self._parameters]
+        self.read_parameters()
         white = self.step.white
         known = np.array(
             [white.start] if self.system.is_explicit else white.known(evidence.solutions)
         )
         self._known = known[:, white.x], known[:, self._origins]
         self._tolerances = evidence.tolerances(white.limits)
+
+    def read_parameters(self) -> None:
+        """Take in new values of the block's Params."""
+        sources = self.compiled.translator.sources
+        self._start[self._parameters] = [sources[slot].value for slot in self._parameters]
 
     @property
     def box(self) -> tuple[np.ndarray, np.ndarray]:

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Callable
-from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,13 +51,18 @@ class Solved(NamedTuple):
 
     points: np.ndarray
     states: np.ndarray
-    outputs: np.ndarray  # the objective, then the limits
+    objective: np.ndarray
+    violation: np.ndarray  # of all limits, each in units of its spread
+    admissible: np.ndarray  # whether it keeps the limits that do not depend on y
+
+    def sorted(self) -> "Solved":
+        return self.at(np.lexsort((self.objective, self.violation)))
 
     def at(self, rows: Any) -> "Solved":
         return Solved(*(part[rows] for part in self))
 
     def followed_by(self, others: "Solved") -> "Solved":
-        return Solved(*map(np.vstack, zip(self, others, strict=True)))
+        return Solved(*map(np.concatenate, zip(self, others, strict=True)))
 
 
 class Multistart:
@@ -76,8 +80,7 @@ class Multistart:
         self._basin = SAME_BASIN * self._width
         self._bounds = step.limit_bounds
         self._slack = np.where(step.is_strict, 0.0, LIMIT_TOLERANCE)
-        self._found = self._evaluate(candidates, explores * step.system.affordable(WALKS))
-        outputs = self._found.outputs
+        points, states, outputs = self._solve(candidates, explores * step.system.affordable(WALKS))
         self._scales = np.ones(outputs.shape[1])
         if len(outputs):
             low, high = np.quantile(outputs, [0.1, 0.9], axis=0)
@@ -87,8 +90,9 @@ class Multistart:
             gap = low[0] - outputs[:, 0].min()
             self._scales[0] = max(gap, 1e-6 * abs(low[0])) or self._scales[0]
         # A limit that no candidate breaks stays out of IPOPT's way until a solution does.
-        self._binding = (self._excess(outputs) > 0).any(axis=0) | np.equal(*self._bounds)
-        self._found = self._sorted(self._found)
+        excess = self._excess(outputs)
+        self._binding = excess.any(axis=0) | np.equal(*self._bounds)
+        self._found = self._judged(points, states, outputs, excess).sorted()
 
     @property
     def points(self) -> np.ndarray:
@@ -96,17 +100,25 @@ class Multistart:
 
     @property
     def feasible(self) -> bool:
-        return len(self.points) > 0 and self._violation(self._found.outputs[:1])[0] == 0
+        return len(self.points) > 0 and self._found.violation[0] == 0
 
     def ranked(self) -> Solved:
         """Without the points that break a limit which does not depend on y."""
-        return self._found.at(~self._excess(self._found.outputs)[:, self._step.is_strict].any(1))
+        return self._found.at(self._found.admissible)
 
     def add(self, points: np.ndarray) -> None:
         self._keep(self._evaluate(points, 0))
 
-    def refine(self, starts: int, solver: LocalSolver | None = None) -> None:
-        """Solve from the best points that lie apart, then search the integers around the best."""
+    def refine(
+        self,
+        starts: int,
+        solver: LocalSolver | None = None,
+        gives_up: Callable[[np.ndarray], bool] | None = None,
+    ) -> None:
+        """Solve from the best points that lie apart, then search the integers around the best.
+
+        The later starts are left out once `gives_up` is true of the best point.
+        """
         solve = solver or self._reduced_solve
         step, extra = self._step, len(self._step.step.free)
         varies = step.box[1] > step.box[0]
@@ -114,8 +126,14 @@ class Multistart:
         continuous = varies & ~integer
         if not starts or not len(self.points):
             return
-        if continuous.any() and not any(self._descend(solve, self._spaced(starts), continuous)):
-            logger.warning("IPOPT failed from every start; using the best screened point")
+        if continuous.any():
+            spaced, worked = self._spaced(starts), False
+            for i in range(len(spaced.points)):
+                worked |= self._descend(solve, spaced.at(i), continuous)
+                if worked and gives_up and gives_up(self.points[0]):
+                    break
+            if not worked:
+                logger.warning("IPOPT failed from every start; using the best screened point")
         if not integer.any():
             return
         tried = {self.points[0, integer].tobytes()}
@@ -123,34 +141,33 @@ class Multistart:
         proposals = [] if relaxed is None else [np.where(integer, np.round(relaxed[0]), relaxed[0])]
         moves = np.eye(len(integer))[integer]
         for _ in range(INTEGER_ROUNDS):
-            best, states, _ = self._found.at(0)
+            best, states = self.points[0], self._found.states[0]
             proposals += [*(best + moves), *(best - moves)]
-            near = self._sorted(self._beside(np.clip(proposals, *step.box), best, states))
+            near = self._beside(np.clip(proposals, *step.box), best, states).sorted()
             self._keep(near)
             fresh = [i for i, p in enumerate(near.points) if p[integer].tobytes() not in tried]
-            if continuous.any():
-                tried.update(point[integer].tobytes() for point in near.points[fresh[:starts]])
-                self._descend(solve, near.at(fresh[:starts]), continuous)
+            for i in fresh[:starts] if continuous.any() else ():
+                tried.add(near.points[i, integer].tobytes())
+                self._descend(solve, near.at(i), continuous)
             if np.array_equal(self.points[0, integer], best[integer]):
                 break
             proposals = []
 
-    def _descend(self, solve: LocalSolver, starts: Solved, moving: np.ndarray) -> list[bool]:
-        """Keep what a solve from each start reaches. Which of them got anywhere?"""
-        (lower, upper), near, worked = self._step.box, AT_BOUND * self._width, []
-        for start, states in zip(starts.points, starts.states, strict=True):
-            worked.append((reached := solve(start, states, moving)) is not None)
-            if reached is not None:
-                point = reached[0]
-                self._ends.append(point)
-                # An interior-point method stops just short of a bound.
-                snapped = np.where(point > upper - near, upper, point)
-                snapped = np.where(point < lower + near, lower, snapped)
-                found = self._beside(snapped[None], *reached)
-                if (snapped != point).any() and not (self._violation(found.outputs) == 0).any():
-                    found = found.followed_by(self._beside(point[None], *reached))
-                self._keep(found)
-        return worked
+    def _descend(self, solve: LocalSolver, start: Solved, moving: np.ndarray) -> bool:
+        """Keep what a solve from this one point reaches. Did it get anywhere?"""
+        if (reached := solve(start.points, start.states, moving)) is None:
+            return False
+        point, (lower, upper), near = reached[0], self._step.box, AT_BOUND * self._width
+        self._ends.append(point)
+        # An interior-point method stops just short of a bound.
+        snapped = np.where(
+            point < lower + near, lower, np.where(point > upper - near, upper, point)
+        )
+        found = self._beside(snapped[None], *reached)
+        if (snapped != point).any() and found.violation.all():
+            found = found.followed_by(self._beside(point[None], *reached))
+        self._keep(found)
+        return True
 
     def _beside(self, points: np.ndarray, solved: np.ndarray, states: np.ndarray) -> Solved:
         """These points, admitted, and solved from a point nearby whose states are known."""
@@ -190,7 +207,7 @@ class Multistart:
                 break
             self._binding |= broken
         cost = np.where(np.isfinite(outputs).all(axis=1), outputs[:, 0], np.inf)
-        best = np.lexsort((cost, self._violation(outputs)))[0]
+        best = np.lexsort((cost, self._excess(outputs).sum(axis=1)))[0]
         return nlp.visited[best][0][step.free], step.states(nlp.visited[best][0])
 
     def _referee(self, nlp: ReducedNlp) -> Callable[..., bool]:
@@ -198,7 +215,7 @@ class Multistart:
 
         It will not if it is too slow, or is arriving where an earlier solve has ended.
         """
-        leader = self._found.outputs[0, 0] / self._scales[0] if self.feasible else np.inf
+        leader = self._found.objective[0] / self._scales[0] if self.feasible else np.inf
         course: list[float] = []
 
         def goes_on(
@@ -224,14 +241,26 @@ class Multistart:
         return self._found.at(np.flatnonzero(~overshadowed)[:count])
 
     def _evaluate(self, points: np.ndarray, walks: int, origin: Origin | None = None) -> Solved:
-        """Those of the points at which the model has a solution."""
+        points, states, outputs = self._solve(points, walks, origin)
+        return self._judged(points, states, outputs, self._excess(outputs))
+
+    def _solve(
+        self, points: np.ndarray, walks: int, origin: Origin | None = None
+    ) -> list[np.ndarray]:
+        """The points at which the model has a solution, their states, and the outputs there."""
         step, parts = self._step, []
         for part in step.batches(points):
             values, solved = step.complete(part, origin, walks)
             outputs = step.reduced.outputs(values)
             usable = solved & np.isfinite(outputs).all(axis=1)
-            parts.append(Solved(part, step.states(values), outputs).at(usable))
-        return reduce(Solved.followed_by, parts)
+            parts.append((part[usable], step.states(values)[usable], outputs[usable]))
+        return [np.concatenate(arrays) for arrays in zip(*parts, strict=True)]
+
+    def _judged(
+        self, points: np.ndarray, states: np.ndarray, outputs: np.ndarray, excess: np.ndarray
+    ) -> Solved:
+        admissible = ~excess[:, self._step.is_strict].any(axis=1)
+        return Solved(points, states, outputs[:, 0], excess.sum(axis=1), admissible)
 
     def _excess(self, outputs: np.ndarray) -> np.ndarray:
         lower, upper = self._bounds
@@ -239,11 +268,5 @@ class Multistart:
             excess = np.maximum(lower - outputs[:, 1:], outputs[:, 1:] - upper) / self._scales[1:]
         return np.where(excess <= self._slack, 0.0, excess)
 
-    def _violation(self, outputs: np.ndarray) -> np.ndarray:
-        return self._excess(outputs).sum(axis=1)
-
     def _keep(self, more: Solved) -> None:
-        self._found = self._sorted(self._found.followed_by(more))
-
-    def _sorted(self, found: Solved) -> Solved:
-        return found.at(np.lexsort((found.outputs[:, 0], self._violation(found.outputs))))
+        self._found = self._found.followed_by(more).sorted()

@@ -2,6 +2,7 @@
 
 import copy
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -130,7 +131,12 @@ class Search:
         if not len(x):
             return None
         own = rng.random((len(x), len(step.step.free)))
-        ranked = self._ranked(plan, x, own)
+
+        def will_be_retried(point: np.ndarray) -> bool:
+            is_new = self._is_new(point[None, : x.shape[1]], evidence)[0]
+            return not is_new and schedule.bolder(plan.stance, evidence, domain) is not None
+
+        ranked = self._ranked(step, plan, x, own, will_be_retried)
         if 2 * len(ranked.points) < len(x):
             self.obstacles.warn_if_unsolvable(evidence)
         if not len(ranked.points):
@@ -140,11 +146,11 @@ class Search:
             if not self._is_known_to_break(ranked.points[:1, : x.shape[1]], evidence):
                 break
             plan.stance = warier
-            ranked = self._ranked(plan, x, own).followed_by(ranked)
+            ranked = self._ranked(step, plan, x, own).followed_by(ranked)
         new = self._is_new(ranked.points[:, : x.shape[1]], evidence)
         if not new[0] and (bolder := schedule.bolder(plan.stance, evidence, domain)):
             plan.stance = bolder
-            ranked = self._ranked(plan, x, own).followed_by(ranked)
+            ranked = self._ranked(step, plan, x, own).followed_by(ranked)
             new = self._is_new(ranked.points[:, : x.shape[1]], evidence)
         if new[0]:
             return ranked.at(0)
@@ -152,26 +158,35 @@ class Search:
         away = domain.nearest(ranked.points[:, : x.shape[1]], evidence.tried)[1] > WELL_AWAY
         return ranked.at((away if away.any() else new).argmax()) if new.any() else None
 
-    def _ranked(self, plan: Plan, x: np.ndarray, own: np.ndarray) -> Solved:
+    def _ranked(
+        self,
+        step: CompiledStep,
+        plan: Plan,
+        x: np.ndarray,
+        own: np.ndarray,
+        gives_up: Callable[[np.ndarray], bool] | None = None,
+    ) -> Solved:
         """These decisions, with the method's `own` variables, and what IPOPT makes of them."""
-        search = self._refined(plan, x, own)
+
+        def refined() -> Multistart:
+            self._take_stance(step, plan)
+            search = Multistart(step, np.hstack([x, own]), explores=plan.stance.margin <= 0)
+            starts, solver = self._method.starts, self._local_solver(plan)
+            if own.size and len(search.points):
+                # Random values of the method's own variables say little about a candidate.
+                # Those that are best at one point are mostly good at the others too.
+                search.refine(min(starts, 1), solver)
+                search.add(np.hstack([x, np.tile(search.points[0, x.shape[1] :], (len(x), 1))]))
+            search.refine(starts, solver, gives_up)
+            return search
+
+        search = refined()
         if not search.feasible and plan.stance.margin > 0 and plan.watched:
             plan.stance = schedule.hopeful(plan.stance.kappa)
-            search = self._refined(plan, x, own)
+            search = refined()
         if not search.feasible and len(search.points) and plan.evidence.steps >= FAIR_TRY:
             self.obstacles.warn_if_infeasible(plan.evidence)
         return search.ranked()
-
-    def _refined(self, plan: Plan, x: np.ndarray, own: np.ndarray) -> Multistart:
-        search = Multistart(self._reusable(plan), np.hstack([x, own]), plan.stance.margin <= 0)
-        starts, solver = self._method.starts, self._local_solver(plan)
-        if own.size and len(search.points):
-            # Random values of the method's own variables say little about a candidate.
-            # Those that are best at one point are mostly good at the others too.
-            search.refine(min(starts, 1), solver)
-            search.add(np.hstack([x, np.tile(search.points[0, x.shape[1] :], (len(x), 1))]))
-        search.refine(starts, solver)
-        return search
 
     def _is_new(self, x: np.ndarray, evidence: Evidence) -> np.ndarray:
         noisy = any(y.noise for y in self._problem.intermediates)
@@ -220,11 +235,15 @@ class Search:
         return CompiledStep(step, self._domain)
 
     def _fill(self, step: CompiledStep, plan: Plan) -> None:
+        self._method._redraw(step.step, plan.seed)
+        step.update(plan.gps, plan.evidence)
+        step.domain = schedule.region(plan.evidence, self._domain)
+        self._take_stance(step, plan)
+
+    def _take_stance(self, step: CompiledStep, plan: Plan) -> None:
         block = step.step.block
         block.kappa, block.margin = plan.stance.kappa, plan.stance.margin
         backoffs = schedule.backoffs(plan.stance, plan.evidence, self._domain, list(plan.watched))
         for name, backoff in zip(step.step.limits, backoffs.tolist(), strict=True):
             block.backoff[name] = backoff
-        self._method._redraw(step.step, plan.seed)
-        step.update(plan.gps, plan.evidence)
-        step.domain = schedule.region(plan.evidence, self._domain)
+        step.read_parameters()
