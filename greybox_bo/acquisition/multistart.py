@@ -16,6 +16,7 @@ logger = logging.getLogger(__name__)
 LIMIT_TOLERANCE = 1e-6  # of a limit's spread over the candidates
 START_SPACING = 0.15  # on the unit box; less where the candidates lie denser
 LEADERS = 400  # candidates among which the starts are sought
+AT_ONCE = 50  # of those leaders
 AT_BOUND = 1e-5  # on the unit box
 INTEGER_ROUNDS = 3
 WALKS = 32  # fewer in a large model
@@ -237,8 +238,15 @@ class Multistart:
         leaders = self.points[:LEADERS]
         unit = (leaders / self._width)[:, : self._decisions]
         nearby = min(START_SPACING, 2 * len(self.points) ** (-1 / self._decisions))
-        overshadowed = np.tril(cdist(unit, unit, "chebyshev") < nearby, -1).any(axis=1)
-        return self._found.at(np.flatnonzero(~overshadowed)[:count])
+        chosen: list[int] = []
+        for first in range(0, len(unit), AT_ONCE):  # the first few nearly always suffice
+            near = (
+                cdist(unit[first : first + AT_ONCE], unit[: first + AT_ONCE], "chebyshev") < nearby
+            )
+            chosen += (first + np.flatnonzero(~np.tril(near, first - 1).any(axis=1))).tolist()
+            if len(chosen) >= count:
+                break
+        return self._found.at(np.array(chosen[:count], dtype=int))
 
     def _evaluate(self, points: np.ndarray, walks: int, origin: Origin | None = None) -> Solved:
         points, states, outputs = self._solve(points, walks, origin)

@@ -150,6 +150,9 @@ class Search:
         new = self._is_new(ranked.points[:, : x.shape[1]], evidence)
         if not new[0] and (bolder := schedule.bolder(plan.stance, evidence, domain)):
             plan.stance = bolder
+            # If the known point is still the best, IPOPT sees that soonest by starting there.
+            known = np.split(ranked.points[:1], [x.shape[1]], axis=1)
+            x, own = np.vstack([x, known[0]]), np.vstack([own, known[1]])
             ranked = self._ranked(step, plan, x, own).followed_by(ranked)
             new = self._is_new(ranked.points[:, : x.shape[1]], evidence)
         if new[0]:
