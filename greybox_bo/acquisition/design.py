@@ -42,14 +42,10 @@ def design_point(
             "pending. Widen the decisions' bounds to go on."
         )
     limits = {id(limit.component): limit.component for limit in domain.whole.limits}
+    also = ", and that the equations behind them have a solution" if domain.implicit_limits else ""
     raise ProblemError(
         f"found no {'new ' * bool(evidence.steps)}point in the box that obeys "
-        f"{listing(limits.values())}. Check that these can hold together"
-        + (
-            ", and that the equations behind them have a solution."
-            if domain.implicit_limits
-            else "."
-        )
+        f"{listing(limits.values())}. Check that these can hold together{also}."
     )
 
 
@@ -88,8 +84,7 @@ def _promising(pool: np.ndarray, white: WhiteBox, evidence: Evidence) -> np.ndar
 
     A simulator mostly fails where the flowsheet around it has no solution within its bounds.
     """
-    known = white.known(evidence.solutions)
-    origins = np.array(known)[white.roots.nearest(pool, known)[:, 0]]
+    origins = white.nearest_known(pool, evidence.solutions)
     values = origins.copy()
     values[:, white.x] = pool
     solve_or_walk(white.system, values, origins.__getitem__, WALKS)

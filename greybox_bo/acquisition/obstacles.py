@@ -78,8 +78,7 @@ class Obstacles:
         unit = np.random.default_rng(0).random((count, len(white.x)))
         if not evidence.solutions or not len(x := domain.admitted(domain.from_unit(unit))):
             return None
-        known = white.known(evidence.solutions)
-        origins = np.array(known)[white.roots.nearest(x, known)[:, 0]]
+        origins = white.nearest_known(x, evidence.solutions)
         values = origins.copy()
         values[:, white.x] = x
         gps = (fitter.intermediates() or {}).values()

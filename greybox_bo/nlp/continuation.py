@@ -12,7 +12,7 @@ PROBE = 1e-4  # the first, which only finds the direction in which the unknowns 
 FIRST_STRIDE = 0.25
 STRIDES = 40  # to a candidate
 LONGER, SHORTER = 2.0, 4.0  # after a stride that worked, and one that did not
-ACROSS_A_BOUND = 1e-3  # the longest
+ACROSS_A_BOUND = 1e-3  # the longest stride that may take an unknown out of its bounds
 AT_AN_EDGE = 1e-4  # a stride this short, relative to the way gone, will not get any further
 
 

@@ -37,13 +37,15 @@ class Effort(NamedTuple):
     attempts: tuple[Attempt, ...]
 
 
-# For an observation; for a candidate, of which a stubborn one is not worth more; and from the
-# root at a point nearby.
+# For an observation.
 THOROUGH = Effort(
     1e-11, (Attempt(80, True, True), Attempt(40, True, False), Attempt(80, False, True))
 )
+# For a candidate: a stubborn one is not worth more.
 SCREENING = Effort(1e-9, (Attempt(20, True, False), Attempt(12, False, True)))
+# For a stride of a walk, which may have to shrink a vanishing phase by many decades.
 WALKING = Effort(1e-9, (Attempt(25, True, False), Attempt(6, False, True)))
+# For IPOPT's next iterate, from the root at the one before.
 TRACKING = Effort(1e-9, (Attempt(14, True, False), Attempt(6, False, True)))
 
 

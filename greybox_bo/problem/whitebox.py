@@ -108,6 +108,11 @@ class WhiteBox:
         """Values to solve other points from: these, or else the best that the model offers."""
         return [s.values for s in solutions if s.exists] or self.roots.initial or [self.start]
 
+    def nearest_known(self, x: np.ndarray, solutions: Sequence[Solution]) -> np.ndarray:
+        """For each of the points `x`, the nearest of the `known` values, (N, slots)."""
+        known = self.known(solutions)
+        return np.array(known)[self.roots.nearest(x, known)[:, 0]]
+
     def is_physical(self, solution: Solution) -> bool:
         """Whether it exists, and lies within the states' bounds."""
         return solution.exists and not solution.broken[self._is_bound].any()
