@@ -267,7 +267,7 @@ class Multistart:
     def _judged(
         self, points: np.ndarray, states: np.ndarray, outputs: np.ndarray, excess: np.ndarray
     ) -> Solved:
-        admissible = ~excess[:, self._step.is_strict].any(axis=1)
+        admissible = excess[:, self._step.is_strict].sum(axis=1) == 0
         return Solved(points, states, outputs[:, 0], excess.sum(axis=1), admissible)
 
     def _excess(self, outputs: np.ndarray) -> np.ndarray:

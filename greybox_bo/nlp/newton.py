@@ -124,13 +124,15 @@ class NewtonStage:
     def _iterate(self, values: np.ndarray, attempt: Attempt, tolerance: float) -> np.ndarray:
         """Which blocks solved, (points, blocks)? Only those hold anything of use."""
         solved = np.zeros((len(values), len(self._unknowns)), dtype=bool)
-        live, work = np.arange(len(values)), values.copy()  # the points still under way
+        live: np.ndarray = np.arange(len(values))  # the points still under way
+        work = values.copy()
         base = work[:, self._unknowns]  # the last accepted iterate
         if attempt.within_bounds and attempt.damped:
             work[:, self._unknowns] = base = np.clip(base, *self._bounds)
         step, weights = np.zeros((2, *base.shape))
         merit, error = np.full((2, *solved.shape), np.inf)
-        length, moving = np.ones(solved.shape), ~solved
+        length: np.ndarray = np.ones(solved.shape)
+        moving = ~solved
         for _ in range(attempt.evaluations):
             residuals, entries = self._rows.linearise(work)
             residuals = residuals.reshape(base.shape)
