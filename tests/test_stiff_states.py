@@ -7,8 +7,9 @@ import pytest
 from models import told
 
 import greybox_bo as gbo
+from greybox_bo.nlp import continuation
 from greybox_bo.nlp.compiled import CompiledModel
-from greybox_bo.nlp.continuation import walk
+from greybox_bo.nlp.newton import WALKING, Attempt
 from greybox_bo.nlp.square import SquareSystem
 from greybox_bo.nlp.structure import solve_order
 
@@ -98,18 +99,21 @@ def test_a_walk_ends_where_the_solution_does_and_the_equation_is_named():
         gbo.Problem(m, [m.x], [m.y]).evaluate({"x": -0.5}, {"y": 0})
 
 
-def test_a_walk_turns_the_corner_at_which_a_phase_vanishes():
-    """Beyond it, flow = drive is a root too, and the one that carries straight on."""
+def test_a_walk_turns_the_corner_at_which_a_phase_vanishes(monkeypatch):
+    """Beyond it, flow = drive is nearly a root too, and the one that carries straight on."""
+    # Too few iterations within the bounds to turn it in one long stride, as in a real flash.
+    short = WALKING._replace(attempts=(Attempt(8, True, False), *WALKING.attempts[1:]))
+    monkeypatch.setattr(continuation, "WALKING", short)
     m = pyo.ConcreteModel()
     m.drive, m.flow = pyo.Var(), pyo.Var(bounds=(0, None))
-    m.phase = pyo.Constraint(expr=m.flow * (m.flow - m.drive) == 1e-17)
+    m.phase = pyo.Constraint(expr=m.flow - 0.01 / m.flow == m.drive)
     compiled = CompiledModel(m)
     drive, flow = compiled.slots([m.drive, m.flow])
     system = SquareSystem(compiled, solve_order(compiled.rows, [flow]), compiled.variable_bounds())
-    known, values = np.ones((2, 1, 2))
-    values[0, drive] = -1
-    assert walk(system, known, values, 200)[0]
-    assert values[0, flow] == pytest.approx(1e-17, abs=1e-14)
+    known, values = np.full((2, 1, 2), 1000.0)
+    values[0, drive] = -1000
+    assert continuation.walk(system, known, values, 200)[0]
+    assert values[0, flow] == pytest.approx(1e-5)
 
 
 def cascade(stages=150):
