@@ -170,10 +170,8 @@ class CompiledStep:
     @cached_property
     def is_strict(self) -> np.ndarray:
         """Which of those outputs must hold at every suggestion, yet are unknown to the domain."""
-        (number, _, output), strict = (
-            self._white_limits,
-            np.zeros(self._written_bounds.shape[1], bool),
-        )
+        number, _, output = self._white_limits
+        strict = np.zeros(self._written_bounds.shape[1], dtype=bool)
         strict[output[np.isin(number, self.domain.implicit_limits)]] = True
         return strict
 
@@ -189,13 +187,13 @@ class CompiledStep:
         holders += [variables.get(slot) for slot in self._bounded.tolist()]
         output, found = {id(holder): i for i, holder in enumerate(holders)}, []
         for number, limit in enumerate(step.white.limits):
-            if number in step.watched:
-                found.append((number, 1, output.get(id(step.block.limit[limit.name]))))
+            if number in step.watched:  # rewritten as g <= 0
+                holder, is_upper = step.block.limit[limit.name], True
             else:
-                found.append(
-                    (number, limit.sign > 0, output.get(id(step.clone_of(limit.component))))
-                )
-        return np.array([entry for entry in found if entry[2] is not None], int).reshape(-1, 3).T
+                holder, is_upper = step.clone_of(limit.component), limit.sign > 0
+            if id(holder) in output:
+                found.append((number, is_upper, output[id(holder)]))
+        return np.array(found, dtype=int).reshape(-1, 3).T
 
     @cached_property
     def _bounded(self) -> np.ndarray:

@@ -137,9 +137,8 @@ class Domain:
                 probe = np.where(self.to_unit(here)[:, j] < 0.5, PROBE, -PROBE)
                 there = here.copy()
                 there[:, j] += probe * self.width[j]
-                jacobian[:, :, j] = (self._limits(self._solved(there, values))[0] - g) / probe[
-                    :, None
-                ]
+                probed = self._limits(self._solved(there, values))[0]
+                jacobian[:, :, j] = (probed - g) / probe[:, None]
             norms = np.linalg.norm(jacobian, axis=2)
             active &= np.isfinite(norms) & (norms > 0)
             rows = active.any(axis=0)
