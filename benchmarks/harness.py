@@ -18,10 +18,9 @@ from benchmarks.problems import Case
 
 RESULTS = Path(__file__).parent / "results"
 LABELS = {"bois": "BOIS", "opbo": "OP-BO", "mcbo": "MC-BO", "sbo": "S-BO"}
-LABELS |= {"botorch": "BoTorch", "random": "random"}
-COLOURS = dict(
-    zip(LABELS, ["#0072B2", "#009E73", "#E69F00", "#CC79A7", "#D55E00", "#777777"], strict=True)
-)
+LABELS |= {"botorch": "BoTorch", "cobyqa": "COBYQA", "random": "random"}
+_PALETTE = ["#0072B2", "#009E73", "#E69F00", "#CC79A7", "#D55E00", "#000000", "#999999"]
+COLOURS = dict(zip(LABELS, _PALETTE, strict=True))
 REGRET_FLOOR = 1e-6
 
 Job = tuple[Any, ...]

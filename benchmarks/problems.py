@@ -27,6 +27,7 @@ class Case:
     problem: Callable[[], gbo.Problem]
     simulate: Callable[[Point], Point]
     optimum: float
+    logged: tuple[int, ...] = ()  # decisions that the rivals are given on a logarithmic scale
 
     def regret(self, objective: float) -> float:
         """Relative, or absolute where the optimum is zero."""
@@ -39,6 +40,7 @@ def explicit(
     black: Callable[[np.ndarray], Any],
     white: Callable[[Any], Any],
     optimum: float,
+    logged: tuple[int, ...] = (),
 ) -> Case:
     """`white(m)` adds the objective in m.x and m.y; it may return the intermediates."""
 
@@ -53,7 +55,7 @@ def explicit(
         y = black(np.array([x[f"x[{i}]"] for i in range(len(box))]))
         return {f"y[{i}]": float(value) for i, value in enumerate(y)}
 
-    return Case(title, problem, simulate, optimum)
+    return Case(title, problem, simulate, optimum, logged)
 
 
 def goldstein_price(m: Any) -> None:

@@ -1,45 +1,111 @@
-"""The contenders that are not ours, each with `ask` and `tell` like a study."""
+"""The contenders that are not ours. All but COBYQA have `ask` and `tell` like a study."""
 
 import operator
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import casadi as ca
 import numpy as np
+from scipy.optimize import NonlinearConstraint, minimize
 
 import greybox_bo as gbo
+from benchmarks.problems import Case
 
 SAMPLES, RESTARTS, RAW_SAMPLES = 128, 10, 512
 # Two settings in BoTorch's favour. With its defaults (a learned noise, a softness of 1e-3) it
 # stalls short of the optimum on these exact problems.
 NOISE = 1e-9  # of the data's variance
 CONSTRAINT_SOFTNESS = 1e-5
+FIRST_RADIUS = 0.25  # COBYQA's, on the unit box
+
+
+class UnitBox:
+    """Between the decisions and the unit box, which is logarithmic where the case says so."""
+
+    def __init__(self, case: Case) -> None:
+        self.problem = case.problem()
+        self.names = [variable.name for variable in self.problem.decisions]
+        self.bounds = np.array([variable.bounds for variable in self.problem.decisions], float).T
+        self.logged = np.isin(np.arange(len(self.names)), case.logged)
+        self.lower, upper = np.log(self.bounds, out=self.bounds.copy(), where=self.logged)
+        self.width = upper - self.lower
+
+    def unit(self, x: dict[str, float]) -> np.ndarray:
+        point = np.array([x[name] for name in self.names])
+        return (np.log(point, out=point, where=self.logged) - self.lower) / self.width
+
+    def point(self, unit: np.ndarray) -> np.ndarray:
+        point = self.lower + self.width * unit
+        return np.clip(np.exp(point, out=point, where=self.logged), *self.bounds)
+
+    def named(self, unit: np.ndarray) -> dict[str, float]:
+        return dict(zip(self.names, self.point(unit).tolist(), strict=True))
+
+
+class TrueModel(UnitBox):
+    """A point of the unit box -> [cost, *limits], with one simulation for each new point."""
+
+    def __init__(self, case: Case) -> None:
+        super().__init__(case)
+        self._case, self.sign = case, self.problem._white.sign
+        self._known: dict[bytes, np.ndarray] = {}
+        self.regrets: list[float] = []
+
+    def __call__(self, unit: np.ndarray) -> np.ndarray:
+        if (key := unit.tobytes()) not in self._known:
+            y, white = self._case.simulate(self.named(unit)), self.problem._white
+            found = white.solve(self.point(unit), [y[v.name] for v in self.problem.intermediates])
+            self.regrets.append(self._case.regret(found.objective) if found.feasible else np.inf)
+            written = [
+                g for g, at in zip(found.limits, white.limits, strict=True) if not at.is_bound
+            ]
+            self._known[key] = np.array([self.sign * found.objective, *written])
+        return self._known[key]
+
+
+def cobyqa(case: Case, starts: list[dict[str, float]], budget: int) -> list[float]:
+    """The regret of each evaluation of SciPy's COBYQA, which starts from the best of `starts`."""
+    model = TrueModel(case)
+    units = [model.unit(x) for x in starts]
+    first = min(units, key=lambda unit: (np.maximum(model(unit)[1:], 0).sum(), model(unit)[0]))
+    limits = NonlinearConstraint(lambda unit: model(unit)[1:], -np.inf, 0)
+    minimize(
+        lambda unit: model(unit)[0],
+        first,
+        method="COBYQA",
+        bounds=[(0, 1)] * len(first),
+        constraints=[limits] if len(model(first)) > 1 else [],
+        options={"maxfev": budget, "initial_tr_radius": FIRST_RADIUS},
+    )
+    return model.regrets[:budget]
 
 
 class RandomSearch:
-    def __init__(self, problem: gbo.Problem, seed: int) -> None:
-        self._problem, self._rng = problem, np.random.default_rng([seed, 1])
+    def __init__(self, case: Case, seed: int) -> None:
+        self._box, self._rng = UnitBox(case), np.random.default_rng([seed, 1])
 
     def ask(self) -> dict[str, float]:
-        return {v.name: self._rng.uniform(v.lb, v.ub) for v in self._problem.decisions}
+        return self._box.named(self._rng.random(len(self._box.names)))
 
     def tell(self, x: dict[str, float], y: dict[str, float]) -> gbo.Evaluation:
-        return self._problem.evaluate(x, y)
+        return self._box.problem.evaluate(x, y)
 
 
 class CompositeLogEI:
     """BoTorch's default GP for each intermediate, on all decisions, and qLogEI of the white box."""
 
-    def __init__(self, problem: gbo.Problem, seed: int) -> None:
+    def __init__(self, case: Case, seed: int) -> None:
         import botorch  # noqa: F401  (now, so that no step is charged for it)
         import torch
 
         torch.set_num_threads(1)
         torch.manual_seed(seed)
         warnings.simplefilter("ignore")
-        white, self._problem = problem._white, problem
-        self._box = torch.tensor(np.array(white.bounds)[:, white.x])
+        self._box = UnitBox(case)
+        self._problem = problem = self._box.problem
+        white = problem._white
         self._feasible_y = torch.tensor(np.array(white.bounds)[:, white.y])
         self._white_box, self._limits = torch_white_box(problem), len(white.limits)
         self._x: list[list[float]] = []
@@ -48,7 +114,7 @@ class CompositeLogEI:
 
     def tell(self, x: dict[str, float], y: dict[str, float]) -> gbo.Evaluation:
         result = self._problem.evaluate(x, y)
-        self._x.append([x[v.name] for v in self._problem.decisions])
+        self._x.append(self._box.unit(x).tolist())
         self._y.append([y[v.name] for v in self._problem.intermediates])
         self._gains.append((-self._problem._white.sign * result.objective, result.feasible))
         return result
@@ -68,16 +134,17 @@ class CompositeLogEI:
         from botorch.sampling import SobolQMCNormalSampler
         from gpytorch.mlls import ExactMarginalLogLikelihood
 
-        lower, width = self._box[0], self._box[1] - self._box[0]
+        lower, width = torch.tensor(self._box.lower), torch.tensor(self._box.width)
         x, y = (torch.tensor(data, dtype=torch.float64) for data in (self._x, self._y))
         noise = NOISE * y.var(dim=0).expand_as(y)
-        model = SingleTaskGP((x - lower) / width, y, train_Yvar=noise)
+        model = SingleTaskGP(x, y, train_Yvar=noise)
         fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
         latest: list[Any] = []  # BoTorch gives constraints no X, so the objective computes them too
 
         def gain(samples: Any, X: Any) -> Any:
             inside = torch.clamp(samples, self._feasible_y[0] + 1e-12, self._feasible_y[1])
-            inputs = [*(lower + width * X).unbind(-1), *inside.unbind(-1)]
+            scaled = zip((lower + width * X).unbind(-1), self._box.logged, strict=True)
+            inputs = [*(u.exp() if logged else u for u, logged in scaled), *inside.unbind(-1)]
             latest[:] = [part.expand(samples.shape[:-1]) for part in self._white_box(inputs)]
             return -latest[0]
 
@@ -92,8 +159,7 @@ class CompositeLogEI:
         )
         unit_box = torch.stack([torch.zeros_like(lower), torch.ones_like(lower)])
         point = optimize_acqf(acquisition, unit_box, 1, RESTARTS, RAW_SAMPLES)[0][0]
-        point = torch.clamp(lower + width * point, *self._box)
-        return dict(zip((v.name for v in self._problem.decisions), point.tolist(), strict=True))
+        return self._box.named(point.numpy())
 
 
 def torch_white_box(problem: gbo.Problem) -> Callable[[list[Any]], list[Any]]:
@@ -118,7 +184,11 @@ def torch_white_box(problem: gbo.Problem) -> Callable[[list[Any]], list[Any]]:
         body = everything[limit.body] if isinstance(limit.body, int) else limit.body.body
         outputs.append(limit.sign * (body - limit.bound))
     result = ca.substitute(ca.vertcat(*outputs), everything, values)
-    f = ca.Function("white_box", [stack(inputs)], [result], {"cse": True})
+    # The only comparisons are the tests of a row's domain, which BoTorch need not pay for.
+    symbolic = {op: lambda *_: ca.SX(0) for op in (ca.OP_NOT, ca.OP_LT, ca.OP_LE)}
+    symbols = stack(inputs)
+    untested = _interpreter(symbols, result, lambda op: symbolic.get(op, partial(_symbolic, op)))
+    result = ca.vertcat(*untested(ca.vertsplit(symbols)))
 
     operations: dict[int, Any] = {
         **{ca.OP_ADD: operator.add, ca.OP_SUB: operator.sub, ca.OP_NEG: operator.neg},
@@ -128,6 +198,18 @@ def torch_white_box(problem: gbo.Problem) -> Callable[[list[Any]], list[Any]]:
         **{ca.OP_SIN: torch.sin, ca.OP_COS: torch.cos, ca.OP_TANH: torch.tanh},
         ca.OP_TWICE: lambda a: 2 * a,
     }
+    return _interpreter(symbols, result, operations.__getitem__)
+
+
+def _symbolic(op: int, *arguments: Any) -> ca.SX:
+    return (ca.SX.unary if len(arguments) == 1 else ca.SX.binary)(op, *map(ca.SX, arguments))
+
+
+def _interpreter(
+    symbols: ca.SX, result: ca.SX, operation: Callable[[int], Any]
+) -> Callable[[list[Any]], list[Any]]:
+    """`result` as a function of `symbols`, with `operation(code)` for each of CasADi's steps."""
+    f = ca.Function("white_box", [symbols], [result], {"cse": True})
     program = [
         (f.instruction_id(k), f.instruction_input(k), f.instruction_output(k))
         for k in range(f.n_instructions())
@@ -138,14 +220,14 @@ def torch_white_box(problem: gbo.Problem) -> Callable[[list[Any]], list[Any]]:
 
     def run(arguments: list[Any]) -> list[Any]:
         work: list[Any] = [None] * f.sz_w()
-        results: list[Any] = [None] * len(outputs)
+        results: list[Any] = [None] * result.numel()
         for k, (op, reads, writes) in enumerate(program):
             if op == ca.OP_OUTPUT:
                 results[writes[1]] = work[reads[0]]
             elif op in (ca.OP_INPUT, ca.OP_CONST):
                 work[writes[0]] = constants[k] if op == ca.OP_CONST else arguments[reads[1]]
             else:
-                work[writes[0]] = operations[op](*(work[i] for i in reads))
+                work[writes[0]] = operation(op)(*(work[i] for i in reads))
         return results
 
     return run

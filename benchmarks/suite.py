@@ -1,52 +1,98 @@
-"""Our four methods against BoTorch's composite qLogEI and random search."""
+"""Our four methods against BoTorch's composite qLogEI, COBYQA and random search."""
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import greybox_bo as gbo
 from benchmarks import harness, rivals
 from benchmarks.harness import COLOURS, LABELS, REGRET_FLOOR, count, evaluations_to
-from benchmarks.problems import CASES
+from benchmarks.problems import CASES, Case
+from benchmarks.processes import PROCESSES
 
-SEEDS, BOTORCH_SEEDS = 10, 5
-BUDGET, BOIS_BUDGET = 30, 40
+SEEDS = 10
 LEVELS = (1e-2, 1e-3)
-RIVALS = {"botorch": rivals.CompositeLogEI, "random": rivals.RandomSearch}
+CHECKED_AFTER = (12, 25)  # evaluations at which BOIS's predictions meet the truth
+PROBES, PROBE_SEED = 200, 1000
+TIMED_EVALUATIONS = 30
+ASKED = {"botorch": rivals.CompositeLogEI, "random": rivals.RandomSearch}
+OURS = ("bois", "opbo", "mcbo", "sbo")
 
 Runs = dict[str, dict[str, list[Any]]]  # problem -> contender -> a result for each seed
 
 
-def contender_for(problem: gbo.Problem, contender: str, seed: int) -> Any:
-    if contender in RIVALS:
-        return RIVALS[contender](problem, seed)
-    return gbo.Study(problem, contender, seed=seed)
+@dataclass(frozen=True)
+class Suite:
+    cases: dict[str, Case]
+    budget: int
+    bois_budget: int
+    botorch_seeds: int
 
 
-def run(name: str, contender: str, seed: int, budget: int) -> dict[str, list[float]]:
-    case = CASES[name]
-    problem = case.problem()
-    study = contender_for(problem, contender, seed)
-    starts = harness.random_points(problem, 2, seed)
-    if contender != "botorch":
+SUITES = {"classic": Suite(CASES, 30, 40, 5), "processes": Suite(PROCESSES, 50, 50, SEEDS)}
+EVERY_CASE = CASES | PROCESSES
+
+
+def run(name: str, contender: str, seed: int, budget: int) -> dict[str, Any]:
+    case = EVERY_CASE[name]
+    starts = harness.random_points(case.problem(), 2, seed)
+    if contender == "cobyqa":
+        return harness.summary([(r, None) for r in rivals.cobyqa(case, starts, budget)], budget)
+    if contender in ASKED:
+        return harness.timed_run(case, ASKED[contender](case, seed), starts, budget, LEVELS[-1])
+    study = gbo.Study(case.problem(), contender, seed=seed)
+    if contender != "bois":
         return harness.timed_run(case, study, starts, budget, REGRET_FLOOR)
-    # A run of BOIS goes alongside, step for step, so that a busy machine slows both.
-    sides = study, gbo.Study(case.problem(), seed=seed)
+    steps, errors = [], []
+    for step in harness.timed_steps(case, study, starts, budget):
+        steps.append(step)
+        if len(steps) in CHECKED_AFTER:
+            errors.append(standardised_errors(case, study))
+        if len(steps) >= CHECKED_AFTER[-1] and min(steps, key=lambda s: s[0])[0] <= REGRET_FLOOR:
+            break
+    return harness.summary(steps, budget) | {"errors": errors}
+
+
+def standardised_errors(case: Case, study: gbo.Study) -> list[float]:
+    """At random points: the share of the intermediates within 2 sigma, their median error in
+    sigmas, and the share of the objective's values within 2 sigma."""
+    points = harness.random_points(study.problem, PROBES, PROBE_SEED)
+    truth = pd.DataFrame([case.simulate(x) for x in points])
+    truth["objective"] = [
+        study.problem.evaluate(x, y).objective
+        for x, y in zip(points, truth.to_dict("records"), strict=True)
+    ]
+    predicted = study.predict(pd.DataFrame(points))
+    z = np.array([abs(truth[n] - predicted[f"{n}_mean"]) / predicted[f"{n}_std"] for n in truth])
+    return [float((z[:-1] <= 2).mean()), float(np.nanmedian(z[:-1])), float((z[-1] <= 2).mean())]
+
+
+def duel(name: str, budget: int) -> list[float]:
+    """The mean seconds of a step of BOIS and of BoTorch, which take turns in one process."""
+    case = EVERY_CASE[name]
+    starts = harness.random_points(case.problem(), 2, 0)
+    sides = gbo.Study(case.problem(), seed=0), rivals.CompositeLogEI(case, 0)
     turns = zip(*(harness.timed_steps(case, side, starts, budget) for side in sides), strict=True)
-    theirs, ours = (harness.summary(steps, budget) for steps in zip(*turns, strict=True))
-    return theirs | {"bois_seconds": ours["seconds"]}
+    summaries = (harness.summary(steps, budget) for steps in zip(*turns, strict=True))
+    return [float(np.mean(summary["seconds"])) for summary in summaries]
 
 
 def needed(results: list[Any], level: float) -> list[float]:
     return [evaluations_to(result["regret"], level) for result in results]
 
 
+def geometric_mean(values: list[float]) -> float:
+    return float(np.exp(np.mean(np.log(values)))) if values else np.nan
+
+
 def evaluations_table(runs: Runs, contenders: list[str]) -> str:
     """Each cell: the median to each level, then the worst seed to the last."""
     rows = []
     for name, by_contender in runs.items():
-        rows.append([CASES[name].title])
+        rows.append([EVERY_CASE[name].title])
         for results in by_contender.values():
             budget = len(results[0]["regret"])
             medians = (count(np.median(needed(results, level)), budget) for level in LEVELS)
@@ -56,8 +102,8 @@ def evaluations_table(runs: Runs, contenders: list[str]) -> str:
 
 
 def time_table(runs: Runs, contenders: list[str]) -> str:
-    ours = [contender for contender in contenders if contender not in RIVALS]
-    rows = [[CASES[name].title] for name in runs]
+    ours = [contender for contender in contenders if contender in OURS]
+    rows = [[EVERY_CASE[name].title] for name in runs]
     for row, results in zip(rows, runs.values(), strict=True):
         for contender in ours:
             seconds = np.concatenate([result["seconds"] for result in results[contender]])
@@ -65,47 +111,60 @@ def time_table(runs: Runs, contenders: list[str]) -> str:
     return harness.markdown(["CPU ms a step", *map(LABELS.get, ours)], rows)
 
 
-def duel_table(runs: Runs) -> str:
-    """BOIS against BoTorch, over the evaluations that both made."""
-    rows, ratios, speedups = [], [], []
-    for name, results in runs.items():
-        ours, theirs = results["bois"], results["botorch"]
-        budget = len(theirs[0]["regret"])
-        medians = [np.median(needed(side, LEVELS[-1])) for side in (ours, theirs)]
-        solved = np.isfinite(medians[1])
-        ratios += [medians[0] / medians[1]] if solved else []
-        steps = [np.mean([r[key] for r in theirs]) for key in ("bois_seconds", "seconds")]
-        speedups.append(steps[1] / steps[0])
-        finals = (np.median([r["regret"][budget - 1] for r in side]) for side in (ours, theirs))
-        rows.append([CASES[name].title, f"{ratios[-1]:.2f}" if solved else "–"])
-        rows[-1] += [f"{final:.0e}" if final > REGRET_FLOOR else "< 1e-6" for final in finals]
-        rows[-1] += [*(f"{seconds:.3f}" for seconds in steps), f"{speedups[-1]:.0f}"]
-    means = [np.exp(np.mean(np.log(values))) if values else np.nan for values in (ratios, speedups)]
-    rows.append(["geometric mean", f"{means[0]:.2f}", *[""] * 4, f"{means[1]:.0f}"])
-    finals = [f"{side}'s regret at {budget}" for side in ("BOIS", "BoTorch")]
-    return harness.markdown(
-        [
-            "",
-            "evaluations over BoTorch's",
-            *finals,
-            "BOIS, s a step",
-            "BoTorch, s a step",
-            "times faster",
-        ],
-        rows,
+def coverage_table(runs: Runs) -> str:
+    """Medians over the seeds; the last row is the mean of the problems."""
+    errors = np.array(
+        [np.median([r["errors"] for r in by["bois"]], axis=0) for by in runs.values()]
     )
+    titles = [*(EVERY_CASE[name].title for name in runs), "mean"]
+    rows = [
+        [title, *(" / ".join(map(form.format, row[:, i])) for i, form in enumerate(_FORMS))]
+        for title, row in zip(titles, [*errors, errors.mean(axis=0)], strict=True)
+    ]
+    header = [f"after {' / '.join(map(str, CHECKED_AFTER))}", "intermediates within 2σ"]
+    return harness.markdown([*header, "their median error in σ", "objective within 2σ"], rows)
 
 
-def draw(runs: Runs, out: Path) -> None:
+_FORMS = ("{:.0%}", "{:.2f}", "{:.0%}")
+
+
+def ratio_table(runs: Runs, budget: int) -> str:
+    """BOIS's median evaluations over BoTorch's; where BoTorch does not get there, the regrets."""
+    rows, ratios = [], []
+    for name, results in runs.items():
+        sides = results["bois"], results["botorch"]
+        ours, theirs = (np.median(needed(side, LEVELS[-1])) for side in sides)
+        if np.isfinite(theirs):
+            ratios.append(ours / theirs)
+            rows.append([EVERY_CASE[name].title, f"{ratios[-1]:.2f}", ""])
+        else:
+            finals = (np.median([r["regret"][budget - 1] for r in side]) for side in sides)
+            rows.append([EVERY_CASE[name].title, "–", " / ".join(f"{f:.0e}" for f in finals)])
+    rows.append(["geometric mean", f"{geometric_mean(ratios):.2f}", ""])
+    header = ["", "evaluations over BoTorch's", f"regret at {budget}: BOIS / BoTorch"]
+    return harness.markdown(header, rows)
+
+
+def duel_table(seconds: dict[harness.Job, list[float]]) -> str:
+    rows = [
+        [EVERY_CASE[name].title, f"{ours:.3f}", f"{theirs:.2f}", f"{theirs / ours:.0f}"]
+        for (name, _), (ours, theirs) in seconds.items()
+    ]
+    mean = geometric_mean([theirs / ours for ours, theirs in seconds.values()])
+    rows.append(["geometric mean", "", "", f"{mean:.0f}"])
+    return harness.markdown(["", "BOIS, s a step", "BoTorch, s a step", "times faster"], rows)
+
+
+def draw(runs: Runs, path: Path) -> None:
     sheet, axes = harness.figure(len(runs) // 3 + 1, 3, height=2.4)
     for panel, (name, by_contender) in zip(axes.flat, runs.items(), strict=False):
         for contender, results in by_contender.items():
-            regret = np.maximum(np.median([r["regret"] for r in results], axis=0), REGRET_FLOOR)
+            regret = np.maximum(np.median([r["regret"] for r in results], axis=0), LEVELS[-1])
+            regret = regret[: int(min(evaluations_to(regret, LEVELS[-1]), len(regret)))]
             style = {"color": COLOURS[contender], "label": LABELS[contender]}
             style |= {"lw": 2.2, "zorder": 3} if contender in ("bois", "botorch") else {"lw": 1}
             panel.semilogy(np.arange(1, len(regret) + 1), regret, **style)
-        panel.axhline(LEVELS[-1], color="#bbbbbb", lw=0.8, ls=":")
-        panel.set(title=CASES[name].title, xlim=(0, None))
+        panel.set(title=EVERY_CASE[name].title, xlim=(0, None), ylim=(LEVELS[-1], None))
     for panel in axes.flat[len(runs) :]:
         panel.axis("off")
     axes.flat[len(runs)].legend(
@@ -113,29 +172,41 @@ def draw(runs: Runs, out: Path) -> None:
     )
     sheet.supxlabel("evaluations")
     sheet.supylabel("median regret")
-    sheet.savefig(out / "suite.png")
+    sheet.savefig(path)
 
 
 def main() -> None:
     parser = harness.parser(__doc__)
-    parser.add_argument("--problems", nargs="+", choices=CASES, default=list(CASES))
+    parser.add_argument("--suites", nargs="+", choices=SUITES, default=list(SUITES))
+    parser.add_argument("--problems", nargs="+", choices=EVERY_CASE, default=list(EVERY_CASE))
     parser.add_argument("--contenders", nargs="+", choices=LABELS, default=list(LABELS))
+    parser.add_argument("--duel", action="store_true", help="only time BOIS against BoTorch")
     arguments = parser.parse_args()
-    out, contenders, jobs = harness.folder(arguments, "suite"), arguments.contenders, []
-    for name in arguments.problems:
-        for contender in contenders:
-            seeds = BOTORCH_SEEDS if contender == "botorch" else SEEDS
-            budget = BOIS_BUDGET if contender == "bois" else BUDGET
-            seeds, budget = (1, 6) if arguments.quick else (seeds, budget)
-            jobs += [(name, contender, seed, budget) for seed in range(seeds)]
-    runs: Runs = {}
-    for (name, contender, *_), result in harness.run_jobs(run, jobs, out, arguments.jobs).items():
-        runs.setdefault(name, {}).setdefault(contender, []).append(result)
-    draw(runs, out)
-    print(evaluations_table(runs, contenders), time_table(runs, contenders), sep="\n")
-    if {"bois", "botorch"} <= set(contenders):
-        print(duel_table(runs))
-    print(f"The figure is in {out}")
+    out, contenders = harness.folder(arguments, "suite"), arguments.contenders
+    for title in arguments.suites:
+        suite, jobs = SUITES[title], []
+        if not (names := [name for name in suite.cases if name in arguments.problems]):
+            continue
+        if arguments.duel:
+            jobs = [(name, 6 if arguments.quick else TIMED_EVALUATIONS) for name in names]
+            print(duel_table(harness.run_jobs(duel, jobs, out, arguments.jobs)))
+            continue
+        for seed in range(1 if arguments.quick else SEEDS):
+            for name in names:
+                for contender in contenders:
+                    budget = suite.bois_budget if contender == "bois" else suite.budget
+                    if contender != "botorch" or seed < suite.botorch_seeds:
+                        jobs.append((name, contender, seed, 12 if arguments.quick else budget))
+        runs: Runs = {}
+        for (name, contender, *_), got in harness.run_jobs(run, jobs, out, arguments.jobs).items():
+            runs.setdefault(name, {}).setdefault(contender, []).append(got)
+        draw(runs, out / f"{title}.png")
+        print(evaluations_table(runs, contenders), time_table(runs, contenders), sep="\n")
+        if "bois" in contenders:
+            print(coverage_table(runs))
+        if {"bois", "botorch"} <= set(contenders):
+            print(ratio_table(runs, 12 if arguments.quick else suite.budget))
+    print(f"The results and figures are in {out}")
 
 
 if __name__ == "__main__":
