@@ -16,7 +16,7 @@ from greybox_bo.errors import (
     WhiteBoxError,
 )
 from greybox_bo.gp.process import GaussianProcess
-from greybox_bo.problem.declaration import Intermediate
+from greybox_bo.problem.declaration import Decision, Intermediate
 from greybox_bo.problem.problem import Evaluation, Problem
 from greybox_bo.study.ledger import Trial
 from greybox_bo.study.study import Study
@@ -26,6 +26,7 @@ __all__ = [
     "MCBO",
     "OPBO",
     "SBO",
+    "Decision",
     "Evaluation",
     "GaussianProcess",
     "GreyboxError",

@@ -29,5 +29,5 @@ def screening(
 
 def around(domain: Domain, centres: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     radii = np.exp(np.interp(rng.random((count, 1)), (0, 1), np.log(NEAR_RADII)))
-    moves = radii * rng.standard_normal((count, len(domain.lower))) * domain.width
-    return domain.snapped(centres[np.arange(count) % len(centres)] + moves)
+    moves = radii * rng.standard_normal((count, len(domain.lower)))
+    return domain.moved(centres[np.arange(count) % len(centres)], moves)

@@ -12,8 +12,9 @@ from greybox_bo.problem.diagnosis import listing
 from greybox_bo.problem.domain import Domain
 from greybox_bo.problem.whitebox import WhiteBox
 
-LARGEST_LISTED = 50_000  # points of an all-integer box that is searched in full when need be
+LARGEST_LISTED = 50_000  # points of a grid that is searched in full when need be
 POOL = 200
+TRIED = 1e-7  # on the unit box: a level that was told with a rounding error is not new
 FAR = 0.75  # of the greatest distance from the points tried; the very farthest is always a corner
 FEWEST_CHECKED = 4  # points of the pool at which even a large white box is solved
 WALKS = 8
@@ -29,17 +30,18 @@ def design_point(
         if len(first):
             return first[0]
     count = max(white.system.affordable(POOL), FEWEST_CHECKED)
+    listed = domain.size <= LARGEST_LISTED
     for pool in _pools(white, domain, evidence, rng):
         fresh = _far_ones_first(pool, domain, evidence)
-        for part in (fresh[:count], fresh[count:]) if domain.size < np.inf else (fresh[:count],):
+        for part in (fresh[:count], fresh[count:]) if listed else (fresh[:count],):
             part = domain.whole.admitted(part) if len(part) else part
             if len(part := _far_ones_first(part, domain, evidence)):
                 return _far_ones_first(_promising(part, white, evidence), domain, evidence)[0]
-    if (domain.size < np.inf or not len(fresh)) and domain.whole.holds(pool).any():
+    if (listed or not len(fresh)) and domain.whole.holds(pool).any():
         pool = pool[domain.whole.holds(pool)]
         raise SearchExhausted(
             f"all {len(np.unique(pool, axis=0))} possible points have been evaluated or are "
-            "pending. Widen the decisions' bounds to go on."
+            "pending. Widen the decisions' bounds, or make their steps finer, to go on."
         )
     limits = {id(limit.component): limit.component for limit in domain.whole.limits}
     also = ", and that the equations behind them have a solution" if domain.implicit_limits else ""
@@ -65,7 +67,7 @@ def _pools(
             yield pool[domain.holds(pool)]
         else:
             yield within(domain, size)
-    if domain.size == np.inf and domain.implicit_limits:
+    if domain.size > LARGEST_LISTED and domain.implicit_limits:
         for reach in NEAR_A_SOLUTION:
             yield within(domain.around(white.known(evidence.solutions)[0][white.x], reach))
 
@@ -76,7 +78,7 @@ def _far_ones_first(pool: np.ndarray, domain: Domain, evidence: Evidence) -> np.
         return pool
     distances = domain.nearest(pool, evidence.tried)[1]
     order = np.argsort(distances < FAR * distances.max(), kind="stable")
-    return pool[order[distances[order] > 0]]
+    return pool[order[distances[order] > TRIED]]
 
 
 def _promising(pool: np.ndarray, white: WhiteBox, evidence: Evidence) -> np.ndarray:

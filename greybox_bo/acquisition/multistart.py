@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist
 from greybox_bo.acquisition.compiled_step import CompiledStep, Origin
 from greybox_bo.nlp import ipopt
 from greybox_bo.nlp.reduced import ReducedNlp
+from greybox_bo.nlp.warp import Warp
 
 logger = logging.getLogger(__name__)
 
@@ -18,7 +19,10 @@ START_SPACING = 0.15  # on the unit box; less where the candidates lie denser
 LEADERS = 400  # candidates among which the starts are sought
 AT_ONCE = 50  # of those leaders
 AT_BOUND = 1e-5  # on the unit box
-INTEGER_ROUNDS = 3
+GRID_ROUNDS = 3
+FINE = 32  # levels; with more, a decision is solved for as if continuous, and then rounded
+CORNERS, FEWEST_CORNERS = 32, 4  # ways to round that are compared; a large model gets the fewest
+STRETCHED = 0.05  # dx/du over the range's width, below which a linear law looks flat to IPOPT
 WALKS = 32  # fewer in a large model
 PACE_WINDOW = 3  # iterates over which a solve's progress is measured
 STALLED = 1e-4  # of the objective's scale
@@ -76,9 +80,13 @@ class Multistart:
     def __init__(self, step: CompiledStep, candidates: np.ndarray, explores: bool) -> None:
         self._step, self._domain = step, step.domain
         self._decisions = len(step.domain.lower)
-        self._width = np.where(step.box[1] > step.box[0], step.box[1] - step.box[0], 1.0)
-        self._ends: list[np.ndarray] = []
-        self._basin = SAME_BASIN * self._width
+        self._box = step.domain.warp.over(*step.box)
+        own, varies = np.zeros(len(step.step.free), dtype=bool), step.box[1] > step.box[0]
+        self._stepped = np.append(step.domain.is_stepped, own) & varies
+        self._coarse = np.append(step.domain.counts <= FINE, own) & varies
+        self._continuous = varies & ~self._stepped
+        self._ends: list[np.ndarray] = []  # on the unit box
+        self._basin = np.where(self._coarse, 0.0, SAME_BASIN)
         self._bounds = step.limit_bounds
         self._slack = np.where(step.is_strict, 0.0, LIMIT_TOLERANCE)
         points, states, outputs = self._solve(candidates, explores * step.system.affordable(WALKS))
@@ -116,41 +124,62 @@ class Multistart:
         solver: LocalSolver | None = None,
         gives_up: Callable[[np.ndarray], bool] | None = None,
     ) -> None:
-        """Solve from the best points that lie apart, then search the integers around the best.
+        """Solve from the best points that lie apart, then search the grid around the best.
 
         The later starts are left out once `gives_up` is true of the best point.
         """
         solve = solver or self._reduced_solve
-        step, extra = self._step, len(self._step.step.free)
-        varies = step.box[1] > step.box[0]
-        integer = np.append(self._domain.is_integer, np.zeros(extra, dtype=bool)) & varies
-        continuous = varies & ~integer
+        moving = (self._continuous | self._stepped) & ~self._coarse
         if not starts or not len(self.points):
             return
-        if continuous.any():
+        if moving.any():
             spaced, worked = self._spaced(starts), False
             for i in range(len(spaced.points)):
-                worked |= self._descend(solve, spaced.at(i), continuous)
+                worked |= self._descend(solve, spaced.at(i), moving)
                 if worked and gives_up and gives_up(self.points[0]):
                     break
             if not worked:
                 logger.warning("IPOPT failed from every start; using the best screened point")
-        if not integer.any():
-            return
-        tried = {self.points[0, integer].tobytes()}
-        relaxed = solve(self.points[0], self._found.states[0], varies)
-        proposals = [] if relaxed is None else [np.where(integer, np.round(relaxed[0]), relaxed[0])]
-        moves = np.eye(len(integer))[integer]
-        for _ in range(INTEGER_ROUNDS):
+            if solver is None:
+                self._leave_plateau(moving)
+        if self._stepped.any():
+            self._search_grid(solve, starts, moving)
+
+    def _leave_plateau(self, moving: np.ndarray) -> None:
+        """Solve once more on a linear scale, if the best point lies where a logarithm stretches it.
+
+        A lower bound that only stands for zero is followed by decades in which nothing changes.
+        """
+        box = self._box
+        stretched = moving & (box.slope(self.points[0]) < STRETCHED * box.width)
+        if stretched.any():
+            ends, self._ends = self._ends, []
+            self._box = Warp(box.lower, box.upper, box.log_share * ~stretched, box.shift)
+            self._descend(self._reduced_solve, self._found.at(0), moving)
+            self._box, self._ends = box, ends
+
+    def _search_grid(self, solve: LocalSolver, starts: int, moving: np.ndarray) -> None:
+        """Try the rounded relaxation and the best point's neighbours.
+
+        Each new choice of the coarse decisions has its own best values of the `moving` ones.
+        """
+        coarse, stepped, proposals = self._coarse, self._stepped, []
+        tried = {self.points[0, coarse].tobytes()}
+        if coarse.any() and (
+            relaxed := solve(self.points[0], self._found.states[0], moving | coarse)
+        ):
+            proposals.append(self._rounded(relaxed[0]))
+        for _ in range(GRID_ROUNDS):
             best, states = self.points[0], self._found.states[0]
-            proposals += [*(best + moves), *(best - moves)]
-            near = self._beside(np.clip(proposals, *step.box), best, states).sorted()
+            proposals.append(self._like(best, self._domain.neighbours(best[: self._decisions])))
+            near = self._beside(np.vstack(proposals), best, states).sorted()
             self._keep(near)
-            fresh = [i for i, p in enumerate(near.points) if p[integer].tobytes() not in tried]
-            for i in fresh[:starts] if continuous.any() else ():
-                tried.add(near.points[i, integer].tobytes())
-                self._descend(solve, near.at(i), continuous)
-            if np.array_equal(self.points[0, integer], best[integer]):
+            firsts = np.sort(np.unique(near.points[:, coarse], axis=0, return_index=True)[1])
+            fresh = [i for i in firsts if near.points[i, coarse].tobytes() not in tried]
+            for i in fresh[:starts] if moving.any() else ():
+                tried.add(near.points[i, coarse].tobytes())
+                self._descend(solve, near.at(i), moving)
+            if np.array_equal(self.points[0, stepped], best[stepped]):
                 break
             proposals = []
 
@@ -158,17 +187,33 @@ class Multistart:
         """Keep what a solve from this one point reaches. Did it get anywhere?"""
         if (reached := solve(start.points, start.states, moving)) is None:
             return False
-        point, (lower, upper), near = reached[0], self._step.box, AT_BOUND * self._width
-        self._ends.append(point)
+        point, box, unit = reached[0], self._box, self._box.to_unit(reached[0])
         # An interior-point method stops just short of a bound.
         snapped = np.where(
-            point < lower + near, lower, np.where(point > upper - near, upper, point)
+            unit < AT_BOUND, box.lower, np.where(unit > 1 - AT_BOUND, box.upper, point)
         )
-        found = self._beside(snapped[None], *reached)
+        found = self._beside(self._rounded(snapped), *reached)
         if (snapped != point).any() and found.violation.all():
-            found = found.followed_by(self._beside(point[None], *reached))
+            found = found.followed_by(self._beside(self._rounded(point), *reached))
         self._keep(found)
+        if (moving & self._stepped).any() and self._continuous.any() and len(found.points):
+            # The continuous decisions can make up for some of what the rounding has cost.
+            hoped = self._evaluate(point[None], 0, reached).objective + STALLED * self._scales[0]
+            if not self.feasible or (hoped < self._found.objective[0]).any():
+                self._descend(solve, found.sorted().at(0), self._continuous)
+        self._ends.append(unit)
         return True
+
+    def _rounded(self, point: np.ndarray) -> np.ndarray:
+        """The points of the grid around this one; itself, if it is on the grid."""
+        if not self._stepped.any():
+            return point[None]
+        most = max(self._step.system.affordable(CORNERS), FEWEST_CORNERS)
+        return self._like(point, self._domain.corners(point[: self._decisions], most))
+
+    def _like(self, point: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """The decisions `x`, each with the method's own variables as at `point`."""
+        return np.hstack([x, np.tile(point[self._decisions :], (len(x), 1))])
 
     def _beside(self, points: np.ndarray, solved: np.ndarray, states: np.ndarray) -> Solved:
         """These points, admitted, and solved from a point nearby whose states are known."""
@@ -178,11 +223,8 @@ class Multistart:
         """Moved onto the limits that must hold exactly; a solver leaves them slightly broken."""
         if not self._domain.limits:
             return points
-        count, kept = self._decisions, [np.empty((0, points.shape[1]))]
-        for point in points:
-            for x in self._domain.admitted(point[None, :count], move_all=True):
-                kept.append(np.append(x, point[count:])[None])
-        return np.vstack(kept)
+        x, holds = self._domain.onto_limits(points[:, : self._decisions], move_all=True)
+        return np.hstack([x, points[:, self._decisions :]])[holds]
 
     def _reduced_solve(
         self, start: np.ndarray, states: np.ndarray, moving: np.ndarray
@@ -193,7 +235,9 @@ class Multistart:
             limits = np.flatnonzero(self._binding)
             chosen = np.append(0, 1 + limits)
             scales = self._scales[chosen]
-            nlp = ReducedNlp(step.reduced, values, np.flatnonzero(moving), step.box, chosen, scales)
+            nlp = ReducedNlp(
+                step.reduced, values, np.flatnonzero(moving), self._box, chosen, scales
+            )
             iterate = ipopt.Iterate.at(nlp.start, len(limits))
             unit_box = np.zeros(len(nlp.start)), np.ones(len(nlp.start))
             lower, upper = (bound[limits] / scales[1:] for bound in self._bounds)
@@ -231,12 +275,13 @@ class Multistart:
         return goes_on
 
     def _is_retracing(self, point: np.ndarray) -> bool:
-        return any((np.abs(point - end) <= self._basin).all() for end in self._ends)
+        unit = self._box.to_unit(point)
+        return any((np.abs(unit - end) <= self._basin).all() for end in self._ends)
 
     def _spaced(self, count: int) -> Solved:
         """The best points that have no better one nearby, and so may lie in basins of their own."""
         leaders = self.points[:LEADERS]
-        unit = (leaders / self._width)[:, : self._decisions]
+        unit = self._box.to_unit(leaders)[:, : self._decisions]
         nearby = min(START_SPACING, 2 * len(self.points) ** (-1 / self._decisions))
         chosen: list[int] = []
         for first in range(0, len(unit), AT_ONCE):  # the first few nearly always suffice

@@ -51,7 +51,7 @@ def region(evidence: Evidence, domain: Domain) -> Domain:
     if not works.any() or not len(failed):
         return domain
     centre = evidence.leaders(1)[0]
-    nearest = np.abs((failed - centre) / domain.width).max(axis=1).min()
+    nearest = np.abs(domain.to_unit(failed) - domain.to_unit(centre)).max(axis=1).min()
     doublings = max(int(works.sum()) - len(failed), 0)
     log_reach = math.log2(max(nearest / 2, LEAST_REACH)) + doublings
     return domain if log_reach >= 0 else domain.around(centre, 2**log_reach)

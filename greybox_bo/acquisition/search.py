@@ -85,10 +85,13 @@ class Search:
             step.start_from(point, found.states)
         step.load(point)
         step.mark_feasible_path()
-        for variable, value, *box in zip(step.step.x, point, *step.box, strict=False):
+        settable = self._problem._named(self._domain.snapped(point[: len(step.step.x)])).values()
+        for variable, value, stepped, *box in zip(
+            step.step.x, settable, self._domain.is_stepped, *step.box, strict=False
+        ):
             variable.bounds = tuple(map(float, box))
-            if variable.is_integer():
-                variable.fix(round(value))
+            if stepped:
+                variable.fix(value)
         return step.step.model
 
     def _plan(self, evidence: Evidence, warm: WarmStart, rng: np.random.Generator) -> Plan | None:
@@ -126,7 +129,7 @@ class Search:
         x = candidates.screening(domain, count, leaders, rng)
         if domain.size < np.inf:
             x = x[self._is_new(x, evidence)]
-        elif count < self._method.candidates:
+        if count < min(self._method.candidates, domain.size):
             x = np.vstack([x, domain.admitted(domain.snapped(leaders))])
         if not len(x):
             return None
@@ -193,9 +196,10 @@ class Search:
 
     def _is_new(self, x: np.ndarray, evidence: Evidence) -> np.ndarray:
         noisy = any(y.noise for y in self._problem.intermediates)
+        replicates = noisy and self._domain.allows_replicates
         new = np.ones(len(x), dtype=bool)
         for points, distance in (
-            (evidence.observed[:0] if noisy else evidence.observed, SAME_POINT),
+            (evidence.observed[:0] if replicates else evidence.observed, SAME_POINT),
             (evidence.failed, APART_FROM_FAILED),
             (evidence.pending, APART_FROM_PENDING),
         ):

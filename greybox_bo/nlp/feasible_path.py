@@ -15,6 +15,7 @@ from greybox_bo.nlp.full_space import FullSpaceNlp
 from greybox_bo.nlp.reduced import ReducedModel, ReducedNlp
 from greybox_bo.nlp.square import SquareSystem
 from greybox_bo.nlp.structure import solve_order
+from greybox_bo.nlp.warp import Warp
 
 SUFFIX = "degrees_of_freedom"  # holds these Vars, and the equations that determine all others
 OPTIONS = {
@@ -70,7 +71,7 @@ def solve(
     model = ReducedModel(compiled, system, free, limits, bounded)
     scales = np.ones(1 + len(limits) + len(bounded))
     scales[0] = nlp.sign * (abs(model.outputs(values)[0, 0]) or 1.0)
-    box, outputs = (lower[free], upper[free]), np.arange(len(scales))
+    box, outputs = Warp(lower[free], upper[free]), np.arange(len(scales))
     path = ReducedNlp(model, values[0], moving, box, outputs, scales, patient=True)
     point = ipopt.Iterate.at(path.start, len(scales) - 1)
     low, high = row_bounds(limits)

@@ -14,6 +14,7 @@ from greybox_bo.nlp.newton import TRACKING
 from greybox_bo.nlp.rows import RowSet
 from greybox_bo.nlp.sparse import SquarePattern
 from greybox_bo.nlp.square import SquareSystem
+from greybox_bo.nlp.warp import Warp
 
 # IPOPT knows no edge beyond which the equations have no solution, and would creep along it.
 MOST_FAILURES = 8
@@ -92,8 +93,9 @@ class ReducedModel:
 class ReducedNlp:
     """One solve's view of a `ReducedModel`: some free slots on a unit box, some outputs, scaled.
 
-    `outputs[0]` is the objective. Each output is divided by its entry in `scales`. Unless it is
-    `patient`, it refuses new points once it `is_spent`.
+    `box` maps all free slots onto the unit box. `outputs[0]` is the objective. Each output is
+    divided by its entry in `scales`. Unless it is `patient`, it refuses new points once it
+    `is_spent`.
     """
 
     def __init__(
@@ -101,21 +103,20 @@ class ReducedNlp:
         model: ReducedModel,
         start: np.ndarray,
         moving: np.ndarray,
-        box: tuple[np.ndarray, np.ndarray],
+        box: Warp,
         outputs: np.ndarray,
         scales: np.ndarray,
         patient: bool = False,
     ) -> None:
         self._model, self._moving, self._outputs = model, moving, outputs
         self._slots = model.free[moving]
-        self._lower, self._upper = box[0][moving], box[1][moving]
-        self._width = self._upper - self._lower
+        self._box = box.only(moving)
         self._scales, self._patient = scales, patient
         self._values = start.copy()  # the last solved point: the start for the next
         self._key = b""
         self._failures = 0
         self._anchor: np.ndarray | None = None  # the point of the last Jacobian
-        self.start = (start[self._slots] - self._lower) / self._width
+        self.start = self._box.to_unit(start[self._slots])
         self.visited: list[tuple[np.ndarray, np.ndarray]] = []  # (values, all outputs)
         rows, columns = np.indices((len(outputs) - 1, len(moving))).reshape(2, -1)
         self.jacobian_pattern = rows, columns
@@ -139,18 +140,19 @@ class ReducedNlp:
         return self._scaled_jacobian(x)[1:].ravel()
 
     def hessian(self, x: np.ndarray, factor: float, multipliers: np.ndarray) -> np.ndarray:
-        self._scaled_jacobian(x)
+        jacobian, factors = self._scaled_jacobian(x), np.append(factor, multipliers)
         weights = np.zeros(len(self.visited[-1][1]))
-        weights[self._outputs] = np.append(factor, multipliers) / self._scales
+        weights[self._outputs] = factors / self._scales
         hessian = self._model.hessian(self._values, weights)[self._moving][:, self._moving]
-        return (hessian * self._width * self._width[:, None])[self.hessian_pattern]
+        hessian = hessian * self._slope * self._slope[:, None]
+        if not self._box.is_linear:
+            hessian += np.diag(factors @ jacobian * self._box.bend(self._values[self._slots]))
+        return hessian[self.hessian_pattern]
 
     def _scaled_outputs(self, x: np.ndarray) -> np.ndarray:
         if x.tobytes() != self._key:
             values = self._values[None].copy()
-            values[0, self._slots] = np.clip(
-                self._lower + x * self._width, self._lower, self._upper
-            )
+            values[0, self._slots] = self._box.from_unit(x)
             if self._anchor is not None and not self._model.system.is_explicit:
                 free, unknowns = self._model.free, self._model.system.unknowns
                 change = self._model.response(values[0, free] - self._anchor[free])
@@ -168,5 +170,6 @@ class ReducedNlp:
         if self._jacobian is None:
             jacobian = self._model.jacobian(self._values)[self._outputs][:, self._moving]
             self._anchor = self._values
-            self._jacobian = jacobian * self._width / self._scales[:, None]
+            self._slope = self._box.slope(self._values[self._slots])
+            self._jacobian = jacobian * self._slope / self._scales[:, None]
         return self._jacobian

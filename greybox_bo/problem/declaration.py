@@ -5,6 +5,7 @@ import difflib
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from graphlib import CycleError, TopologicalSorter
+from numbers import Real
 from typing import Any
 
 import pyomo.environ as pyo
@@ -14,6 +15,61 @@ from greybox_bo.errors import ProblemError
 from greybox_bo.gp.process import Noise, check_settings
 
 QUANTITIES = (pyo.Var, pyo.Expression, Port)  # what may be an intermediate or an input
+SCALES = ("auto", "linear", "log")
+STEP_ROUNDING = 1e-9  # of a step: a value this near to a level is on it
+
+
+class Decision:
+    """A variable that the search sets. A bare Var stands for `Decision(var)`.
+
+    Args:
+        var: a Var with both bounds. An indexed one, a slice or a list stands for all its members.
+        scale: "linear"; "log", which gives each decade the same weight and needs a positive lower
+            bound; or "auto", which searches a positive range on both scales.
+        step: what the equipment can set. Every suggestion is the lower bound plus a whole number
+            of steps, and none is made twice. A result may still be told at any value.
+
+    Example:
+        `Problem(m, [Decision(m.dose, scale="log"), Decision(m.T, step=0.5), m.tau], [m.y])`
+    """
+
+    def __init__(self, var: Any, *, scale: str = "auto", step: float | None = None) -> None:
+        self.var: Any = var if _is_component(var) else members(var, "a decision")
+        members(self.var, "a decision")
+        if not isinstance(scale, str) or scale not in SCALES:
+            raise ProblemError(
+                f"decision '{self.name}': scale={scale!r} is unknown. "
+                "Use 'auto', 'linear' or 'log'."
+            )
+        if step is not None and not (is_number(step) and 0 < step < math.inf):
+            raise ProblemError(
+                f"decision '{self.name}': step={step!r} is no positive number. Give one in the "
+                "variable's units, or leave `step` out."
+            )
+        self.scale, self.step = scale, None if step is None else float(step)
+
+    @property
+    def name(self) -> str:
+        """The name of the Var, or the names of the Vars."""
+        return self.var.name if _is_component(self.var) else ", ".join(v.name for v in self.var)
+
+    @property
+    def range(self) -> tuple[float, float]:
+        """The bounds of a scalar Var; for an integer, the whole numbers just within them."""
+        lower, upper = self.var.bounds
+        return (math.ceil(lower), math.floor(upper)) if self.var.is_integer() else (lower, upper)
+
+    @property
+    def spacing(self) -> float:
+        """The distance between two values of a scalar Var; 0 if it is continuous."""
+        return self.step or float(self.var.is_integer())
+
+    def replaced(self, var: Any) -> "Decision":
+        """The same settings for another `var`."""
+        return Decision(var, scale=self.scale, step=self.step)
+
+    def __repr__(self) -> str:
+        return f"Decision({self.name}, scale={self.scale!r}, step={self.step})"
 
 
 class Intermediate:
@@ -64,7 +120,7 @@ class Intermediate:
 
 def members(given: Any, role: str, kinds: tuple[type, ...] = (pyo.Var,)) -> list[Any]:
     """The scalars in a component of one of these `kinds`, in a slice, or in a list of them."""
-    if isinstance(given, Intermediate):
+    if isinstance(given, Decision | Intermediate):
         return members(given.var, role, kinds)
     if isinstance(given, Iterable) and not isinstance(given, str) and not _is_component(given):
         return [member for part in given for member in members(part, role, kinds)]
@@ -85,7 +141,19 @@ def _is_component(given: Any) -> bool:
     return hasattr(type(given), "parent_component")
 
 
-def expand(intermediates: Any) -> list[Intermediate]:
+def is_number(given: Any) -> bool:
+    return isinstance(given, Real) and not isinstance(given, bool)
+
+
+def expand_decisions(given: Any) -> list[Decision]:
+    """One `Decision` for each scalar Var."""
+    if isinstance(given, Iterable) and not isinstance(given, str) and not _is_component(given):
+        return [decision for part in given for decision in expand_decisions(part)]
+    decision = given if isinstance(given, Decision) else Decision(given)
+    return [decision.replaced(var) for var in members(decision, "a decision")]
+
+
+def expand_intermediates(intermediates: Any) -> list[Intermediate]:
     """One `Intermediate` for each scalar Var, Expression or Port."""
     if isinstance(intermediates, Iterable) and not _is_component(intermediates):
         listed = [intermediates] if isinstance(intermediates, str) else list(intermediates)
@@ -98,8 +166,8 @@ def expand(intermediates: Any) -> list[Intermediate]:
     ]
 
 
-def check_roles(model: Any, decisions: list[Any], intermediates: list[Intermediate]) -> None:
-    outputs = [y.var for y in intermediates]
+def check_roles(model: Any, declared: list[Decision], intermediates: list[Intermediate]) -> None:
+    decisions, outputs = [x.var for x in declared], [y.var for y in intermediates]
     if not decisions or not outputs:
         missing = "intermediates" if decisions else "decisions"
         raise ProblemError(f"`{missing}` is empty. List at least one Var.")
@@ -116,8 +184,18 @@ def check_roles(model: Any, decisions: list[Any], intermediates: list[Intermedia
                 f"'{var.name}' is listed twice. List it once, as a decision or an intermediate."
             )
         seen.add(id(var))
-    for var in decisions:
-        _check_decision(var)
+    for decision in declared:
+        _check_decision(decision.var)
+        _check_scale_and_step(decision)
+
+
+def checked_caution(caution: Any) -> float | None:
+    if caution is not None and not (is_number(caution) and 0.5 <= caution < 1):
+        raise ProblemError(
+            f"caution={caution!r} is no probability from 0.5 up to, but not including, 1. "
+            "Give one such as 0.95, or leave `caution` out."
+        )
+    return None if caution is None else float(caution)
 
 
 def check_intermediates(intermediates: list[Intermediate]) -> None:
@@ -154,6 +232,32 @@ def _check_decision(var: Any) -> None:
     if var.lb > var.ub or (var.is_integer() and math.ceil(var.lb) > var.ub):
         raise ProblemError(
             f"decision '{var.name}' has no value between its bounds {var.bounds}. Widen them."
+        )
+
+
+def _check_scale_and_step(decision: Decision) -> None:
+    name, step, (lower, upper) = decision.name, decision.step, decision.range
+    if decision.scale == "log" and lower <= 0:
+        raise ProblemError(
+            f"decision '{name}' has scale='log', but its lower bound {lower:g} is not positive. "
+            f"Call {name}.setlb(...) with the least value that matters, or use scale='linear'."
+        )
+    if step is None:
+        return
+    if decision.var.is_integer() and not step.is_integer():
+        raise ProblemError(
+            f"decision '{name}' is an integer, but has step={step:g}. Give a whole step, or set "
+            "its domain to Reals."
+        )
+    if 0 < (upper - lower) / step < 1 - STEP_ROUNDING:
+        raise ProblemError(
+            f"decision '{name}' has step={step:g}, which leaves only one value from {lower:g} to "
+            f"{upper:g}. Give a smaller step in the variable's units, or widen the bounds."
+        )
+    if step < math.ulp(max(abs(lower), abs(upper))):
+        raise ProblemError(
+            f"decision '{name}' has step={step:g}, which is lost in rounding at {upper:g}. "
+            "Give a larger step, or leave `step` out."
         )
 
 

@@ -49,9 +49,13 @@ class Problem:
 
     Args:
         model: a constructed Pyomo model with one active objective.
-        decisions: the Vars that the search sets. Each needs both bounds.
+        decisions: the Vars that the search sets, each bare or in a `Decision`. Each needs both
+            bounds.
         intermediates: what the simulator or experiment gives: Vars, named Expressions and Ports,
             each bare or in an `Intermediate`.
+        caution: the least probability with which a suggestion keeps each uncertain limit, such as
+            0.95. It is at least 0.5 and less than 1. By default a suggestion may cross a limit to
+            learn where it lies.
 
     Attributes:
         decisions: the copy's scalar Vars, in the order given.
@@ -59,7 +63,9 @@ class Problem:
             member has a name such as "fs.unit.outlet.flow_mol[0.0]".
     """
 
-    def __init__(self, model: Any, decisions: Any, intermediates: Any) -> None:
+    def __init__(
+        self, model: Any, decisions: Any, intermediates: Any, *, caution: float | None = None
+    ) -> None:
         if not hasattr(model, "is_constructed") or not model.is_constructed():
             raise ProblemError(
                 f"expected a constructed Pyomo model, got {type(model).__name__}. "
@@ -70,12 +76,17 @@ class Problem:
                 f"'{model.name}' is a block inside a model. Pass the whole model, and deactivate "
                 "the parts that do not count."
             )
-        x, y = declaration.members(decisions, "a decision"), declaration.expand(intermediates)
+        self._caution = declaration.checked_caution(caution)
+        x = declaration.expand_decisions(decisions)
+        y = declaration.expand_intermediates(intermediates)
         declaration.check_roles(model, x, y)
         copy, memo = quiet_clone(model)
-        self.decisions = [memo[id(variable)] for variable in x]
+        declared = [given.replaced(memo[id(given.var)]) for given in x]
+        self.decisions = [given.var for given in declared]
         listed = [
-            given.replaced(memo[id(given.var)], [memo[id(u)] for u in given.inputs or x])
+            given.replaced(
+                memo[id(given.var)], [memo[id(u)] for u in given.inputs or ()] or self.decisions
+            )
             for given in y
         ]
         for part in self.decisions + [given.var for given in listed]:
@@ -86,13 +97,18 @@ class Problem:
         try:
             self.intermediates = in_variables(copy, self.decisions, listed)
             declaration.check_intermediates(self.intermediates)
-            self._white = WhiteBox(copy, self.decisions, self.intermediates)
+            self._white = WhiteBox(copy, declared, self.intermediates)
         except UnsupportedModelError as error:
             raise ProblemError(str(error)) from None
-        self._domain = Domain(self._white, self.decisions)
+        self._domain = Domain(self._white, declared)
         self._lock = threading.RLock()  # the compiled functions reuse their buffers
         self._x_names = [variable.name for variable in self.decisions]
         self._y_names = [given.name for given in self.intermediates]
+
+    @property
+    def caution(self) -> float | None:
+        """The least probability with which a suggestion keeps each uncertain limit, or None."""
+        return self._caution
 
     def evaluate(self, x: Mapping[str, float], y: Mapping[str, float]) -> Evaluation:
         """Solve the white box. Raises `WhiteBoxError` where it has no solution."""

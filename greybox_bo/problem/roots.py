@@ -2,16 +2,17 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
+from greybox_bo.nlp.compiled import CompiledModel
 from greybox_bo.nlp.continuation import walk
 from greybox_bo.nlp.solver import GreyboxIpopt
-
-if TYPE_CHECKING:
-    from greybox_bo.problem.whitebox import WhiteBox
+from greybox_bo.nlp.square import SquareSystem, starting_values
+from greybox_bo.problem.cloning import quiet_clone
+from greybox_bo.problem.space import Space
 
 NEIGHBOURS = 3  # known solutions to start from
 SCATTERED_STARTS = 16
@@ -20,13 +21,20 @@ OPTIONS = {"max_iter": 200, "bound_push": 1e-8, "mu_init": 1e-6}  # IPOPT stays 
 
 
 class RootFinder:
-    """Values are arrays (N, slots) of the white box."""
+    """Values are arrays (N, slots) of the white box, whose `system` takes `x` and `y` as given."""
 
-    def __init__(self, white: "WhiteBox") -> None:
-        self._white, self._system = white, white.system
-        self._given = np.append(white.x, white.y)
-        lower, upper = (bound[white.x] for bound in white.bounds)
-        self._width = np.where(upper > lower, upper - lower, 1.0)
+    def __init__(
+        self,
+        compiled: CompiledModel,
+        system: SquareSystem,
+        x: np.ndarray,
+        y: np.ndarray,
+        space: Space,
+    ) -> None:
+        self._compiled, self._system, self._space = compiled, system, space
+        self._x, self._given = x, np.append(x, y)
+        self._bounds = compiled.variable_bounds()
+        self._start = starting_values(compiled, self._bounds)
 
     def attempts(self, given: np.ndarray, known: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
         """Values at the `given` x and y, solved or with NaN, for as long as the caller wants more.
@@ -42,30 +50,26 @@ class RootFinder:
             self._system.solve(values)
             yield values
 
-    def nearest(self, x: np.ndarray, known: Sequence[np.ndarray], count: int = 1) -> np.ndarray:
-        """For each of the points `x`, the places in `known` of its nearest, (N, count)."""
-        there = np.array([values[self._white.x] for values in known])
-        distances = (((x[:, None] - there) / self._width) ** 2).sum(axis=2)
-        return np.argsort(distances, axis=1, kind="stable")[:, :count]
-
     @cached_property
     def initial(self) -> list[np.ndarray]:
         """A solution to start from, alone in a list, if one can be found.
 
         It is the one at the model's initial values, or else one at whatever x and y IPOPT finds.
         """
-        values = self._white.start[None].copy()
+        values = self._start[None].copy()
         if not self._system.solve(values)[0] and not self._system.is_explicit:
             values = self._by_ipopt(None)
             self._system.solve(values)
         return list(values[np.isfinite(values[:, self._system.unknowns]).all(axis=1)])
 
     def _starts(self, given: np.ndarray, known: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
-        yield self._at(given, self._white.start[None])
+        yield self._at(given, self._start[None])
         if self._system.is_explicit:
             return
         if known := [*known, *self.initial]:
-            order = self.nearest(given[None, : len(self._width)], known, NEIGHBOURS)[0]
+            there = np.array([values[self._x] for values in known])
+            distances = self._space.distances(given[None, : len(self._x)], there)[0]
+            order = np.argsort(distances, kind="stable")[:NEIGHBOURS]
             if order[0] < len(known) - len(self.initial):
                 yield self._at(given, known[order[0]][None])
             for i in order:
@@ -88,20 +92,20 @@ class RootFinder:
     @cached_property
     def _scattered(self) -> np.ndarray:
         """Fixed starts: across the bounds where there are two, else around the initial value."""
-        unknowns, (lower, upper) = self._system.unknowns, self._white.bounds
+        unknowns, (lower, upper) = self._system.unknowns, self._bounds
         rng = np.random.default_rng(0)
         shape = self._system.affordable(SCATTERED_STARTS), len(unknowns)
-        start, low, high = self._white.start[unknowns], lower[unknowns], upper[unknowns]
+        start, low, high = self._start[unknowns], lower[unknowns], upper[unknowns]
         around = start + np.where(start == 0, 1, start) * rng.standard_cauchy(shape)
         with np.errstate(invalid="ignore"):
             across = low + (high - low) * rng.random(shape)
-        values = np.tile(self._white.start, (len(around), 1))
+        values = np.tile(self._start, (len(around), 1))
         values[:, unknowns] = np.where(np.isfinite(across), across, np.clip(around, low, high))
         return values
 
     def _by_ipopt(self, given: np.ndarray | None) -> np.ndarray:
         """What IPOPT makes of the equations from the initial values: one row, or none."""
-        (model, twin, solver), start = self._simulation, self._white.start
+        (model, twin, solver), start = self._simulation, self._start
         for slot in twin.keys() & {*self._system.unknowns.tolist(), *self._given.tolist()}:
             twin[slot].unfix()
             twin[slot].set_value(float(start[slot]), skip_validation=True)
@@ -116,14 +120,15 @@ class RootFinder:
     @cached_property
     def _simulation(self) -> tuple[Any, dict[int, Any], GreyboxIpopt]:
         """The equations alone."""
-        white = self._white
-        model, clone_of = white.copy_model()
-        clone_of(white.compiled.objective.source).deactivate()
-        for limit in white.limits:
-            if not limit.is_bound:
-                clone_of(limit.component).deactivate()
-        twin = {slot: clone_of(variable) for slot, variable in white.compiled.variables.items()}
-        for slot in white.x:
+        compiled = self._compiled
+        model, clones = quiet_clone(compiled.block)
+        equations = {row for block in self._system.blocks for row in block.rows}
+        for row in compiled.rows:
+            if row not in equations and row.variables:
+                clones[id(row.source)].deactivate()
+        clones[id(compiled.objective.source)].deactivate()
+        twin = {slot: clones[id(variable)] for slot, variable in compiled.variables.items()}
+        for slot in self._x:
             bounds = twin[slot].bounds
             twin[slot].domain, twin[slot].bounds = pyo.Reals, bounds
         return model, twin, GreyboxIpopt(options=OPTIONS, writer_config={"scale_model": True})

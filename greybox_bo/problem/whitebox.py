@@ -15,10 +15,11 @@ from greybox_bo.nlp.solver import CONSTRAINT_TOLERANCE
 from greybox_bo.nlp.square import SquareSystem, starting_values
 from greybox_bo.nlp.structure import downstream, solve_order
 from greybox_bo.problem.cloning import quiet_clone
-from greybox_bo.problem.declaration import Intermediate
+from greybox_bo.problem.declaration import Decision, Intermediate
 from greybox_bo.problem.diagnosis import degrees_of_freedom, listing
 from greybox_bo.problem.limits import LimitSet, limits_of, newton_bounds
 from greybox_bo.problem.roots import RootFinder
+from greybox_bo.problem.space import Space
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,10 +49,12 @@ class WhiteBox:
     A slot is `uncertain` if its value depends on an intermediate.
     """
 
-    def __init__(self, model: Any, decisions: list[Any], intermediates: list[Intermediate]) -> None:
+    def __init__(
+        self, model: Any, decisions: list[Decision], intermediates: list[Intermediate]
+    ) -> None:
         self.model = model
         self.compiled = compiled = CompiledModel(model)
-        self.x = compiled.slots(decisions)
+        self.x = compiled.slots(x.var for x in decisions)
         self.y = compiled.slots(y.var for y in intermediates)
         self.inputs = [compiled.slots(y.inputs or ()) for y in intermediates]
         self._check_parts()
@@ -83,7 +86,8 @@ class WhiteBox:
         self.uncertain_limits = [
             i for i, limit in enumerate(self.limits) if not self.uncertain.isdisjoint(limit.slots)
         ]
-        self.roots = RootFinder(self)
+        self._space = Space(decisions)
+        self.roots = RootFinder(compiled, self.system, self.x, self.y, self._space)
 
     def solve(self, x: Any, y: Any, earlier: Sequence[Solution] = ()) -> Solution:
         """The first root found that lies within the states' bounds, or else the first found."""
@@ -110,8 +114,8 @@ class WhiteBox:
 
     def nearest_known(self, x: np.ndarray, solutions: Sequence[Solution]) -> np.ndarray:
         """For each of the points `x`, the nearest of the `known` values, (N, slots)."""
-        known = self.known(solutions)
-        return np.array(known)[self.roots.nearest(x, known)[:, 0]]
+        known = np.array(self.known(solutions))
+        return known[self._space.nearest(x, known[:, self.x])[0]]
 
     def is_physical(self, solution: Solution) -> bool:
         """Whether it exists, and lies within the states' bounds."""

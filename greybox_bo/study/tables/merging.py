@@ -21,7 +21,7 @@ logger = logging.getLogger(__name__)
 
 EXACT = 1e-10  # relative: what a number loses in a program that keeps "all" of its digits
 THREE_DIGITS, FIVE_DIGITS = 5e-3, 5e-5  # relative: the most that such rounding moves a number
-# As shares of a decision's range:
+# As shares of a decision's range, on its scale:
 SAME_POINT = 1e-5
 MOST_ROUNDING = 0.05
 MOST_ADJUSTMENT = 0.25
@@ -58,9 +58,11 @@ class _Merge:
     def __init__(self, problem: Problem, records: list[Record], rows: list[Row]) -> None:
         self._problem, self._records, self._rows = problem, records, rows
         self._names = problem._x_names + problem._y_names
-        self._n, self._width = len(problem.decisions), problem._domain.width
+        self._n, self._domain = len(problem.decisions), problem._domain
         stored = [[(r.x | (r.y or {})).get(name, np.nan) for name in self._names] for r in records]
         self._values = np.array(stored, dtype=float).reshape(-1, len(self._names))
+        self._unit = self._domain.to_unit(self._values[:, : self._n])
+        self._same_point = SAME_POINT * self._domain.warp.slope(self._values[:, : self._n])
         # The study may hold the rounded copy, and the table the original.
         digits = [[Decimal(repr(float(v))) if v == v else None for v in c] for c in self._values.T]
         rounding = np.transpose([roundings(values) for values in digits])
@@ -123,25 +125,30 @@ class _Merge:
     def _same(self, row: Row, numbers: int | np.ndarray) -> np.ndarray:
         """For each value, whether it equals the trial's but for rounding. A blank equals all."""
         slack = np.fmax(row.rounding, self._rounding[numbers]) + EXACT * np.abs(row.values)
-        slack[..., : self._n] = np.maximum(slack[..., : self._n], SAME_POINT * self._width)
+        slack[..., : self._n] = np.maximum(slack[..., : self._n], self._same_point[numbers])
         return (np.abs(row.values - self._values[numbers]) <= slack) | np.isnan(row.values)
 
     def _shift(self, row: Row, numbers: int | np.ndarray) -> np.ndarray:
-        """The largest change in a decision, as a share of its range."""
+        """The largest change in a decision, on the unit box."""
+        moved = self._domain.to_unit(row.values[: self._n]) - self._unit[numbers]
+        return np.abs(moved).max(axis=-1)
+
+    def _rounded_off(self, row: Row, numbers: int | np.ndarray) -> np.ndarray:
+        """The same as a share of the plain range: fixed decimals can cost a small value decades."""
         moved = np.abs(row.values[: self._n] - self._values[numbers, : self._n])
-        return (moved / self._width).max(axis=-1)
+        return (moved / self._domain.width).max(axis=-1)
 
     def _fits(self, row: Row, number: int) -> bool:
         same, status = self._same(row, number), self._status[number]
         if status == "pending":
-            return bool(same[: self._n].all() and self._shift(row, number) <= MOST_ADJUSTMENT)
+            return bool(same[: self._n].all() and self._rounded_off(row, number) <= MOST_ADJUSTMENT)
         return status in _COPY_OF[row.status] and bool(same.all())
 
     def _pair_nearest(self, row: Row, statuses: list[str]) -> None:
         if row in self._pairs:
             return
         numbers = np.flatnonzero(self._free & np.isin(self._status, statuses))
-        numbers = numbers[self._shift(row, numbers) <= MOST_ROUNDING]
+        numbers = numbers[self._rounded_off(row, numbers) <= MOST_ROUNDING]
         compared = self._n if statuses == ["pending"] else None
         numbers = numbers[self._same(row, numbers)[:, :compared].all(axis=1)]
         if len(numbers):
@@ -200,14 +207,14 @@ class _Merge:
 
     def _is_adjusted(self, row: Row, number: int) -> bool:
         """The row is near the trial, or keeps a decision that it could not share by chance."""
-        domain, asked = self._problem._domain, self._values[number, : self._n]
-        telling = ~domain.is_integer & (domain.lower < asked) & (asked < domain.upper)
-        kept = np.abs(row.values[: self._n] - asked) <= SAME_POINT * self._width
+        domain, asked = self._domain, self._values[number, : self._n]
+        telling = ~domain.is_stepped & (domain.lower < asked) & (asked < domain.upper)
+        kept = np.abs(row.values[: self._n] - asked) <= self._same_point[number]
         return bool(self._shift(row, number) <= MOST_ADJUSTMENT or (telling & kept).any())
 
     def _refuse_a_conflict(self, row: Row, number: int) -> None:
         same, status = self._same(row, number), self._status[number]
-        same_point = same[: self._n].all() and self._shift(row, number) <= MOST_ADJUSTMENT
+        same_point = same[: self._n].all() and self._rounded_off(row, number) <= MOST_ADJUSTMENT
         same_results = row.status == status == "complete" and same[self._n :].all()
         if not (same_point or same_results):
             return
