@@ -4,6 +4,7 @@ import greybox_bo.nlp.solver  # noqa: F401  (registers "greybox_ipopt")
 from greybox_bo.acquisition.bois import BOIS
 from greybox_bo.acquisition.mcbo import MCBO
 from greybox_bo.acquisition.opbo import OPBO
+from greybox_bo.acquisition.outlook import Recommendation
 from greybox_bo.acquisition.sbo import SBO
 from greybox_bo.errors import (
     GreyboxError,
@@ -33,6 +34,7 @@ __all__ = [
     "Intermediate",
     "Problem",
     "ProblemError",
+    "Recommendation",
     "SearchExhausted",
     "SimulationError",
     "SolverError",

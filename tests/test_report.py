@@ -98,7 +98,7 @@ def test_parity_matches_scikit_learn_refitted_without_each_point(transform, sign
         curve(lambda x, y: y, transform=transform), dict(zip(xs, ys, strict=True)).get, xs
     )
     (axes,) = report.plot_parity(study).axes
-    gp = study._predictor.gps["y"]
+    gp = study._knowledge.predictor(study._journal.records()).gps["y"]
     p, expected = gp.posterior_, []
     kernel = p.signal * kernels.Matern(p.lengths, nu=p.nu) + kernels.ConstantKernel(p.bias)
 

@@ -115,7 +115,7 @@ def closed_loop_jacobian(study, nlp):
     x = {v.name: nlp.find_component(v.name).value for v in problem.decisions}
     names = [y.name for y in problem.intermediates]
     start = np.array([nlp.find_component(name).value for name in names])
-    gps = study._fitted(study._journal.records()).gps
+    gps = study._knowledge.predictor(study._journal.records()).gps
 
     def objective(shift):
         def mismatch(y):

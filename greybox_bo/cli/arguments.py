@@ -9,6 +9,7 @@ from typing import Any
 from greybox_bo.acquisition.methods import METHODS
 from greybox_bo.cli import lab, views
 from greybox_bo.cli.run import run
+from greybox_bo.study.stopping import checked_tolerance
 
 _OVERVIEW = """\
 with a simulator:
@@ -44,6 +45,12 @@ def parser() -> argparse.ArgumentParser:
 
     sub = _command(commands, run, "optimise TARGET by calling its simulate(x)", "--budget 20")
     sub.add_argument("--budget", type=_at_least(1), required=True, help="evaluations in all")
+    sub.add_argument(
+        "--tolerance",
+        type=_share,
+        metavar="SHARE",
+        help="stop once no more than this share of the objective is left to gain, such as 0.01",
+    )
     _search_options(sub)
     sub.add_argument("--json", action="store_true", help="print only x, y and objective, as JSON")
     sub.add_argument("--workers", type=_at_least(1), help="evaluations at once, each in a process")
@@ -66,8 +73,9 @@ def parser() -> argparse.ArgumentParser:
     sub.add_argument("--sheet", help="the worksheet, if several hold a table")
     sub.add_argument("--seed", type=_at_least(0), help="for the study, if this creates it")
 
-    sub = _command(commands, views.status, "show the counts, the best trial and pending points", "")
-    sub.add_argument("--json", action="store_true", help="print counts, best and pending as JSON")
+    text = "show the counts, the best trial, what is left to gain, and pending points"
+    sub = _command(commands, views.status, text, "")
+    sub.add_argument("--json", action="store_true", help="print the same as JSON")
 
     sub = _command(commands, views.export, "write a table of all trials", "-o trials.xlsx")
     _table_output(sub)
@@ -122,6 +130,15 @@ def _table_output(sub: argparse.ArgumentParser) -> None:
 
 def _path(text: str) -> Path:
     return Path(text).expanduser()
+
+
+def _share(text: str) -> float | None:
+    try:
+        return checked_tolerance(float(text))
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"'{text}' is not a share above 0 and below 1, such as 0.01 for 1 %"
+        ) from None
 
 
 def _at_least(least: int) -> Callable[[str], int]:

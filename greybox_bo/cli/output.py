@@ -3,16 +3,18 @@
 import os
 import sys
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from typing import Any, get_args
 
 import pyomo.environ as pyo
 
+from greybox_bo.acquisition.outlook import Recommendation
 from greybox_bo.report.units import unit
 from greybox_bo.study.journal import Status
 from greybox_bo.study.ledger import Trial
+from greybox_bo.study.stopping import gain_in_words
 from greybox_bo.study.study import Study
 from greybox_bo.study.tables import writing
 
@@ -86,7 +88,26 @@ def summary(study: Study) -> str:
         ("Decisions", problem.decisions, best.x.values()),
         ("Intermediates", [y.var for y in problem.intermediates], best.y.values()),
     ):
-        lines += ["", title]
-        for component, value in zip(components, values, strict=True):
-            lines.append(f"  {component.name:<{width}}  {value:>12.6g}  {unit(component)}".rstrip())
+        lines += ["", title, *_values(components, values, width)]
     return "\n".join(lines)
+
+
+def outlook(study: Study, gain: float, recommended: Recommendation | None) -> list[str]:
+    """Paragraphs on the remaining gain, and on a recommendation other than the best trial."""
+    problem, best = study.problem, study.best
+    objective = problem._white.compiled.objective.source
+    paragraphs = [gain_in_words(gain, best.objective, unit(objective))] if best else []
+    if recommended and not (best and recommended.x == best.x):
+        predicted = f"{recommended.objective:.6g} +/- {recommended.std:.2g} {unit(objective)}"
+        title = f"Recommended by the model, which predicts {objective.name} = {predicted}".rstrip()
+        width = max(map(len, [objective.name, *problem._x_names, *problem._y_names]))
+        values = _values(problem.decisions, recommended.x.values(), width)
+        paragraphs.append("\n".join([title, *values]))
+    return paragraphs
+
+
+def _values(components: list[Any], values: Iterable[float], width: int) -> list[str]:
+    return [
+        f"  {component.name:<{width}}  {value:>12.6g}  {unit(component)}".rstrip()
+        for component, value in zip(components, values, strict=True)
+    ]

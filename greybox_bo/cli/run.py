@@ -21,7 +21,8 @@ def run(arguments: argparse.Namespace) -> int:
                 evaluators(target, arguments.workers, arguments.scheduler) as where,
                 progress(study, arguments.budget) as callback,
             ):
-                study.optimize(budget=arguments.budget, callback=callback, **where)
+                limits = {"budget": arguments.budget, "tolerance": arguments.tolerance}
+                study.optimize(callback=callback, **limits, **where)
         except KeyboardInterrupt:
             interrupted = True
     print(json.dumps(output.result(study.best)) if arguments.json else output.summary(study))

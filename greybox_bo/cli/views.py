@@ -2,7 +2,9 @@
 
 import argparse
 import json
+import math
 import sys
+from dataclasses import asdict
 from pathlib import Path
 from typing import get_args
 
@@ -18,12 +20,16 @@ def status(arguments: argparse.Namespace) -> int:
         best, pending, counts = study.best, output.pending(study), output.counts(study)
         with study._working() as records:
             obstacles = study._obstacles(records)
-        summary = "\n\n".join([output.summary(study), *obstacles])
+            gain, recommended = study._knowledge.prospect(records)
+        outlook = output.outlook(study, gain, recommended)
+        summary = "\n\n".join([output.summary(study), *obstacles, *outlook])
     if arguments.json:
         state = {
             "counts": {name: counts[name] for name in get_args(Status)},
             "best": best and {"trial": best.number, **output.result(best)},
             "pending": [{"trial": trial.number, "x": trial.x} for trial in pending],
+            "remaining_gain": gain if math.isfinite(gain) else None,
+            "recommendation": recommended and asdict(recommended),
         }
         print(json.dumps(state | ({"obstacles": obstacles} if obstacles else {})))
     else:

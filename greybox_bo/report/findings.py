@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.stats import qmc
 
+from greybox_bo.acquisition.outlook import Recommendation
 from greybox_bo.acquisition.prediction import Predictor
 from greybox_bo.acquisition.surrogates import OBJECTIVE
 from greybox_bo.errors import StudyError
@@ -60,13 +61,13 @@ class Findings:
         self.study, self.problem, self._records = study, study.problem, records
         self.objective = self.problem._white.compiled.objective.source
         self.sign = self.problem._white.sign
-        self.noisy = any(y.noise for y in self.problem.intermediates)
+        self.noisy = study._knowledge.is_noisy(records)
         self.trials = study._ledger.trials(records)
         self._solutions = study._ledger.solutions(records)
 
     @cached_property
     def best(self) -> Trial | None:
-        best = self.study._best(self._records)
+        best = self.study._knowledge.best(self._records)
         return best[0] if best else None
 
     @cached_property
@@ -74,11 +75,14 @@ class Findings:
         return self.study._obstacles(self._records)
 
     @cached_property
+    def prospect(self) -> tuple[float, Recommendation | None]:
+        """The remaining gain, and the recommendation if there is one."""
+        return self.study._knowledge.prospect(self._records)
+
+    @cached_property
     def estimates(self) -> list[Trial]:
         """The complete trials as `best` judges them: with noise, by their posterior estimates."""
-        solutions = self._solutions
-        if self.noisy and any(solution.exists for solution in solutions.values()):
-            solutions = dict(zip(solutions, self._predictor.denoised(), strict=True))
+        solutions = self.study._knowledge.estimates(self._records)
         return [self.study._ledger.trial(self._records[i], s) for i, s in solutions.items()]
 
     @cached_property
@@ -171,7 +175,7 @@ class Findings:
     def _predictor(self) -> Predictor:
         self._require_observations()
         try:
-            return self.study._fitted(self._records)
+            return self.study._knowledge.predictor(self._records)
         except StudyError:
             raise NothingToShow("No observation gives every GP its inputs.") from None
 

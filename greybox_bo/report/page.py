@@ -22,6 +22,7 @@ from greybox_bo.report.drawing import Panel
 from greybox_bo.report.findings import DEVIATIONS, NEAR, Findings, NothingToShow, examining
 from greybox_bo.report.units import unit
 from greybox_bo.study.ledger import Trial
+from greybox_bo.study.stopping import gain_in_words
 from greybox_bo.study.study import Study
 
 logger = logging.getLogger(__name__)
@@ -43,6 +44,7 @@ small { display: block; font-weight: normal; }
 .panels { grid-template-columns: repeat(auto-fill, minmax(min(100%, 20rem), 1fr)); }
 .panels img { width: 100%; max-width: 28rem; }
 .values { grid-template-columns: repeat(auto-fit, minmax(min(100%, 24rem), 1fr)); gap: 1rem 3rem; }
+.half { max-width: 34.5rem; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; width: 100%; }
 th, td { padding: .25rem .5rem; text-align: right; vertical-align: top; white-space: nowrap;
   border-bottom: 1px solid #e8ebee; }
@@ -155,7 +157,7 @@ def _head(findings: Findings) -> str:
 <meta name=viewport content="width=device-width, initial-scale=1">
 <title>{title}: greybox-bo report</title><style>{STYLE}</style></head><body>
 <h1>{title}</h1><p>{counts} Method: {_text(type(findings.study.method).__name__)}.</p>
-<h2>Best point</h2>{_best(findings)}{obstacles}"""
+<h2>Best point</h2>{_best(findings)}{obstacles}{_outlook(findings)}"""
 
 
 def _best(findings: Findings) -> str:
@@ -180,6 +182,22 @@ def _best(findings: Findings) -> str:
 {_text(unit(objective))}</p><p class=aid>{about}</p><div class=values>
 <table><tr><th class=text>Decision{headings}{"".join(decisions)}</table>
 <table><tr><th class=text>Intermediate{headings}{"".join(intermediates)}</table></div>"""
+
+
+def _outlook(findings: Findings) -> str:
+    best, objective, (gain, recommended) = findings.best, findings.objective, findings.prospect
+    parts = (
+        [f"<p>{_text(gain_in_words(gain, best.objective, unit(objective)))}</p>"] if best else []
+    )
+    if recommended and best and recommended.x == best.x:
+        parts.append(f"<p>The model recommends the point of trial {best.number}.</p>")
+    elif recommended:
+        rows = "".join(_value(v, recommended.x[v.name]) for v in findings.problem.decisions)
+        parts.append(f"""<p>The model recommends this point, and predicts {_text(objective.name)} =
+<b>{_number(recommended.objective)}</b> ± {recommended.std:.2g} {_text(unit(objective))}
+(one standard deviation). Run it to confirm that.</p><div class="values half">
+<table><tr><th class=text>Decision<th>Value<th class=text>Unit{rows}</table></div>""")
+    return f"\n<h2>What is left to gain</h2>{''.join(parts)}" if parts else ""
 
 
 def _history(findings: Findings) -> str:

@@ -12,6 +12,7 @@ from greybox_bo.interrupts import deferred_interrupt
 from greybox_bo.study.executors import replacement_for
 from greybox_bo.study.journal import Record
 from greybox_bo.study.ledger import Trial
+from greybox_bo.study.stopping import reason_to_stop
 
 if TYPE_CHECKING:
     from greybox_bo.study.study import Study
@@ -27,7 +28,11 @@ POLL = 1.0  # seconds; on Windows an endless wait would not notice Ctrl-C
 
 
 class Run:
-    """Keeps `workers` evaluations going until the study holds `budget` finished ones."""
+    """Keeps `workers` evaluations going until the study holds `budget` finished ones.
+
+    With a `tolerance` it starts none while the remaining gain is within it. A result that was still
+    on its way can raise the gain again, and then the run goes on.
+    """
 
     def __init__(
         self,
@@ -36,10 +41,13 @@ class Run:
         executor: Executor,
         workers: int,
         callback: Callable[[Trial], object] | None,
+        tolerance: float | None,
     ) -> None:
         self._study, self._simulate, self._callback = study, simulate, callback
         self._executor = self._given = executor
-        self._workers = workers
+        self._workers, self._tolerance = workers, tolerance
+        self._judged_at = -1  # the number of finished trials when the gain was last looked at
+        self._enough: str | None = None  # why the tolerance is met, if it is
         self._running: dict[Future[Any], Record] = {}
         self._failures = 0
         self._stop: BaseException | None = None  # raised once the running evaluations are in
@@ -61,11 +69,33 @@ class Run:
                 self._executor.shutdown(wait=False, cancel_futures=True)
         if self._stop:
             raise self._stop
+        if self._enough and self._finished() < budget:
+            logger.warning("stopping early, after %d trials: %s", self._finished(), self._enough)
 
     def _has_room(self, budget: int) -> bool:
         if self._stop or self._exhausted or len(self._running) >= self._workers:
             return False
-        return self._count("complete") + self._count("failed") + len(self._running) < budget
+        return self._finished() + len(self._running) < budget and not self._is_within_tolerance()
+
+    def _is_within_tolerance(self) -> bool:
+        if self._tolerance is not None and (finished := self._finished()) != self._judged_at:
+            self._judged_at, self._enough = finished, self._reason_to_stop(self._tolerance)
+        return self._enough is not None
+
+    def _reason_to_stop(self, tolerance: float) -> str | None:
+        study = self._study
+        with study._working() as records:
+            if (best := study._knowledge.best(records)) is None:
+                return None
+            gain = study._knowledge.remaining_gain(records)
+            objectives = [
+                s.objective for s in study._ledger.solutions(records).values() if s.exists
+            ]
+        opening = objectives[: len(study.problem.decisions) + 2]
+        return reason_to_stop(gain, best[0].objective, opening, tolerance)
+
+    def _finished(self) -> int:
+        return sum(r.status in ("complete", "failed") for r in self._study._journal.records())
 
     def _count(self, status: str) -> int:
         return sum(record.status == status for record in self._study._journal.records())

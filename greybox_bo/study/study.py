@@ -16,17 +16,18 @@ from threadpoolctl import ThreadpoolController
 
 from greybox_bo.acquisition.method import Method
 from greybox_bo.acquisition.methods import resolve
-from greybox_bo.acquisition.prediction import Predictor
+from greybox_bo.acquisition.outlook import Recommendation
 from greybox_bo.acquisition.search import Search
 from greybox_bo.errors import SearchExhausted, StorageError, StudyError
 from greybox_bo.problem.declaration import numbers
 from greybox_bo.problem.problem import Problem
-from greybox_bo.problem.whitebox import Solution
 from greybox_bo.study import owners
 from greybox_bo.study.executors import Inline
 from greybox_bo.study.journal import Journal, Record
+from greybox_bo.study.knowledge import Knowledge
 from greybox_bo.study.ledger import Ledger, Trial, column
 from greybox_bo.study.run import Run, Simulate
+from greybox_bo.study.stopping import checked_tolerance
 
 logger = logging.getLogger(__name__)
 
@@ -64,11 +65,10 @@ class Study:
         self.problem = problem
         self.method = resolve(method)
         self._search = Search(problem, self.method, solver)
-        self._predictor = Predictor(problem, self.method)
-        self._predicts_from = -1  # the revision that the predictor was fitted at
         self._ledger = Ledger(problem)
         self._journal = Journal(storage, problem._x_names, problem._y_names, seed)
         self._seed = self._journal.setting("seed") if seed is None else seed
+        self._knowledge = Knowledge(problem, self.method, self._journal, self._ledger, self._seed)
 
     def ask(self) -> dict[str, float]:
         """The next point, pending until told. Raises `SearchExhausted` if none is left."""
@@ -137,18 +137,29 @@ class Study:
         executor: Executor | None = None,
         workers: int = 1,
         callback: Callable[[Trial], object] | None = None,
+        tolerance: float | None = None,
     ) -> Trial | None:
         """Evaluate until the study holds `budget` complete or failed trials; return the best.
 
-        Pending points come first, unless another live process has them. `workers` evaluations
-        run at once, on `executor` or else on threads. `callback` gets each finished trial.
+        Pending points come first, unless another live process has them.
+
+        Args:
+            simulate: takes {decision: value} and returns {intermediate: value}. An exception,
+                None or NaN is a failed trial.
+            budget: the total, earlier trials included.
+            executor: where the evaluations run; by default on threads.
+            workers: how many run at once.
+            callback: gets each finished trial.
+            tolerance: stop sooner, once `remaining_gain()` is within this share of the best
+                objective's size, such as 0.01. Evaluations that are running are waited for.
         """
+        tolerance = checked_tolerance(tolerance)
         if not callable(simulate):
             raise StudyError(f"simulate must be a function of the point, not {simulate!r}.")
         budget, workers = _whole("budget", budget, 0), _whole("workers", workers, 1)
         used = executor or (Inline() if workers == 1 else ThreadPoolExecutor(workers))
         try:
-            Run(self, simulate, used, workers, callback).until(budget)
+            Run(self, simulate, used, workers, callback, tolerance).until(budget)
         finally:
             if executor is None:
                 used.shutdown(wait=False, cancel_futures=True)
@@ -161,8 +172,31 @@ class Study:
     def best(self) -> Trial | None:
         """The best feasible trial. With noise, its `y` and `objective` are posterior estimates."""
         with self._working() as records:
-            best = self._best(records)
+            best = self._knowledge.best(records)
             return best[0] if best else None
+
+    def recommend(self) -> Recommendation:
+        """The model's own best feasible point, which may not have been run.
+
+        It has the best predicted objective among the points that keep each uncertain limit with
+        a probability of 0.95, or of the problem's `caution`. Where the model offers nothing
+        better that can be trusted, it is the best trial's point.
+
+        Raises:
+            StudyError: if no trial is complete, or if nothing is known or predicted to be feasible.
+        """
+        with self._working() as records:
+            return self._knowledge.recommendation(records)
+
+    def remaining_gain(self) -> float:
+        """How much better than `best` the optimum may plausibly be, in the objective's unit.
+
+        Plausible means within about two standard deviations of the GPs, and more while the trials
+        are few. It is never negative, and infinite while no trial is feasible or too few are
+        complete to tell. Pending points do not count.
+        """
+        with self._working() as records:
+            return self._knowledge.remaining_gain(records)
 
     @property
     def pending(self) -> list[dict[str, float]]:
@@ -179,7 +213,7 @@ class Study:
     def load_best(self, model: Any) -> None:
         """Set the variables of `model`, which the problem was made from, to the best trial's."""
         with self._working() as records:
-            if (best := self._best(records)) is None:
+            if (best := self._knowledge.best(records)) is None:
                 raise StudyError("there is no feasible trial to load yet. Evaluate more points.")
             self.problem._evaluation(best[1]).load_into(model)
 
@@ -191,7 +225,7 @@ class Study:
         numbers(dict.fromkeys(frame.columns), names, "decisions")
         x = [self.problem._point(row) for row in frame[names].to_dict("records")]
         with self._working() as records:
-            moments = self._fitted(records).moments(np.reshape(x, (-1, len(names))))
+            moments = self._knowledge.predictor(records).moments(np.reshape(x, (-1, len(names))))
         table = {}
         for i, name in enumerate(["objective", *map(column, self.problem._y_names)]):
             table[f"{name}_mean"], table[f"{name}_std"] = moments.mean[:, i], moments.std[:, i]
@@ -211,22 +245,10 @@ class Study:
         with self._journal.lock, self.problem._lock, _thread_pools().limit(limits=1):
             yield self._journal.records()
 
-    def _best(self, records: list[Record]) -> tuple[Trial, Solution] | None:
-        solutions = self._ledger.solutions(records)
-        noisy = any(y.noise for y in self.problem.intermediates)
-        if noisy and any(solution.exists for solution in solutions.values()):
-            solutions = dict(zip(solutions, self._fitted(records).denoised(), strict=True))
-        sign = self.problem._white.sign
-        feasible = [number for number, solution in solutions.items() if solution.feasible]
-        for number in sorted(feasible, key=lambda i: sign * solutions[i].objective):
-            if (trial := self._ledger.trial(records[number], solutions[number])).feasible:
-                return trial, solutions[number]
-        return None
-
     def _obstacles(self, records: list[Record]) -> list[str]:
         """Why nothing is feasible, and where most of the box has no solution, if so."""
         obstacles, evidence = self._search.obstacles, self._ledger.evidence(records)
-        found = [None if self._best(records) else obstacles.infeasible(evidence)]
+        found = [None if self._knowledge.best(records) else obstacles.infeasible(evidence)]
         try:
             found.append(obstacles.unsolvable(evidence))
         except Exception:  # from the user's external functions; the study must stay readable
@@ -234,14 +256,7 @@ class Study:
         return list(filter(None, found))
 
     def _step_inputs(self, records: list[Record]) -> tuple[Any, ...]:
-        rng = np.random.default_rng([self._seed, len(records)])
-        return self._ledger.evidence(records), self._journal.setting("warm_start", {}), rng
-
-    def _fitted(self, records: list[Record]) -> Predictor:
-        if self._predicts_from != self._journal.revision:
-            self._predictor.refit(*self._step_inputs(records))
-            self._predicts_from = self._journal.revision
-        return self._predictor
+        return self._knowledge.step_inputs(records)
 
     def _ask(self) -> Record:
         nearest = self.problem._domain.nearest
