@@ -119,9 +119,9 @@ def test_a_member_that_is_listed_by_itself_keeps_its_name_and_settings():
     noisy = gbo.Intermediate(m.reactor.outlet.T, noise=0.5)
     found = gbo.Problem(m, [m.heater.outlet.T], [m.reactor.outlet, noisy, m.sink.inlet])
     assert {y.name: y.noise for y in found.intermediates} == {
-        "reactor.outlet.flow[A]": 0,
-        "reactor.outlet.flow[B]": 0,
-        "reactor.outlet.P": 0,
+        "reactor.outlet.flow[A]": "auto",
+        "reactor.outlet.flow[B]": "auto",
+        "reactor.outlet.P": "auto",
         "reactor.outlet_state.T": 0.5,
     }
 

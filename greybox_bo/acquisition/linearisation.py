@@ -111,8 +111,9 @@ class Linearisation:
         """r: the intermediate, less what its GP's uncertain inputs explain to first order."""
         step = self._step
         site, inputs = step.block.gp[name], step.inputs(name)
+        gp, latent = step.gp[name], site.latent
         return step.y[name] - sum(
-            site.gain * site.latent.outputs[f"slope{j}"] * step.gp[name].feature(j, inputs[j])
+            site.gain * latent.outputs[f"slope{j}"] * gp.steepness(j, latent) * inputs[j]
             for j in self.slopes(name)
         )
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from greybox_bo.acquisition.method import Method
 from greybox_bo.acquisition.surrogates import Evidence, Fitter
+from greybox_bo.gp.process import mean_and_variance
 from greybox_bo.nlp.continuation import solve_or_walk
 from greybox_bo.problem.problem import Problem
 
@@ -85,7 +86,7 @@ class Obstacles:
         with np.errstate(all="ignore"):
             for gp, slot, inputs in zip(gps, white.y, white.inputs, strict=False):
                 bounds = (bound[slot] for bound in white.bounds)
-                values[:, slot] = np.clip(gp.predict(values[:, inputs]), *bounds)
+                values[:, slot] = np.clip(mean_and_variance(gp, values[:, inputs])[0], *bounds)
         solve_or_walk(white.system, values, origins.__getitem__, len(x))
         unsolved = [solution for solution in white.solutions(values) if not solution.exists]
         if 2 * len(unsolved) <= len(x):

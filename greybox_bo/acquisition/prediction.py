@@ -62,7 +62,7 @@ class Predictor:
         """The white box at each observation, with noisy readings replaced by posterior means."""
         evidence, white = self._evidence, self._problem._white
         means = self.linearised(evidence.observed)[0].mean[:, 1:]
-        noisy = np.array([bool(y.noise) for y in self._problem.intermediates])
+        noisy = np.array([gp.noise_ > 0 for gp in self.gps.values()])
         return [
             white.solve(x, np.where(noisy & np.isfinite(y), y, seen.values[white.y]), [seen])
             for x, y, seen in zip(evidence.observed, means, evidence.solutions, strict=True)

@@ -22,6 +22,7 @@ from greybox_bo.acquisition.surrogates import (
     Fitter,
     Surrogates,
     WarmStart,
+    declares_noise,
     watched_limits,
 )
 from greybox_bo.errors import StudyError
@@ -59,6 +60,7 @@ class Search:
         self._solver = external_solver(solver)
         self._problem, self._method, self._domain = problem, method, problem._domain
         self.obstacles = Obstacles(problem, method)
+        self.gps: Surrogates = {}  # of the latest step
         self._kept: tuple[Any, CompiledStep] | None = None
 
     def suggest(
@@ -102,6 +104,7 @@ class Search:
         gps = fitter.intermediates() if method._composite else fitter.outcomes(watched)
         if gps is None:
             return None
+        self.gps = gps
         stance = schedule.stance(method.kappa, evidence, self._domain)
         plan = Plan(evidence, gps | fitter.success(), watched, stance, int(rng.integers(2**63)))
         self._believe_unobserved(plan)
@@ -195,7 +198,7 @@ class Search:
         return search.ranked()
 
     def _is_new(self, x: np.ndarray, evidence: Evidence) -> np.ndarray:
-        noisy = any(y.noise for y in self._problem.intermediates)
+        noisy = declares_noise(self._problem)
         replicates = noisy and self._domain.allows_replicates
         new = np.ones(len(x), dtype=bool)
         for points, distance in (

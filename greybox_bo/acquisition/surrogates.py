@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from greybox_bo.acquisition.method import Method
+from greybox_bo.gp.data import Noise
 from greybox_bo.gp.process import GaussianProcess
 from greybox_bo.problem.limits import Limit
 from greybox_bo.problem.problem import Problem
 from greybox_bo.problem.whitebox import Solution
 
 MOST_WATCHED = 20
-WIDEST_LOGGED = 100  # a decision's upper bound over its lower one
 # Keys of the GPs that model no intermediate.
 OBJECTIVE, SUCCESS = "(objective)", "(success)"
 
@@ -68,6 +68,11 @@ def watched_limits(problem: Problem, evidence: Evidence, most: int | None) -> tu
     return tuple(sorted(sorted(chosen, key=lambda i: -breaks[i])[:most]))
 
 
+def declares_noise(problem: Problem) -> bool:
+    """Whether the user has said that some intermediate is noisy."""
+    return any(y.noise not in (0, "auto") for y in problem.intermediates)
+
+
 class Fitter:
     """Fits GPs to the evidence, each starting from its hyperparameters in `warm`."""
 
@@ -75,7 +80,12 @@ class Fitter:
         self._problem, self._method, self._evidence, self._warm = problem, method, evidence, warm
         self._white = white = problem._white
         slots = np.arange(len(white.start))
-        self._is_decision, self._is_intermediate = np.isin(slots, white.x), np.isin(slots, white.y)
+        scales, lower = np.array(problem._domain.scales), white.bounds[0]
+        self._is_decision = np.isin(slots, white.x)
+        self._logged = np.isin(slots, white.x[scales == "log"])
+        self._positive = np.isin(slots, white.x[scales == "auto"]) & (lower > 0)
+        self._positive |= np.isin(slots, white.y) & (lower >= 0)
+        self._positive &= method.transforms
 
     def intermediates(self) -> Surrogates | None:
         """None if the inputs of some intermediate are known at no observation."""
@@ -109,7 +119,8 @@ class Fitter:
         targets = {OBJECTIVE: np.array([white.sign * solution.objective for solution in solved])}
         for i in watched:
             targets[white.limits[i].name] = np.array([solution.limits[i] for solution in solved])
-        noise = "learn" if any(y.noise for y in self._problem.intermediates) else 0.0
+        noise: Noise = "auto" if any(y.noise for y in self._problem.intermediates) else 0.0
+        noise = "learn" if declares_noise(self._problem) else noise
         fitted = {}
         for name, target in targets.items():
             known = np.isfinite(target)
@@ -138,13 +149,12 @@ class Fitter:
             settings["transform"] = "none"
         # A decision's bounds are its range; those of a state or an intermediate are often loose.
         box = np.array([bound[inputs] for bound in self._white.bounds]).T
-        (lower, upper), is_decision = box.T.copy(), self._is_decision[inputs]
-        box[~is_decision] = np.nan
-        # A decision's tiny lower bound mostly stands for zero, and its logarithm would mislead.
-        positive = is_decision & (lower > 0) & (upper <= WIDEST_LOGGED * lower)
-        positive |= self._is_intermediate[inputs] & (lower >= 0)
+        box[~self._is_decision[inputs]] = np.nan
         shared = {name: getattr(self._method, name) for name in ("nu", "trend", "priors")}
         gp = GaussianProcess(
-            input_bounds=box.tolist(), positive_inputs=positive.tolist(), **shared | settings
+            input_bounds=box.tolist(),
+            positive_inputs=self._positive[inputs].tolist(),
+            log_inputs=self._logged[inputs].tolist(),
+            **shared | settings,
         )
         return gp.fit(x, y, warm_start=self._warm.get(name))

@@ -22,6 +22,8 @@ from greybox_bo.nlp.maps import Jet, MapGreyBox
 Form = Literal["reusable", "grey box", "algebra"]
 
 CLIP_ROUNDING = 1e-5  # of the data's scale; keeps the clipped value smooth and strictly inside
+LOG_REACH = 0.1  # of the least value seen: how far down an unbounded input's logarithm is followed
+FLOOR_ROUNDING = 1e-3  # of that floor
 
 
 class LatentMap:
@@ -56,10 +58,14 @@ class Embedding:
         self.block, self._form = block, form
         self._inputs = range(len(gp.scaling_.span))
         self._kinds = KINDS if form == "reusable" else (gp.transform_.kind,)
-        self._may_be_logged = gp.positive_inputs or [False] * len(self._inputs)
+        none = [False] * len(self._inputs)
+        self._may_be_logged = np.logical_or(gp.positive_inputs or none, gp.log_inputs or none)
+        lower = np.array(gp.input_bounds or [(None, None)] * len(none), dtype=float)[:, 0]
+        self._may_vanish = self._may_be_logged & ~(lower > 0)
         self._maps: dict[tuple[int, ...], LatentMap] = {}
         parameter = partial(pyo.Param, mutable=True, within=pyo.Reals, initialize=0.0)
         block.origin, block.span, block.logged = (parameter(self._inputs) for _ in range(3))
+        block.floor = parameter(self._inputs)
         block.factor, block.shift, block.rate = (parameter(self._kinds) for _ in range(3))
         block.offset, block.rounding = parameter(), parameter()
         self.update(gp)
@@ -72,6 +78,9 @@ class Embedding:
         for j in self._inputs:
             for name in ("origin", "span", "logged"):
                 block.component(name)[j].value = float(getattr(gp.scaling_, name)[j])
+        least = gp.scaling_.inverse(gp.posterior_.inputs.min(axis=0))
+        for j in np.flatnonzero(self._may_vanish).tolist():
+            block.floor[j] = LOG_REACH * float(least[j] * gp.scaling_.logged[j])
         block.offset = float(transform.offset)
         for kind in self._kinds:
             for name in ("factor", "shift", "rate"):
@@ -97,7 +106,8 @@ class Embedding:
             block.latent.set_external_model(MapGreyBox(function, names, outputs))
         block.scaled_input = pyo.Constraint(self._inputs)
         for j, name in enumerate(names):
-            block.scaled_input[j] = block.latent.inputs[name] == self.feature(j, inputs[j])
+            feature = self.feature(j, self._held(j, inputs[j]))
+            block.scaled_input[j] = block.latent.inputs[name] == feature
         return block.latent.outputs
 
     def feature(self, j: int, value: Any) -> Any:
@@ -108,6 +118,15 @@ class Embedding:
         elif self._may_be_logged[j]:
             value = (1 - logged) * value + pyo.log(logged * value + (1 - logged))
         return (value - self.block.origin[j]) / self.block.span[j]
+
+    def steepness(self, j: int, latent: Any) -> Any:
+        """The slope of feature j with respect to its input, where the block `latent` is."""
+        b = self.block
+        if not self._may_be_logged[j]:
+            return 1 / b.span[j]
+        return (
+            pyo.exp(-b.logged[j] * (b.origin[j] + b.span[j] * latent.inputs[f"u{j}"])) / b.span[j]
+        )
 
     def output(self, latent: Any, order: int = 0) -> Any:
         """The modelled quantity at a latent value (order 0), or its slope there (order 1)."""
@@ -121,9 +140,19 @@ class Embedding:
     def clipped(self, value: Any, lower: float | None, upper: float | None) -> Any:
         """min(max(value, lower), upper), with rounded corners."""
 
-        def excess(gap: Any) -> Any:
-            return (pyo.sqrt(gap**2 + self.block.rounding**2) + gap) / 2
-
-        below = 0 if lower is None else excess(lower - value)
-        above = 0 if upper is None else excess(value - upper)
+        rounding = self.block.rounding
+        below = 0 if lower is None else _excess(lower - value, rounding)
+        above = 0 if upper is None else _excess(value - upper, rounding)
         return value + below - above
+
+    def _held(self, j: int, value: Any) -> Any:
+        """A parent that is predicted at zero has no logarithm, and a trend in it has no end."""
+        floor, logged = self.block.floor[j], self.block.logged[j]
+        if not self._may_vanish[j] or (self._form != "reusable" and not logged.value):
+            return value
+        return value + logged * _excess(floor - value, FLOOR_ROUNDING * floor + (1 - logged))
+
+
+def _excess(gap: Any, rounding: Any) -> Any:
+    """max(gap, 0), with a rounded corner."""
+    return (pyo.sqrt(gap**2 + rounding**2) + gap) / 2

@@ -4,24 +4,24 @@ import copy
 import logging
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.utils.validation import check_is_fitted
+from sklearn.utils import Tags, TransformerTags
+from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 
-from greybox_bo.gp import fitting, interchange, transforms
+from greybox_bo.gp import fitting, interchange, readings, transforms
+from greybox_bo.gp.data import Noise, TrainingSet
 from greybox_bo.gp.kernels import SMOOTHNESS
 from greybox_bo.gp.posterior import Posterior
+from greybox_bo.gp.selection import Selection
 from greybox_bo.gp.transforms import Scaling, Transform
 from greybox_bo.nlp.maps import Jet, MapGreyBox
 
 logger = logging.getLogger(__name__)
 
-TRANSFORM_COST = 2.0  # log odds against a transform: a few points always favour one by chance
-FAR_BEHIND = 5.0  # log odds
-
-Noise = float | Literal["learn"]
 Bounds = tuple[float | None, float | None]
 
 
@@ -30,8 +30,10 @@ def check_settings(nu: float = 2.5, transform: str = "auto", noise: Noise = 0.0)
         raise ValueError(f"nu={nu!r} has no smooth form here. Use 1.5, 2.5 or math.inf.")
     if transform not in ("auto", *transforms.KINDS):
         raise ValueError(f"transform={transform!r} is unknown. Use auto, none, log or logit.")
-    if noise != "learn" and (isinstance(noise, str | bool) or not 0 <= noise < math.inf):
-        raise ValueError(f"noise={noise!r} is neither a standard deviation nor 'learn'.")
+    if noise not in ("auto", "learn") and (
+        isinstance(noise, str | bool) or not 0 <= noise < math.inf
+    ):
+        raise ValueError(f"noise={noise!r} is not a standard deviation, 'auto' or 'learn'.")
 
 
 class GaussianProcess(RegressorMixin, BaseEstimator):
@@ -40,13 +42,20 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
     Args:
         nu: the Matérn smoothness: 1.5, 2.5 or `math.inf`.
         transform: "none", "log", "logit", or "auto" for the one under which the data are likeliest.
-        noise: the standard deviation of a measurement, in its units, or "learn".
+        noise: the standard deviation of a measurement, in its units; "learn" to estimate it; or
+            "auto" to take the data as exact unless they are far likelier with noise.
         input_bounds: a (lower, upper) pair for each input; by default the range of the data.
         output_bounds: the range that "logit" maps onto the real line; by default (0, 1).
-        positive_inputs: for each input, whether it is always positive. Under a transform the GP
-            sees the logarithms of those, which makes a power law linear.
+        positive_inputs: for each input, whether it is always positive. The GP takes the logarithm
+            of such an input if the data favour that, as they do in a power law.
+        log_inputs: for each input, whether to take its logarithm in any case.
         trend: add a linear and a quadratic term in each input, of a size fitted to the data.
         priors: False fits as González and Zavala do: no priors, and unit signal variance.
+
+    Attributes:
+        noise_: the standard deviation of a typical reading, declared or found; 0 for exact data.
+        rounding_: the step to which the readings were rounded, if that explains their scatter.
+        outliers_: the rows whose readings are far from what the others suggest. None is dropped.
 
     Under a transform, the "mean" is the image of the latent mean (so the median), and the
     deviation is the latent one times the transform's slope there.
@@ -55,16 +64,20 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
     posterior_: Posterior
     transform_: Transform
     scaling_: Scaling
+    # A GP that was converted or loaded, and not fitted here, keeps these.
+    noise_ = rounding_ = 0.0
+    _data: TrainingSet | None = None
 
     def __init__(
         self,
         *,
         nu: float = 2.5,
         transform: str = "auto",
-        noise: Noise = 0.0,
+        noise: Noise = "auto",
         input_bounds: Sequence[Bounds] | None = None,
         output_bounds: Bounds = (None, None),
         positive_inputs: Sequence[bool] | None = None,
+        log_inputs: Sequence[bool] | None = None,
         trend: bool = True,
         priors: bool = True,
     ) -> None:
@@ -74,6 +87,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         self.input_bounds = input_bounds
         self.output_bounds = output_bounds
         self.positive_inputs = positive_inputs
+        self.log_inputs = log_inputs
         self.trend = trend
         self.priors = priors
 
@@ -82,44 +96,45 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
     ) -> "GaussianProcess":
         """X is (n, inputs) and y is (n,). `warm_start` is an earlier fit's `hyperparameters_`."""
         check_settings(self.nu, self.transform, self.noise)
-        x, y = _checked(X, y)
-        if self.noise == 0:
-            x, y = _merge_repeats(x, y)
-        plain = self._scaling(x, logarithmic=False)
-        used = fitting.representatives(plain(x), noisy=self.noise != 0)
-        bounds: Any = tuple(np.array(self.output_bounds, dtype=float))
-        options = transforms.candidates(self.transform, y, bounds, used)
-        if not options:
+        self._data = self._training_set(*_checked(X, y))
+        validate_data(self, X, skip_check_array=True)  # records the columns' number and names
+        self.__dict__.pop("outliers_", None)
+        if not self._fit(self._data, warm_start or {}):
             logger.warning("the data do not admit transform=%r; using none", self.transform)
-            options = transforms.candidates("none", y, bounds, used)
-        # The last winner first: it tells the others whether they are worth the effort.
-        known = dict(warm_start or {})
-        options.sort(key=lambda option: option.kind != next(iter(known), None))
-        settings, best = fitting.Settings(self.nu, self.priors, self.trend), math.inf
-        for transform in options:
-            scaling = plain if transform.kind == "none" else self._scaling(x, logarithmic=True)
-            t = transform.latent(y)
-            stretch = np.broadcast_to(transform.output(t, 1), t.shape)
-            noise = None if self.noise == "learn" else (self.noise / stretch) ** 2
-            # The change of variables makes the costs comparable: all are densities of y.
-            extra = np.log(stretch[used]).sum() + TRANSFORM_COST * (transform.kind != "none")
-            warm, to_beat = np.array(known.get(transform.kind, ())), best + FAR_BEHIND - extra
-            fit = fitting.fit(scaling(x), t, noise, settings, warm, used, to_beat)
-            known[transform.kind] = fit.parameters.tolist()
-            if fit.cost + extra < best or transform is options[0]:
-                best = fit.cost + extra
-                self.posterior_, self.transform_, self.scaling_ = fit.posterior, transform, scaling
-        self.hyperparameters_ = {self.transform_.kind: known[self.transform_.kind]} | known
         return self
 
-    def predict(self, X: Any, return_std: bool = False) -> Any:
-        """The mean at each row of X, or (mean, standard deviation), noise excluded."""
+    @cached_property
+    def outliers_(self) -> np.ndarray:
+        """The rows of the data that hold wild readings. Finding them can take further fits."""
         check_is_fitted(self)
-        points = np.asarray(X, dtype=float)
-        width = len(self.scaling_.span)
-        if points.ndim != 2 or points.shape[1] != width:
-            raise ValueError(f"X has shape {points.shape}; it must be (n, {width}).")
-        mean, variance = self._moments(points, 0).value.T
+        if self._data is None:
+            return np.empty(0, dtype=int)
+
+        def refit(data: TrainingSet) -> readings.Fit:
+            gp = copy.copy(self)
+            gp._fit(data, {})
+            return readings.Fit(gp.posterior_, gp.transform_, gp.scaling_)
+
+        fit = readings.Fit(self.posterior_, self.transform_, self.scaling_)
+        return readings.outliers(self._data, fit, refit)
+
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """The mean at each row of X, or (mean, standard deviation), noise excluded.
+
+        If the GP was fitted to a DataFrame, another must have the same columns in the same order.
+        """
+        check_is_fitted(self)
+        if hasattr(X, "columns") and hasattr(self, "feature_names_in_"):
+            validate_data(self, X, reset=False, skip_check_array=True)
+        points, width = _matrix(X), len(self.scaling_.span)
+        if points.shape[1] != width:
+            raise ValueError(
+                f"X has {points.shape[1]} features, but GaussianProcess is expecting {width} "
+                f"features as input: its shape must be (n, {width})."
+            )
+        for row in np.flatnonzero(~np.isfinite(points).all(axis=1)):
+            raise ValueError(f"row {row} of X holds NaN or infinity. Drop or mend it.")
+        mean, variance = mean_and_variance(self, points)
         return (mean, np.sqrt(variance)) if return_std else mean
 
     def grey_box(self, input_names: Sequence[str] | None = None) -> MapGreyBox:
@@ -129,6 +144,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         names = [f"x{i}" for i in range(width)] if input_names is None else list(input_names)
         if len(names) != width:
             raise ValueError(f"the GP has {width} inputs, but {len(names)} names were given.")
+        check_input_order(self, names)
         return _StartedGreyBox(copy.copy(self), names)
 
     @classmethod
@@ -141,19 +157,53 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         gp.scaling_ = Scaling.onto_unit_box(unit_box, np.zeros(len(unit_box), dtype=bool))
         return gp
 
-    def _scaling(self, x: np.ndarray, logarithmic: bool) -> Scaling:
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        # scikit-learn's checks take whatever has a `transform` for a transformer, and need these.
+        tags.transformer_tags = TransformerTags(preserves_dtype=[])
+        return tags
+
+    def _training_set(self, x: np.ndarray, y: np.ndarray) -> TrainingSet:
         box = np.array([x.min(axis=0), x.max(axis=0)]).T
-        logged = np.zeros(len(box), dtype=bool)
         if self.input_bounds is not None:
             given = np.array(self.input_bounds, dtype=float)
             if given.shape != box.shape:
                 raise ValueError(f"input_bounds needs {len(box)} (lower, upper) pairs.")
             box = np.where(np.isfinite(given), given, box)
-        if logarithmic and self.positive_inputs is not None:
-            if len(self.positive_inputs) != len(box):
-                raise ValueError(f"positive_inputs needs {len(box)} entries, True or False.")
-            logged = np.array(self.positive_inputs, bool) & (x > 0).all(axis=0) & (box[:, 0] > 0)
-        return Scaling.onto_unit_box(box, logged)
+
+        def flags(keyword: str) -> np.ndarray:
+            if (given := getattr(self, keyword)) is not None and len(given) != len(box):
+                raise ValueError(f"{keyword} needs {len(box)} entries, True or False.")
+            return np.zeros(len(box), bool) if given is None else np.array(given, bool)
+
+        positive, logged = (x > 0).all(axis=0) & (box[:, 0] > 0), flags("log_inputs")
+        for j in np.flatnonzero(logged & ~positive):
+            raise ValueError(f"input {j} is among the log_inputs, but is not always positive.")
+        # Without priors, a comparison of models would always favour the one with more parameters.
+        noise = 0.0 if self.noise == "auto" and not self.priors else self.noise
+        return TrainingSet(x, y, noise, box, logged, flags("positive_inputs") & positive & ~logged)
+
+    def _fit(self, data: TrainingSet, warm: Mapping[str, list[float]]) -> bool:
+        """False if the data do not admit the transform that was asked for."""
+        data = data.merged() if data.noise == 0 else data
+        bounds: Any = tuple(np.array(self.output_bounds, dtype=float))
+        typical = data.used(scattered=not data.varies(scattered=False))
+        admitted = transforms.candidates(self.transform, data.y, bounds, typical)
+        options = admitted or transforms.candidates("none", data.y, bounds, typical)
+        selection = Selection(
+            data, options, fitting.Settings(self.nu, self.priors, self.trend), warm
+        )
+        best = selection.best()
+        self.hyperparameters_ = selection.hyperparameters(best)
+        self.transform_, self.scaling_ = best.transform, best.scaling
+        if data.noise == "auto" and not best.form.scattered:
+            data = data.merged()
+        noise = data.exposure if best.form.scattered else data.known_noise(best.transform)
+        inputs, targets = best.scaling(data.x), best.transform.latent(data.y)
+        self.posterior_ = best.likelihood.posterior(best.parameters, inputs, targets, noise)
+        learned = math.sqrt(best.likelihood.nugget(best.parameters))
+        self.noise_, self.rounding_ = readings.scatter(data, best.transform, learned)
+        return bool(admitted)
 
     def _moments(self, points: np.ndarray, order: int, needed: int = 2) -> Jet:
         """Mean g(m) and variance g'(m)^2 v, from the latent m and v by the chain rule."""
@@ -195,20 +245,32 @@ class _StartedGreyBox(MapGreyBox):
                 variable.set_value(float(value), skip_validation=True)
 
 
+def mean_and_variance(gp: GaussianProcess, points: np.ndarray) -> np.ndarray:
+    """(2, N), without `predict`'s checks: a point that holds NaN gives NaN."""
+    return gp._moments(points, 0).value.T
+
+
+def check_input_order(gp: GaussianProcess, names: Sequence[str]) -> None:
+    """Refuse names that are the GP's own column names, but in other places."""
+    own = list(getattr(gp, "feature_names_in_", ()))
+    if any(name in own and own[j] != name for j, name in enumerate(names)):
+        raise ValueError(f"the GP was fitted to the columns {own}. Name its inputs in that order.")
+
+
+def _matrix(X: Any) -> np.ndarray:
+    if isinstance(X, np.ndarray) and X.dtype == float and X.ndim == 2 and X.shape[1]:
+        return np.asarray(X)  # scikit-learn's checks take as long as a small fit
+    return check_array(X, dtype=float, ensure_all_finite=False, ensure_min_samples=0)
+
+
 def _checked(X: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
-    x, y = np.asarray(X, dtype=float), np.asarray(y, dtype=float)
-    if y.ndim == 2 and y.shape[1] == 1:
-        y = y[:, 0]
-    if x.ndim != 2 or y.shape != x.shape[:1] or not x.size:
+    if y is None:
+        raise ValueError("GaussianProcess requires y to be passed, but the target y is None.")
+    x, y = _matrix(X).copy(), np.asarray(y)
+    if y.dtype != float or y.ndim != 1:
+        y = column_or_1d(y, dtype=float, warn=True)
+    if y.shape != x.shape[:1] or not len(y):
         raise ValueError(f"X must be (n, inputs) and y (n,); they are {x.shape} and {y.shape}.")
     for row in np.flatnonzero(~np.isfinite(x).all(axis=1) | ~np.isfinite(y)):
         raise ValueError(f"row {row} of the data holds NaN or infinity. Drop or mend it.")
-    return x, y
-
-
-def _merge_repeats(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Without noise a point has one value: the mean of those measured there."""
-    first: dict[bytes, int] = {}
-    group = np.array([first.setdefault(row.tobytes(), i) for i, row in enumerate(x + 0.0)])
-    kept = np.array(list(first.values()))
-    return x[kept], np.bincount(group, y)[kept] / np.bincount(group)[kept]
+    return x, y.copy()

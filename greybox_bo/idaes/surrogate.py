@@ -18,7 +18,7 @@ from greybox_bo.gp import algebra
 from greybox_bo.gp.embedding import Embedding
 from greybox_bo.gp.kernels import SMOOTHNESS
 from greybox_bo.gp.posterior import Posterior
-from greybox_bo.gp.process import GaussianProcess
+from greybox_bo.gp.process import GaussianProcess, check_input_order, mean_and_variance
 from greybox_bo.gp.transforms import KINDS, Scaling, Transform
 from greybox_bo.nlp.maps import Jet, MapGreyBox
 
@@ -55,6 +55,7 @@ class GaussianProcessSurrogate(SurrogateBase):
                     f"the GP of '{label}' has {len(gp.scaling_.span)} inputs, but the labels are "
                     f"{labels}. Give one label for each."
                 )
+            check_input_order(gp, labels)
         super().__init__(labels, list(gps), _bounds(input_bounds, labels))
         self._gps = {label: copy.copy(gp) for label, gp in gps.items()}  # safe from a refit
 
@@ -85,13 +86,13 @@ class GaussianProcessSurrogate(SurrogateBase):
     def evaluate_surrogate(self, dataframe: pd.DataFrame) -> pd.DataFrame:
         """The predictions: a column for each output, and the index of `dataframe`."""
         x = _columns(dataframe, self.input_labels())
-        means = {label: gp.predict(x) for label, gp in self._gps.items()}
+        means = {label: mean_and_variance(gp, x)[0] for label, gp in self._gps.items()}
         return pd.DataFrame(means, index=dataframe.index)
 
     def evaluate_variance(self, dataframe: pd.DataFrame) -> pd.DataFrame:
         """The variances of those predictions, noise excluded."""
         x = _columns(dataframe, self.input_labels())
-        variances = {k: gp.predict(x, return_std=True)[1] ** 2 for k, gp in self._gps.items()}
+        variances = {k: mean_and_variance(gp, x)[1] for k, gp in self._gps.items()}
         return pd.DataFrame(variances, index=dataframe.index)
 
     def populate_block(self, block: Any, additional_options: dict[str, Any] | None = None) -> None:
@@ -126,7 +127,7 @@ class GaussianProcessSurrogate(SurrogateBase):
                 mean, variance = _grey_box(part, gp.posterior_, gp.scaling_(start)[0])
             block.prediction[label] = output == embedding.output(mean) * _unit(output)
             block.variance[label] = (embedding.output(mean, 1) * _unit(output)) ** 2 * variance
-            _start(block, output, gp.predict(start)[0])
+            _start(block, output, mean_and_variance(gp, start)[0, 0])
 
     def save(self, strm: IO[str]) -> None:
         """Write the surrogate as JSON."""

@@ -12,7 +12,8 @@ import pyomo.environ as pyo
 from pyomo.network import Port
 
 from greybox_bo.errors import ProblemError
-from greybox_bo.gp.process import Noise, check_settings
+from greybox_bo.gp.data import Noise
+from greybox_bo.gp.process import check_settings
 
 QUANTITIES = (pyo.Var, pyo.Expression, Port)  # what may be an intermediate or an input
 SCALES = ("auto", "linear", "log")
@@ -82,11 +83,12 @@ class Intermediate:
         inputs: the decisions, other intermediates, states, named Expressions or Ports that it
             depends on. By default, all decisions.
         transform: "none", "log", "logit", or "auto" to choose from the data.
-        noise: the standard deviation of a measurement, in the variable's units, or "learn".
+        noise: the standard deviation of a measurement, in the variable's units; "learn" to
+            estimate it; or "auto" to take readings as exact until they show noise or rounding.
     """
 
     def __init__(
-        self, var: Any, inputs: Any = None, *, transform: str = "auto", noise: Noise = 0.0
+        self, var: Any, inputs: Any = None, *, transform: str = "auto", noise: Noise = "auto"
     ) -> None:
         self.var = var
         members(var, "an intermediate", QUANTITIES)

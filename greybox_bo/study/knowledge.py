@@ -10,7 +10,7 @@ import numpy as np
 from greybox_bo.acquisition.method import Method
 from greybox_bo.acquisition.outlook import Outlook, Recommendation
 from greybox_bo.acquisition.prediction import Predictor
-from greybox_bo.acquisition.surrogates import Evidence, Fitter, WarmStart
+from greybox_bo.acquisition.surrogates import Evidence, Fitter, WarmStart, declares_noise
 from greybox_bo.errors import StudyError
 from greybox_bo.problem.problem import Problem
 from greybox_bo.problem.whitebox import Solution
@@ -47,7 +47,7 @@ class Knowledge:
         return self._predictor
 
     def is_noisy(self, records: list[Record]) -> bool:
-        return any(y.noise for y in self._problem.intermediates)
+        return declares_noise(self._problem)
 
     def estimates(self, records: list[Record]) -> dict[int, Solution]:
         """The complete trials by number, with noisy readings replaced by posterior means."""

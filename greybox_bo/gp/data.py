@@ -1,0 +1,105 @@
+"""The readings that a GP is fitted to, and which of them count for its hyperparameters."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from greybox_bo.gp.transforms import Scaling, Transform
+
+MOST_POINTS = 200  # for the hyperparameters; the posterior uses all
+CLUSTER_RADIUS = 1e-3  # on the unit box
+NEAR_REPEAT = 0.05  # on the unit box: readings much further apart than this cannot contradict
+
+Noise = float | Literal["auto", "learn"]
+
+
+@dataclass(frozen=True, eq=False)
+class TrainingSet:
+    x: np.ndarray  # (n, inputs)
+    y: np.ndarray  # (n,)
+    noise: Noise
+    box: np.ndarray  # (inputs, 2): what is scaled to the unit box
+    logged: np.ndarray  # which inputs are always taken as logarithms
+    may_be_logged: np.ndarray  # which of the others can be
+
+    def merged(self) -> "TrainingSet":
+        """Without noise a point has one value: the mean of those measured there."""
+        group = first_alike(self.x)
+        kept = np.unique(group)
+        means = np.bincount(group, self.y)[kept] / np.bincount(group)[kept]
+        return replace(self, x=self.x[kept], y=means)
+
+    def without(self, rows: Sequence[int]) -> "TrainingSet":
+        return replace(self, x=np.delete(self.x, rows, axis=0), y=np.delete(self.y, rows))
+
+    def scaling(self, logged: Sequence[bool] | np.ndarray) -> Scaling:
+        return Scaling.onto_unit_box(self.box, np.array(logged, dtype=bool))
+
+    def known_noise(self, transform: Transform) -> np.ndarray:
+        """The declared variance of each latent value."""
+        if isinstance(self.noise, str) or not self.noise:
+            return np.zeros(len(self.y))
+        stretch = transform.output(transform.latent(self.y), 1)
+        return np.broadcast_to((self.noise / stretch) ** 2, self.y.shape)
+
+    def used(self, scattered: bool) -> np.ndarray:
+        """The rows to fit hyperparameters to, with a learned noise or without."""
+        if self.noise not in (0, "auto"):
+            return _at_most(np.arange(len(self.y)))
+        return self._distinct if scattered else self._representatives
+
+    def varies(self, scattered: bool) -> bool:
+        """Constant data say nothing about length scales."""
+        return bool(np.ptp(self.y[self.used(scattered)]) > 0)
+
+    @cached_property
+    def exposure(self) -> np.ndarray:
+        """Each reading's share of a learned noise variance.
+
+        Readings that are declared exact get one only if they have a near-repeat.
+        """
+        if self.noise != 0:
+            return np.ones(len(self.y))
+        return np.exp(-((self._gaps[1] / NEAR_REPEAT) ** 2))
+
+    @cached_property
+    def _gaps(self) -> tuple[np.ndarray, np.ndarray]:
+        """From each point to the nearest earlier one, and to the nearest of all.
+
+        They are taken on the linear or the logarithmic scales, whichever sets two further apart.
+        """
+        linear = self.scaling(self.logged)(self.x)
+        distances = cdist(linear, linear)
+        if self.may_be_logged.any():
+            logarithmic = self.scaling(self.logged | self.may_be_logged)(self.x)
+            np.maximum(distances, cdist(logarithmic, logarithmic), out=distances)
+        distances[~np.tri(len(distances), k=-1, dtype=bool)] = np.inf
+        earlier = distances.min(axis=1)
+        return earlier, np.minimum(earlier, distances.min(axis=0))
+
+    @cached_property
+    def _representatives(self) -> np.ndarray:
+        """Without noise, a cluster counts once. Each further member is predicted perfectly, and
+        would talk the signal variance down until the GP is sure of itself everywhere."""
+        return _at_most(np.flatnonzero(self._gaps[0] >= CLUSTER_RADIUS))
+
+    @cached_property
+    def _distinct(self) -> np.ndarray:
+        """A row that is there twice, to the last digit, does not prove the others exact."""
+        return _at_most(np.unique(first_alike(np.column_stack([self.x, self.y]))))
+
+
+def first_alike(rows: np.ndarray) -> np.ndarray:
+    """For each row, the number of the first that equals it."""
+    first: dict[bytes, int] = {}
+    return np.array([first.setdefault(row.tobytes(), i) for i, row in enumerate(rows + 0.0)])
+
+
+def _at_most(rows: np.ndarray) -> np.ndarray:
+    if len(rows) <= MOST_POINTS:
+        return rows
+    return rows[np.linspace(0, len(rows) - 1, MOST_POINTS).astype(int)]

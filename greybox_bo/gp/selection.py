@@ -1,0 +1,186 @@
+"""Which GP explains the data best: with which transform, logarithmic inputs, and noise."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from greybox_bo.gp import fitting
+from greybox_bo.gp.data import TrainingSet
+from greybox_bo.gp.transforms import Scaling, Transform
+
+# Log odds against each departure from the plain model: a few points favour any one by chance.
+TRANSFORM_COST, FLIP_COST, NOISE_COST = 2.0, 1.0, 5.0
+FAR_BEHIND = 5.0  # log odds; a model that trails by more gets little effort
+FINE_NUGGETS = (1e-8, 1e-5, 1e-2)  # tried on an exact fit, which has a local optimum at none
+
+
+@dataclass(frozen=True)
+class Form:
+    kind: str  # of transform
+    logged: tuple[bool, ...]  # for each input
+    scattered: bool  # whether a noise variance is learned
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    form: Form
+    transform: Transform
+    scaling: Scaling
+    likelihood: fitting.Likelihood
+    parameters: np.ndarray
+    handicap: float  # makes the costs of all forms comparable
+
+    @property
+    def cost(self) -> float:
+        """Minus the log of the data's density, times the priors."""
+        return self.likelihood(self.parameters)[0] + self.handicap
+
+
+class Selection:
+    """A search over forms, one aspect at a time, that goes on from where the last fit ended.
+
+    `warm` holds an earlier search's `hyperparameters`.
+    """
+
+    def __init__(
+        self,
+        data: TrainingSet,
+        options: Sequence[Transform],
+        settings: fitting.Settings,
+        warm: Mapping[str, list[float]],
+    ) -> None:
+        self._data, self._settings = data, settings
+        self._options = {option.kind: option for option in options}
+        self._warm: dict[Form, np.ndarray] = {}
+        for key, parameters in warm.items():
+            if (form := self._form(key)) is not None:
+                self._warm[form] = np.array(parameters)
+        self._fitted: dict[tuple[str, bool], Candidate] = {}
+
+    def best(self) -> Candidate:
+        data, last = self._data, next(iter(self._warm), None)
+        if data.noise not in (0, "auto") or not data.varies(scattered=True):
+            return self._best_form(data.noise == "learn", last)
+        as_before = last is not None and last.scattered
+        winner = self._best_form(as_before, last)
+        if as_before:
+            noisy, start = winner, self._start([replace(winner.form, scattered=False)])
+            exact = self._improved(start, -math.inf)
+        else:
+            noisy, exact = self._with_noise(winner), winner
+        if self._is_needed(noisy, exact) != as_before:
+            winner = self._best_form(not as_before, winner.form)
+        return winner
+
+    def hyperparameters(self, winner: Candidate) -> dict[str, list[float]]:
+        """By form, the winner's first."""
+        return {self._key(c.form): c.parameters.tolist() for c in (winner, *self._fitted.values())}
+
+    def _best_form(self, scattered: bool, last: Form | None) -> Candidate:
+        winner = None
+        # The last winner first: it tells the others whether they are worth the effort.
+        for kind in sorted(self._options, key=lambda kind: last is None or kind != last.kind):
+            logged = [form.logged for form in self._warm if form.kind == kind]
+            logged += [self._usual(kind), *([last.logged] if last else [])]
+            start = self._start(Form(kind, these, scattered) for these in dict.fromkeys(logged))
+            found = self._improved(start, winner.cost if winner else math.inf)
+            winner = found if winner is None or found.cost < winner.cost else winner
+        assert winner is not None
+        for _ in range(self._data.may_be_logged.sum() if self._data.varies(scattered) else 0):
+            flipped = min(self._flips(winner), key=lambda candidate: candidate.cost)
+            if flipped.cost > winner.cost + FLIP_COST:
+                break
+            if (flipped := self._improved(flipped, winner.cost)).cost >= winner.cost:
+                break
+            winner = flipped
+        self._fitted[winner.form.kind, scattered] = winner
+        return winner
+
+    def _flips(self, found: Candidate) -> Iterable[Candidate]:
+        """With one input changed from linear to logarithmic or back."""
+        for j in np.flatnonzero(self._data.may_be_logged):
+            logged = tuple(was != (i == j) for i, was in enumerate(found.form.logged))
+            flipped = self._candidate(replace(found.form, logged=tuple(map(bool, logged))))
+            yield replace(flipped, parameters=found.parameters)
+
+    def _with_noise(self, exact: Candidate) -> Candidate:
+        start = self._start([replace(exact.form, scattered=True)])
+        to_beat = self._cost_if_exact(start, exact.parameters) - NOISE_COST
+        found = self._improved(start, to_beat)
+        fine = (np.append(exact.parameters, math.log(nugget)) for nugget in FINE_NUGGETS)
+        other = min((replace(start, parameters=p) for p in fine), key=lambda c: c.cost)
+        if other.cost < min(found.cost, to_beat + NOISE_COST / 2):
+            found = self._improved(other, to_beat)
+        self._warm[found.form] = found.parameters
+        return found
+
+    def _is_needed(self, noisy: Candidate, exact: Candidate) -> bool:
+        """Whether noise explains the data far better than either set of length scales without."""
+        rivals = exact.parameters, noisy.parameters[:-1]
+        return noisy.cost + NOISE_COST < min(self._cost_if_exact(noisy, p) for p in rivals)
+
+    def _cost_if_exact(self, noisy: Candidate, parameters: np.ndarray) -> float:
+        """On all points. An exact fit leaves out the close ones, and those decide this."""
+        return noisy.likelihood.without_nugget(parameters) + noisy.handicap
+
+    def _start(self, forms: Iterable[Form]) -> Candidate:
+        """The likeliest of these forms, at their priors' centres or where a like fit has ended."""
+        starts = []
+        for form in forms:
+            starts.append(centre := self._candidate(form))
+            for known, parameters in (
+                self._warm.items() if self._data.varies(form.scattered) else ()
+            ):
+                alike = (known.kind, known.scattered) == (form.kind, form.scattered)
+                if alike and len(parameters) == len(centre.parameters):
+                    clipped = np.clip(parameters, *centre.likelihood.bounds.T)
+                    starts.append(replace(centre, parameters=clipped))
+        return min(starts, key=lambda start: start.cost)
+
+    def _improved(self, start: Candidate, to_beat: float) -> Candidate:
+        """A warm start that trails far gets only a few steps to catch up."""
+        found = start
+        if self._data.varies(start.form.scattered):
+            key = start.form.kind, start.form.scattered
+            is_warm = any((form.kind, form.scattered) == key for form in self._warm)
+            briefly = is_warm and start.cost > to_beat + FAR_BEHIND
+            parameters = fitting.optimum(start.likelihood, start.parameters, briefly)
+            found = replace(start, parameters=parameters)
+        self._fitted[found.form.kind, found.form.scattered] = found
+        return found
+
+    def _candidate(self, form: Form) -> Candidate:
+        data, transform = self._data, self._options[form.kind]
+        scaling, used = data.scaling(form.logged), data.used(form.scattered)
+        t = transform.latent(data.y[used])
+        likelihood = fitting.Likelihood(
+            scaling(data.x[used]),
+            t,
+            None if form.scattered else data.known_noise(transform)[used],
+            self._settings,
+            data.exposure[used] if form.scattered else 1.0,
+        )
+        # The change of variables makes all costs densities of y.
+        handicap = np.log(np.broadcast_to(transform.output(t, 1), t.shape)).sum()
+        handicap += TRANSFORM_COST * (form.kind != "none")
+        handicap += FLIP_COST * np.not_equal(form.logged, self._usual(form.kind)).sum()
+        return Candidate(form, transform, scaling, likelihood, likelihood.centre, float(handicap))
+
+    def _usual(self, kind: str) -> tuple[bool, ...]:
+        """Logarithms of the inputs go with a transform, as in a power law."""
+        return tuple((self._data.logged | (self._data.may_be_logged & (kind != "none"))).tolist())
+
+    def _key(self, form: Form) -> str:
+        """The transform, each input that departs from the usual scale, and "noise" if learned."""
+        flipped = np.flatnonzero(np.not_equal(form.logged, self._usual(form.kind)))
+        return " ".join([form.kind, *map(str, flipped), *["noise"] * form.scattered])
+
+    def _form(self, key: str) -> Form | None:
+        kind, *words = key.split(" ")
+        if kind not in self._options:
+            return None
+        choices = zip(self._usual(kind), self._data.may_be_logged.tolist(), strict=True)
+        logged = (usual != (free and str(j) in words) for j, (usual, free) in enumerate(choices))
+        return Form(kind, tuple(logged), "noise" in words)
