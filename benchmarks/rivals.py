@@ -107,7 +107,8 @@ class CompositeLogEI:
         self._problem = problem = self._box.problem
         white = problem._white
         self._feasible_y = torch.tensor(np.array(white.bounds)[:, white.y])
-        self._white_box, self._limits = torch_white_box(problem), len(white.limits)
+        self._white_box = torch_white_box(problem)
+        self._limits = len(white.limits) - len(white.y_bounds)
         self._x: list[list[float]] = []
         self._y: list[list[float]] = []
         self._gains: list[tuple[float, bool]] = []
@@ -180,7 +181,7 @@ def torch_white_box(problem: gbo.Problem) -> Callable[[list[Any]], list[Any]]:
         step = -row.body / row.gradient[row.variables.index(unknown)]
         values[unknown] = ca.substitute(step, everything, values)
     outputs = [white.sign * white.compiled.objective.body]
-    for limit in white.limits:
+    for limit in (limit for i, limit in enumerate(white.limits) if i not in white.y_bounds):
         body = everything[limit.body] if isinstance(limit.body, int) else limit.body.body
         outputs.append(limit.sign * (body - limit.bound))
     result = ca.substitute(ca.vertcat(*outputs), everything, values)

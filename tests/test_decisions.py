@@ -7,8 +7,10 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from models import reactor_model, run_reactor, told
+from scipy.optimize import approx_fprime
 
 import greybox_bo as gbo
+from greybox_bo.nlp.reduced import ReducedNlp
 from greybox_bo.nlp.warp import Warp
 
 METHODS = ["bois", "opbo", gbo.MCBO(samples=4), "sbo"]
@@ -117,6 +119,19 @@ def test_a_bad_scale_or_step_names_the_decision(settings, message):
         gbo.Problem(m, [gbo.Decision(m.x[0], **settings)], [m.y])
 
 
+def test_settings_that_would_be_lost_are_refused():
+    m = box((0, 1), (0, 1))
+    with pytest.raises(gbo.ProblemError, match="holds another Decision"):
+        gbo.Decision([gbo.Decision(m.x[0], step=0.5), m.x[1]], scale="linear")
+
+
+def test_steps_that_cannot_meet_a_constraint_are_blamed():
+    m = box((0, 1), (0, 1))
+    m.mixture = pyo.Constraint(expr=sum(m.x.values()) == 1)
+    with pytest.raises(gbo.ProblemError, match="'mixture'.*steps"):
+        gbo.Study(gbo.Problem(m, gbo.Decision(m.x, step=0.3), [m.y])).ask()
+
+
 def test_caution_is_a_probability_and_cannot_be_changed():
     m = box((0, 1))
     assert gbo.Problem(m, [m.x], [m.y]).caution is None
@@ -170,12 +185,26 @@ def test_a_step_finds_a_minimum_of_the_white_box_in_any_decade(scale, optimum):
     assert study.ask()["x[0]"] == pytest.approx(optimum, rel=0.01)
 
 
-def test_a_lower_bound_that_stands_for_zero_hides_no_optimum():
-    m = box((1e-12, 1), (0, 1))
-    m.cost.expr = m.y + (m.x[0] - 0.002) ** 2 * 1e3
-    problem = gbo.Problem(m, [m.x], [gbo.Intermediate(m.y, inputs=[m.x[1]])])
-    study = told(problem, lambda x: {"y": x["x[1]"]}, [[1, 0.2], [0.9, 0.8]])
-    assert study.ask()["x[0]"] == pytest.approx(0.002, rel=0.1)
+def test_lower_bounds_that_stand_for_zero_hide_no_optimum():
+    m = box((0, 1), *[(1e-12, 1)] * 8)
+    m.cost.expr = m.y + sum((m.x[i] - 0.1) ** 2 for i in range(1, 9))
+    problem = gbo.Problem(m, [m.x], [gbo.Intermediate(m.y, inputs=[m.x[0]])])
+    study = told(problem, lambda x: {"y": x["x[0]"]}, [[0.2] + [1e-12] * 8, [0.8] + [1] * 8])
+    assert list(study.ask().values())[1:] == pytest.approx([0.1] * 8, abs=0.02)
+
+
+def test_ipopt_gets_exact_derivatives_on_a_curved_scale():
+    m = box((1e-3, 1), (0.1, 10))
+    m.cost.expr = m.y + m.x[0] * pyo.log(m.x[1]) + m.x[0] ** 0.5
+    study = told(gbo.Problem(m, [m.x], [m.y]), bowl, [[0.01, 1], [0.5, 5], [0.9, 0.2]])
+    study.ask()
+    step, unit = study._search._kept[1], np.array([0.3, 0.6])
+    start = step.complete(np.array([[0.1, 2.0]]))[0][0]
+    nlp = ReducedNlp(step.reduced, start, np.arange(2), step.domain.warp, np.arange(1), np.ones(1))
+    gradient, hessian = nlp.gradient(unit).copy(), nlp.hessian(unit, 1.0, np.empty(0))
+    assert gradient == pytest.approx(approx_fprime(unit, nlp.objective, 1e-6), rel=1e-3)
+    differences = approx_fprime(unit, nlp.gradient, 1e-6)
+    assert hessian == pytest.approx(differences[nlp.hessian_pattern], rel=1e-3)
 
 
 def test_results_find_their_pending_points_among_the_low_decades():
@@ -185,3 +214,20 @@ def test_results_find_their_pending_points_among_the_low_decades():
     assert sum(x["x[0]"] < 1e-4 for x in points) >= 3
     study.tell({"x[0]": 3 * min(x["x[0]"] for x in points)}, {"y": 1})
     assert (study.history["status"] == "pending").sum() == 8
+
+
+def test_a_small_value_that_comes_back_with_fixed_decimals_finishes_its_point():
+    m = box((1e-3, 10))
+    m.x[0].value = 0.00123456
+    study = gbo.Study(gbo.Problem(m, [m.x], [m.y]))
+    study.tell({"x[0]": round(study.ask()["x[0]"], 5)}, {"y": 1})
+    assert list(study.history["status"]) == ["complete"]
+
+
+def test_a_table_tells_points_apart_that_differ_only_in_the_low_decades(tmp_path):
+    m = box((1e-9, 1))
+    study = gbo.Study(gbo.Problem(m, [m.x], [m.y]))
+    for number, rows in enumerate(("1e-9,0\n2e-8,0", "3e-7,0\n4e-6,0")):
+        (path := tmp_path / f"{number}.csv").write_text(f"x[0],y\n{rows}\n")
+        study.tell_table(path), study.tell_table(path)
+    assert list(study.history["x[0]"]) == [1e-9, 2e-8, 3e-7, 4e-6]

@@ -45,9 +45,10 @@ def design_point(
         )
     limits = {id(limit.component): limit.component for limit in domain.whole.limits}
     also = ", and that the equations behind them have a solution" if domain.implicit_limits else ""
+    steps = " on the grid of the decisions' steps" if domain.is_stepped.any() else ""
     raise ProblemError(
         f"found no {'new ' * bool(evidence.steps)}point in the box that obeys "
-        f"{listing(limits.values())}. Check that these can hold together{also}."
+        f"{listing(limits.values())}. Check that these can hold together{steps}{also}."
     )
 
 

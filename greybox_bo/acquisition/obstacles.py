@@ -41,14 +41,17 @@ class Obstacles:
     def infeasible(self, evidence: Evidence) -> str | None:
         """Why no trial is feasible. None if one is, or if none is complete."""
         misses: dict[str, list[float]] = defaultdict(list)
+        is_y_bound = np.isin(range(len(self._white.limits)), list(self._white.y_bounds))
         for solution in evidence.solutions:
             causes = {
                 f"'{name}' is outside its bounds or domain": excess
                 for name, excess in self._problem._outside_bounds(solution).items()
+                if name in self._problem._x_names
             }
             if not solution.exists:
                 causes[self._problem._no_solution(solution)] = np.nan
-            for i in np.flatnonzero(solution.broken & solution.exists):
+            is_known = solution.exists | is_y_bound & np.isfinite(solution.limits)
+            for i in np.flatnonzero(solution.broken & is_known):
                 causes[f"{self._white.limits[i].description} is broken"] = solution.limits[i]
             if not causes:
                 return None

@@ -10,7 +10,8 @@ from scipy.special import ndtr, ndtri, stdtrit
 from greybox_bo.acquisition import candidates
 from greybox_bo.acquisition.multistart import Solved
 from greybox_bo.acquisition.plausible import PlausibleModel
-from greybox_bo.acquisition.surrogates import MOST_WATCHED, Evidence, Surrogates, watched_limits
+from greybox_bo.acquisition.surrogates import Evidence, Surrogates
+from greybox_bo.acquisition.watching import MOST_WATCHED, watched_limits
 from greybox_bo.errors import StudyError
 from greybox_bo.nlp.structure import needed_for
 from greybox_bo.problem.domain import Domain
@@ -151,7 +152,7 @@ class Outlook:
         return found.at((to_failed > AT_A_FAILURE) | (to_observed <= to_failed))
 
     def _model(self) -> PlausibleModel:
-        watched = watched_limits(self._problem, self._evidence, MOST_WATCHED)
+        watched = watched_limits(self._problem, self._evidence, MOST_WATCHED, lambda: self._gps)
         key = tuple(self._gps), watched
         if self._kept is None or self._kept[0] != key:
             self._kept = key, PlausibleModel(self._problem, self._gps, watched)

@@ -12,6 +12,7 @@ from greybox_bo.acquisition.compiled_step import CompiledStep
 from greybox_bo.acquisition.method import Method
 from greybox_bo.acquisition.step import Step
 from greybox_bo.acquisition.surrogates import OBJECTIVE, Evidence, Fitter, Surrogates, WarmStart
+from greybox_bo.acquisition.watching import broken_bounds
 from greybox_bo.errors import StudyError
 from greybox_bo.problem.problem import Problem
 from greybox_bo.problem.whitebox import Solution
@@ -33,6 +34,7 @@ class Predictor:
     def __init__(self, problem: Problem, method: Method) -> None:
         self._problem, self._method = problem, method
         self._models: dict[str, CompiledStep] = {}
+        self._unclipped: tuple[int, ...] = ()
 
     def refit(self, evidence: Evidence, warm: WarmStart, rng: np.random.Generator) -> None:
         fitter = Fitter(self._problem, self._method, evidence, warm)
@@ -41,6 +43,8 @@ class Predictor:
             raise StudyError("there is no observation to predict from. Tell one first.")
         self.gps, self._evidence, self._seed = gps, evidence, int(rng.integers(2**63))
         self._direct = None if self._method._composite else fitter.outcomes(())
+        if (broken := broken_bounds(self._problem, evidence, lambda: gps)) != self._unclipped:
+            self._unclipped, self._models = broken, {}
 
     def moments(self, points: np.ndarray) -> Moments:
         """By the study's method; by BOIS's for what that method does not model."""
@@ -100,7 +104,7 @@ class Predictor:
     def _read(self, formulate: Callable[[Step], list[Any]], points: np.ndarray) -> np.ndarray:
         """The quantities that `formulate` returns, at each point."""
         if formulate.__name__ not in self._models:
-            step = Step(self._problem, self.gps, (), "reusable")
+            step = Step(self._problem, self.gps, self._unclipped, "reusable")
             block, quantities = step.block, formulate(step)
             block.report = pyo.Var(range(len(quantities)))
             block.report_equation = pyo.Constraint(

@@ -4,6 +4,7 @@ import copy
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -16,15 +17,14 @@ from greybox_bo.acquisition.multistart import LocalSolver, Multistart, Solved
 from greybox_bo.acquisition.obstacles import Obstacles
 from greybox_bo.acquisition.step import Step
 from greybox_bo.acquisition.surrogates import (
-    MOST_WATCHED,
     SUCCESS,
     Evidence,
     Fitter,
     Surrogates,
     WarmStart,
     declares_noise,
-    watched_limits,
 )
+from greybox_bo.acquisition.watching import MOST_WATCHED, watched_limits
 from greybox_bo.errors import StudyError
 from greybox_bo.gp.embedding import Form
 from greybox_bo.problem.problem import Problem
@@ -98,10 +98,9 @@ class Search:
 
     def _plan(self, evidence: Evidence, warm: WarmStart, rng: np.random.Generator) -> Plan | None:
         method, fitter = self._method, Fitter(self._problem, self._method, evidence, warm)
-        watched = watched_limits(
-            self._problem, evidence, MOST_WATCHED if method._composite else None
-        )
-        gps = fitter.intermediates() if method._composite else fitter.outcomes(watched)
+        fit, most = cache(fitter.intermediates), MOST_WATCHED if method._composite else None
+        watched = watched_limits(self._problem, evidence, most, fit)
+        gps = fit() if method._composite else fitter.outcomes(watched)
         if gps is None:
             return None
         self.gps = gps

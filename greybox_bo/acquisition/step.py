@@ -48,11 +48,11 @@ class Step:
         objective = self.clone_of(white.compiled.objective.source)
         objective.deactivate()
         self.cost = objective.expr if white.sign > 0 else -objective.expr
-        self._bounds = {name: y.bounds for name, y in self.y.items()}
-        for y in self.y.values():  # clipping takes the place of the bounds
-            _set_bounds(y, None, None)
         self.limits = {white.limits[i].name: self._release(white.limits[i]) for i in watched}
         self.limit_slots = {white.limits[i].name: white.limits[i].slots for i in watched}
+        self._bounds = {name: y.bounds for name, y in self.y.items()}
+        for y in self.y.values():  # clipping takes the place of the bounds that are not watched
+            _set_bounds(y, None, None)
         block.backoff = pyo.Param(list(self.limits), mutable=True, initialize=0.0)
         block.limit = pyo.Constraint(list(self.limits))
         if SUCCESS in gps:
@@ -74,7 +74,7 @@ class Step:
         return self.gp[name].attach(self.sites[-1], inputs, slopes)
 
     def intermediate(self, name: str, latent: Any) -> Any:
-        """An intermediate at this latent value, clipped to its feasibility bounds."""
+        """An intermediate at this latent value, clipped to its bounds unless they are watched."""
         return self.gp[name].clipped(self.gp[name].output(latent), *self._bounds[name])
 
     def require(self, name: str, g: Any, std: Any = None) -> None:
@@ -92,7 +92,7 @@ class Step:
         self.block.objective = pyo.Objective(expr=expression)
 
     def _release(self, limit: Any) -> Any:
-        """Take one side of a constraint or of a state's bounds out of the model; return its g."""
+        """Take one side of a constraint or of a Var's bounds out of the model; return its g."""
         component = self.clone_of(limit.component)
         if limit.is_bound:
             lower, upper = component.bounds

@@ -13,7 +13,6 @@ from greybox_bo.problem.limits import Limit
 from greybox_bo.problem.problem import Problem
 from greybox_bo.problem.whitebox import Solution
 
-MOST_WATCHED = 20
 # Keys of the GPs that model no intermediate.
 OBJECTIVE, SUCCESS = "(objective)", "(success)"
 
@@ -53,19 +52,6 @@ class Evidence:
     @property
     def tried(self) -> np.ndarray:
         return np.vstack([self.observed, self.failed, self.pending])
-
-
-def watched_limits(problem: Problem, evidence: Evidence, most: int | None) -> tuple[int, ...]:
-    """The uncertain limits that get a margin for their uncertainty.
-
-    These are the inequalities, and each state bound once an observation has broken it. A margin
-    costs a set of adjoint equations, and a flowsheet has thousands of bounds that never bind.
-    """
-    white = problem._white
-    solved = [solution.broken for solution in evidence.solutions if solution.exists]
-    breaks = np.sum(solved, axis=0) if solved else np.zeros(len(white.limits))
-    chosen = [i for i in white.uncertain_limits if breaks[i] or not white.limits[i].is_bound]
-    return tuple(sorted(sorted(chosen, key=lambda i: -breaks[i])[:most]))
 
 
 def declares_noise(problem: Problem) -> bool:

@@ -35,8 +35,13 @@ class Decision:
     """
 
     def __init__(self, var: Any, *, scale: str = "auto", step: float | None = None) -> None:
-        self.var: Any = var if _is_component(var) else members(var, "a decision")
+        parts = _flattened(var)
+        self.var: Any = parts if _is_list(var) else var
         members(self.var, "a decision")
+        if any(isinstance(part, Decision) for part in parts):
+            raise ProblemError(
+                f"decision '{self.name}' holds another Decision. Give each Var its settings once."
+            )
         if not isinstance(scale, str) or scale not in SCALES:
             raise ProblemError(
                 f"decision '{self.name}': scale={scale!r} is unknown. "
@@ -52,7 +57,8 @@ class Decision:
     @property
     def name(self) -> str:
         """The name of the Var, or the names of the Vars."""
-        return self.var.name if _is_component(self.var) else ", ".join(v.name for v in self.var)
+        parts = [self.var] if _is_component(self.var) else members(self.var, "a decision")
+        return ", ".join(part.name for part in parts)
 
     @property
     def range(self) -> tuple[float, float]:
@@ -78,8 +84,8 @@ class Intermediate:
 
     Args:
         var: a Var, a named Expression or a Port; an indexed one stands for all of its members. A
-            Var's bounds are the feasibility bounds, to which predictions are clipped. A Port stands
-            for those of its members that the model's equations leave open.
+            Var's bounds clip the predictions, until readings break one: it is then a limit like any
+            other. A Port stands for those of its members that the model's equations leave open.
         inputs: the decisions, other intermediates, states, named Expressions or Ports that it
             depends on. By default, all decisions.
         transform: "none", "log", "logit", or "auto" to choose from the data.
@@ -124,7 +130,7 @@ def members(given: Any, role: str, kinds: tuple[type, ...] = (pyo.Var,)) -> list
     """The scalars in a component of one of these `kinds`, in a slice, or in a list of them."""
     if isinstance(given, Decision | Intermediate):
         return members(given.var, role, kinds)
-    if isinstance(given, Iterable) and not isinstance(given, str) and not _is_component(given):
+    if _is_list(given):
         return [member for part in given for member in members(part, role, kinds)]
     if getattr(given, "ctype", None) in kinds:
         return list(given.values()) if given.is_indexed() else [given]
@@ -143,16 +149,22 @@ def _is_component(given: Any) -> bool:
     return hasattr(type(given), "parent_component")
 
 
+def _is_list(given: Any) -> bool:
+    return isinstance(given, Iterable) and not isinstance(given, str) and not _is_component(given)
+
+
+def _flattened(given: Any) -> list[Any]:
+    return [leaf for part in given for leaf in _flattened(part)] if _is_list(given) else [given]
+
+
 def is_number(given: Any) -> bool:
     return isinstance(given, Real) and not isinstance(given, bool)
 
 
 def expand_decisions(given: Any) -> list[Decision]:
     """One `Decision` for each scalar Var."""
-    if isinstance(given, Iterable) and not isinstance(given, str) and not _is_component(given):
-        return [decision for part in given for decision in expand_decisions(part)]
-    decision = given if isinstance(given, Decision) else Decision(given)
-    return [decision.replaced(var) for var in members(decision, "a decision")]
+    listed = [part if isinstance(part, Decision) else Decision(part) for part in _flattened(given)]
+    return [x.replaced(var) for x in listed for var in members(x, "a decision")]
 
 
 def expand_intermediates(intermediates: Any) -> list[Intermediate]:

@@ -1,4 +1,4 @@
-"""Every inequality and state bound of the white box as g <= 0, and when such a limit holds."""
+"""Every inequality, and every bound of a state or intermediate, as g <= 0, and when it holds."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -36,7 +36,7 @@ class Limit:
 
     @property
     def is_bound(self) -> bool:
-        """Whether it is a state's bound, as opposed to a Constraint."""
+        """Whether it is a Var's bound, as opposed to a Constraint."""
         return not isinstance(self.body, Row)
 
     @property
@@ -76,7 +76,7 @@ def newton_bounds(
 
 
 def _unscaled(sign: int, lower: float, upper: float) -> float:
-    """The allowance at one bound of a state that has no scaling factor.
+    """The allowance at one bound of a variable that has no scaling factor.
 
     A tiny bound that keeps a state off zero, as for a trace flow, only guards a logarithm or a
     division, and may be missed by its own size. It is tiny beside 1, or beside a smaller range.

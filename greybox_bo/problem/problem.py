@@ -17,6 +17,8 @@ from greybox_bo.problem.diagnosis import no_solution
 from greybox_bo.problem.domain import Domain
 from greybox_bo.problem.whitebox import Solution, WhiteBox
 
+OF_VALUE, OF_RANGE = 1e-9, 1e-15  # the rounding by which a told decision may miss its bounds
+
 
 @dataclass(frozen=True)
 class Evaluation:
@@ -151,21 +153,25 @@ class Problem:
         return Evaluation(solution.objective, not violations, values, violations)
 
     def _violations(self, solution: Solution) -> dict[str, float]:
+        """The constraints and the states' bounds that are broken."""
         return {
             self._white.limits[i].component.name: float(solution.limits[i])
             for i in np.flatnonzero(solution.broken)
+            if i not in self._white.y_bounds
         }
 
     def _outside_bounds(self, solution: Solution) -> dict[str, float]:
         """The decisions and intermediates that lie outside their bounds or off the integers."""
         white = self._white
-        slots = np.append(white.x, white.y)
-        values, lower, upper = solution.values[slots], *(bound[slots] for bound in white.bounds)
-        excess = np.maximum(lower - values, values - upper)
-        fraction = np.abs(values - np.round(values))[: len(white.x)] * self._domain.is_integer
-        excess[: len(white.x)] = np.maximum(excess[: len(white.x)], fraction)
-        names = self._x_names + self._y_names
-        return {names[i]: float(excess[i]) for i in np.flatnonzero(excess > 1e-9 * np.abs(values))}
+        x, lower, upper = solution.values[white.x], *(bound[white.x] for bound in white.bounds)
+        fraction = np.abs(x - np.round(x)) * self._domain.is_integer
+        excess = np.max([lower - x, x - upper, fraction], axis=0)
+        outside = np.flatnonzero(excess > OF_VALUE * np.abs(x) + OF_RANGE * (upper - lower))
+        return {self._x_names[j]: float(excess[j]) for j in outside} | {
+            self._y_names[j]: float(solution.limits[i])
+            for i, j in white.y_bounds.items()
+            if solution.limits[i] > solution.tolerances[i]
+        }
 
     def _no_solution(self, solution: Solution) -> str:
         for block in self._white.blocks:

@@ -21,6 +21,8 @@ from greybox_bo.problem.limits import LimitSet, limits_of, newton_bounds
 from greybox_bo.problem.roots import RootFinder
 from greybox_bo.problem.space import Space
 
+NOISE_REACH = 4  # standard deviations
+
 
 @dataclass(frozen=True, eq=False)
 class Solution:
@@ -46,7 +48,8 @@ class Solution:
 class WhiteBox:
     """`x`, `y` and `inputs` (for each intermediate) are slots of `compiled`.
 
-    A slot is `uncertain` if its value depends on an intermediate.
+    A slot is `uncertain` if its value depends on an intermediate. `y_bounds` maps the numbers of
+    the `limits` that are bounds of an intermediate to that intermediate's position.
     """
 
     def __init__(
@@ -79,10 +82,15 @@ class WhiteBox:
         conditions = [r for r in compiled.rows if not r.is_equality or x.issuperset(r.variables)]
         self._check_constants([row for row in conditions if not row.variables])
         self.limits = limits_of(compiled, [row for row in conditions if row.variables], states)
-        self._limits = LimitSet(compiled, self.limits)
         self.newton_bounds = newton_bounds(self.bounds, self.limits)
+        self._state_bounds = np.flatnonzero([limit.is_bound for limit in self.limits])
+        self.y_bounds: dict[int, int] = {}
+        for limit in limits_of(compiled, [], self.y.tolist()):
+            self.y_bounds[len(self.limits)] = self.y.tolist().index(limit.body)
+            self.limits.append(limit)
+        self._noise = [0.0 if isinstance(y.noise, str) else y.noise for y in intermediates]
+        self._limits = LimitSet(compiled, self.limits)
         self.system = SquareSystem(compiled, blocks, self.newton_bounds)
-        self._is_bound = np.array([limit.is_bound for limit in self.limits], bool)
         self.uncertain_limits = [
             i for i, limit in enumerate(self.limits) if not self.uncertain.isdisjoint(limit.slots)
         ]
@@ -90,7 +98,25 @@ class WhiteBox:
         self.roots = RootFinder(compiled, self.system, self.x, self.y, self._space)
 
     def solve(self, x: Any, y: Any, earlier: Sequence[Solution] = ()) -> Solution:
-        """The first root found that lies within the states' bounds, or else the first found."""
+        """The first root found that lies within the states' bounds, or else the first found.
+
+        Rounding or declared noise can carry a reading just past a bound at which the equations end.
+        They are then solved on that bound.
+        """
+        found = self._root(x, y, earlier)
+        if found.exists:
+            return found
+        settled = np.array(y, dtype=float)
+        for i, j in self.y_bounds.items():
+            if 0 < found.limits[i] <= found.tolerances[i] + NOISE_REACH * self._noise[j]:
+                settled[j] = self.limits[i].bound
+        if np.array_equal(settled, y) or not (inside := self._root(x, settled, earlier)).exists:
+            return found
+        bounds = list(self.y_bounds)
+        inside.values[self.y], inside.limits[bounds] = y, found.limits[bounds]
+        return Solution(inside.values, inside.objective, inside.limits, inside.tolerances)
+
+    def _root(self, x: Any, y: Any, earlier: Sequence[Solution]) -> Solution:
         first, known = None, [solution.values for solution in earlier if solution.exists]
         for values in self.roots.attempts(np.append(x, y), known):
             for found in self.solutions(values):
@@ -119,7 +145,7 @@ class WhiteBox:
 
     def is_physical(self, solution: Solution) -> bool:
         """Whether it exists, and lies within the states' bounds."""
-        return solution.exists and not solution.broken[self._is_bound].any()
+        return solution.exists and not solution.broken[self._state_bounds].any()
 
     def copy_model(self) -> tuple[Any, Any]:
         """A clone of the model, and a function from its components to their clones."""

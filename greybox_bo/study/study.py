@@ -337,8 +337,8 @@ class Study:
         if not waiting:
             return None
         others = self._ledger.points(waiting, "pending")
-        (nearest,), (distance,) = self.problem._domain.nearest(np.array([point]), others)
-        return waiting[nearest] if distance <= SAME_AS_PENDING else None
+        match = self.problem._domain.rounded_from(np.array(point), others, SAME_AS_PENDING)
+        return None if match is None else waiting[match]
 
 
 def _whole(name: str, value: Any, least: int) -> int:

@@ -1,0 +1,56 @@
+"""Which uncertain limits a step imposes with a margin for their uncertainty."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import chdtrc
+
+from greybox_bo.acquisition.surrogates import Evidence, Surrogates
+from greybox_bo.problem.problem import Problem
+
+MOST_WATCHED = 20
+BY_CHANCE = 1e-4  # the probability below which noise does not explain the readings beyond a bound
+
+Fit = Callable[[], Surrogates | None]  # gives the intermediates' GPs; called only if need be
+
+
+def watched_limits(
+    problem: Problem, evidence: Evidence, most: int | None, fit: Fit
+) -> tuple[int, ...]:
+    """The inequalities, and each bound once an observation has broken it.
+
+    A margin costs a set of adjoint equations, and a flowsheet has thousands of bounds that never
+    bind. The intermediates' bounds do not count towards `most`: unwatched, they are not imposed.
+    """
+    white = problem._white
+    solved = [solution.broken for solution in evidence.solutions if solution.exists]
+    breaks = np.sum(solved, axis=0) if solved else np.zeros(len(white.limits))
+    chosen = [
+        i
+        for i in white.uncertain_limits
+        if i not in white.y_bounds and (breaks[i] or not white.limits[i].is_bound)
+    ]
+    chosen = sorted(chosen, key=lambda i: -breaks[i])[:most]
+    return tuple(sorted([*chosen, *broken_bounds(problem, evidence, fit)]))
+
+
+def broken_bounds(problem: Problem, evidence: Evidence, fit: Fit) -> tuple[int, ...]:
+    """The intermediates' bounds that readings break by more than their noise explains.
+
+    Any other is taken for a law, such as that a yield is at most 1, and clips the predictions.
+    """
+    found = []
+    for i, position in problem._white.y_bounds.items():
+        excess = np.array(
+            [s.limits[i] for s in evidence.solutions if s.limits[i] > s.tolerances[i]]
+        )
+        if not len(excess):
+            continue
+        y = problem.intermediates[position]
+        noise = y.noise
+        if isinstance(noise, str):
+            noise = gps[y.name].noise_ if (gps := fit()) else 0.0
+        # If the true values sat on the bound, the sum of squares would follow a chi-square law.
+        if not noise or chdtrc(len(excess), np.sum((excess / noise) ** 2)) < BY_CHANCE:
+            found.append(i)
+    return tuple(found)
