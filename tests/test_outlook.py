@@ -87,7 +87,7 @@ def test_an_exact_trial_on_the_limit_is_recommended_as_it_is():
 
 def test_a_root_that_is_only_guessed_at_is_not_recommended():
     """The GP's mean crosses zero in the wide gap, where y is all but unknown."""
-    xs, ys = (0, 0.03, 0.06, 0.09, 0.12, 1), (2.0, 0.1, 1.5, 0.3, 1.8, -2.0)
+    xs, ys = (0, 0.15, 0.3, 0.45, 1), (2.0, 0.1, 1.9, 1.2, -2.0)
     study = along(line(lambda m: m.y**2), dict(zip(xs, ys, strict=True)).get, xs)
     at = study.predict(study.recommend().x).iloc[0]
     assert at["y_mean"] ** 2 + at["y_std"] ** 2 <= 2 * study.best.objective

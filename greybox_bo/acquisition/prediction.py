@@ -15,7 +15,6 @@ from greybox_bo.acquisition.surrogates import OBJECTIVE, Evidence, Fitter, Surro
 from greybox_bo.acquisition.watching import broken_bounds
 from greybox_bo.errors import StudyError
 from greybox_bo.problem.problem import Problem
-from greybox_bo.problem.whitebox import Solution
 
 
 @dataclass
@@ -61,16 +60,6 @@ class Predictor:
         count = 1 + len(self.gps)
         mean, std, terms = np.split(self._read(self._linear, points), [count, 2 * count], axis=1)
         return Moments(mean, std), terms
-
-    def denoised(self) -> list[Solution]:
-        """The white box at each observation, with noisy readings replaced by posterior means."""
-        evidence, white = self._evidence, self._problem._white
-        means = self.linearised(evidence.observed)[0].mean[:, 1:]
-        noisy = np.array([gp.noise_ > 0 for gp in self.gps.values()])
-        return [
-            white.solve(x, np.where(noisy & np.isfinite(y), y, seen.values[white.y]), [seen])
-            for x, y, seen in zip(evidence.observed, means, evidence.solutions, strict=True)
-        ]
 
     def _sampled(self, points: np.ndarray, count: int) -> Moments:
         draws = mcbo.normal_draws(count, len(self.gps), self._seed)

@@ -81,7 +81,14 @@ def summary(study: Study) -> str:
         return "\n".join([*lines, "No feasible point so far."])
     objective = problem._white.compiled.objective.source
     sense = "minimised" if objective.sense == pyo.minimize else "maximised"
-    lines.append(f"Best: trial {best.number}")
+    with study._working() as records:
+        is_estimated = study._knowledge.is_estimated(best.number, records)
+    basis = (
+        "the model's estimates"
+        if study._knowledge.estimator.noisy.any()
+        else "its replicates' mean"
+    )
+    lines.append(f"Best: trial {best.number}" + f", by {basis}" * is_estimated)
     width = max(map(len, [objective.name, *best.x, *best.y]))
     for title, components, values in (
         (f"Objective ({sense})", [objective], [best.objective]),

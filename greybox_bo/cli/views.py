@@ -17,12 +17,14 @@ from greybox_bo.study.tables import writing
 def status(arguments: argparse.Namespace) -> int:
     with output.stdout_to_stderr():
         study = studies.open_existing(arguments)
-        best, pending, counts = study.best, output.pending(study), output.counts(study)
+        study._knowledge.estimator.is_quiet = True
         with study._working() as records:
+            remarks = study._knowledge.remarks(records)
             obstacles = study._obstacles(records)
             gain, recommended = study._knowledge.prospect(records)
+        best, pending, counts = study.best, output.pending(study), output.counts(study)
         outlook = output.outlook(study, gain, recommended)
-        summary = "\n\n".join([output.summary(study), *obstacles, *outlook])
+        summary = "\n\n".join([output.summary(study), *obstacles, *outlook, *remarks])
     if arguments.json:
         state = {
             "counts": {name: counts[name] for name in get_args(Status)},
@@ -31,7 +33,8 @@ def status(arguments: argparse.Namespace) -> int:
             "remaining_gain": gain if math.isfinite(gain) else None,
             "recommendation": recommended and asdict(recommended),
         }
-        print(json.dumps(state | ({"obstacles": obstacles} if obstacles else {})))
+        notes = {"obstacles": obstacles, "remarks": remarks}
+        print(json.dumps(state | {key: texts for key, texts in notes.items() if texts}))
     else:
         print(summary + (f"\n\nPending\n{output.points(study, pending)}" if pending else ""))
     return 0

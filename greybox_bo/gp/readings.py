@@ -79,7 +79,8 @@ def _suspect(data: TrainingSet, fit: Fit) -> int | None:
         return None
     # The posterior may hold the mean of several rows, and also points that were only believed.
     rows = np.flatnonzero((fit.scaling(data.x) == posterior.inputs[worst]).all(axis=1))
-    gaps = np.abs(fit.transform.latent(data.y[rows]) - mean[worst])
+    latent = fit.transform.latent(data.y[rows])
+    gaps = np.abs(latent - np.median(np.append(latent, mean[worst])))  # replicates vote too
     return int(rows[gaps.argmax()]) if len(rows) else None
 
 

@@ -61,7 +61,8 @@ class Findings:
         self.study, self.problem, self._records = study, study.problem, records
         self.objective = self.problem._white.compiled.objective.source
         self.sign = self.problem._white.sign
-        self.noisy = study._knowledge.is_noisy(records)
+        self.remarks = study._knowledge.remarks(records)
+        self.noisy = bool(study._knowledge.estimator.noisy.any())
         self.trials = study._ledger.trials(records)
         self._solutions = study._ledger.solutions(records)
 
@@ -69,6 +70,13 @@ class Findings:
     def best(self) -> Trial | None:
         best = self.study._knowledge.best(self._records)
         return best[0] if best else None
+
+    @property
+    def best_is_estimated(self) -> bool:
+        """Whether the best trial's values differ from its readings."""
+        return bool(
+            self.best and self.study._knowledge.is_estimated(self.best.number, self._records)
+        )
 
     @cached_property
     def obstacles(self) -> list[str]:
@@ -81,7 +89,7 @@ class Findings:
 
     @cached_property
     def estimates(self) -> list[Trial]:
-        """The complete trials as `best` judges them: with noise, by their posterior estimates."""
+        """The complete trials as `best` judges them: by posterior or replicates' means."""
         solutions = self.study._knowledge.estimates(self._records)
         return [self.study._ledger.trial(self._records[i], s) for i, s in solutions.items()]
 

@@ -39,6 +39,7 @@ p { margin: .3rem 0 .7rem; }
 small, .aid { color: #59636e; }
 small { display: block; font-weight: normal; }
 .obstacle { border-left: .25rem solid #a63f00; background: #fdf3ec; padding: .5rem .8rem; }
+.remark { border-left: .25rem solid #8a949e; background: #f1f3f5; padding: .5rem .8rem; }
 .objective { font-size: 1.3rem; }
 .panels, .values { display: grid; gap: 1rem; align-items: start; }
 .panels { grid-template-columns: repeat(auto-fill, minmax(min(100%, 20rem), 1fr)); }
@@ -87,6 +88,8 @@ def _plan(findings: Findings) -> list[tuple[str, str, Callable[[Findings], list[
     convergence = "A line that has long been flat means that the search has stopped gaining."
     if findings.noisy:
         convergence += " The line, the star and the distances are posterior estimates."
+    elif findings.best_is_estimated:
+        convergence += " The line, the star and the distances rest on the means of replicates."
     parity = (
         f"Each observation, predicted from the others (±{DEVIATIONS}σ): a sound GP stays near "
         "the diagonal, and about 19 bars in 20 cross it."
@@ -157,7 +160,7 @@ def _head(findings: Findings) -> str:
 <meta name=viewport content="width=device-width, initial-scale=1">
 <title>{title}: greybox-bo report</title><style>{STYLE}</style></head><body>
 <h1>{title}</h1><p>{counts} Method: {_text(type(findings.study.method).__name__)}.</p>
-<h2>Best point</h2>{_best(findings)}{obstacles}{_outlook(findings)}"""
+<h2>Best point</h2>{_best(findings)}{obstacles}{_outlook(findings)}{_remarks(findings)}"""
 
 
 def _best(findings: Findings) -> str:
@@ -173,6 +176,8 @@ def _best(findings: Findings) -> str:
             " Measurements are noisy, so the objective and the noisy intermediates are posterior"
             " estimates here. The history has the readings."
         )
+    elif findings.best_is_estimated:
+        about += " These values rest on the mean of its replicates. The history has the readings."
     decisions = [
         _value(v, best.x[v.name], f"{_number(v.lb)} to {_number(v.ub)}") for v in problem.decisions
     ]
@@ -198,6 +203,11 @@ def _outlook(findings: Findings) -> str:
 (one standard deviation). Run it to confirm that.</p><div class="values half">
 <table><tr><th class=text>Decision<th>Value<th class=text>Unit{rows}</table></div>""")
     return f"\n<h2>What is left to gain</h2>{''.join(parts)}" if parts else ""
+
+
+def _remarks(findings: Findings) -> str:
+    boxes = "".join(f"<p class=remark>{_text(text)}</p>" for text in findings.remarks)
+    return boxes and f"\n<h2>About the readings</h2>{boxes}"
 
 
 def _history(findings: Findings) -> str:

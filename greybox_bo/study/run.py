@@ -85,9 +85,9 @@ class Run:
     def _reason_to_stop(self, tolerance: float) -> str | None:
         study = self._study
         with study._working() as records:
+            gain = study._knowledge.remaining_gain(records)
             if (best := study._knowledge.best(records)) is None:
                 return None
-            gain = study._knowledge.remaining_gain(records)
             objectives = [
                 s.objective for s in study._ledger.solutions(records).values() if s.exists
             ]

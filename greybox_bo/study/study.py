@@ -163,14 +163,19 @@ class Study:
         finally:
             if executor is None:
                 used.shutdown(wait=False, cancel_futures=True)
-        if (best := self.best) is None:
-            with self._working() as records:
+        with self._working() as records:
+            self._knowledge.remarks(records)  # no step has seen the last result
+            if (best := self.best) is None:
                 self._search.obstacles.warn_if_infeasible(self._ledger.evidence(records))
         return best
 
     @property
     def best(self) -> Trial | None:
-        """The best feasible trial. With noise, its `y` and `objective` are posterior estimates."""
+        """The best feasible trial, or None.
+
+        Where noise is declared or found, its `y` and `objective` are posterior estimates. Otherwise
+        they rest on the mean of its replicates. `history` has the readings themselves.
+        """
         with self._working() as records:
             best = self._knowledge.best(records)
             return best[0] if best else None
@@ -262,7 +267,10 @@ class Study:
         nearest = self.problem._domain.nearest
         while True:
             with self._working() as records:
+                earlier = self._search.gps
                 point, warm = self._search.suggest(*self._step_inputs(records))
+                fitted = {} if self._search.gps is earlier else self._search.gps
+                self._knowledge.take_note(fitted, records)
                 with self._journal.writing():
                     now = self._journal.records()
                     # Another process may have asked meanwhile, and been given the same point.

@@ -1,0 +1,63 @@
+"""Noise, rounding and wild readings, in words for the log, the command and the report."""
+
+import math
+
+from greybox_bo.gp.process import GaussianProcess
+from greybox_bo.problem.declaration import Intermediate
+from greybox_bo.study.replicates import Group
+from greybox_bo.study.scatter import WildReading
+
+MOST_NAMED = 6  # trials
+
+
+def on_scatter(
+    y: Intermediate, gp: GaussianProcess | None, replicates: Group | None, has_wild: bool
+) -> str | None:
+    """What the readings show that the declaration does not say. `replicates` disagree."""
+    if y.noise not in (0, "auto"):
+        return None
+    if gp is not None and gp.noise_:
+        value = "<standard deviation>" if has_wild else f"{gp.noise_:.2g}"
+        return (
+            f"The readings of '{y.name}' are noisy, with a standard deviation of about "
+            f"{_amount(gp.noise_, y, 2)}{', which a wild reading inflates' * has_wild}. "
+            + (f"Replicates disagree: {_spread(replicates, y)}. " if replicates else "")
+            + "The best trial is chosen by the model's estimates, not by single readings. If you "
+            f"know the noise, declare it, as in Intermediate(..., noise={value})."
+        )
+    if replicates:
+        return (
+            f"Replicates of '{y.name}' disagree: {_spread(replicates, y)}. The best trial is "
+            "chosen by their mean. If the readings scatter, declare Intermediate(..., "
+            "noise='learn') or their standard deviation; if not, check them and the "
+            "intermediate's inputs."
+        )
+    if gp is not None and gp.rounding_:
+        return (
+            f"The readings of '{y.name}' appear to be rounded to {_amount(gp.rounding_, y)}, and "
+            "the model allows for that. Give more digits if you have them, or declare the error, "
+            f"as in Intermediate(..., noise={gp.rounding_ / math.sqrt(12):.1g})."
+        )
+    return None
+
+
+def on_wild_reading(y: Intermediate, reading: WildReading) -> str:
+    return (
+        f"Trial {reading.trial} reads {_amount(reading.value, y)} for '{y.name}', where the other "
+        f"trials suggest about {_amount(reading.expected, y, 3)}. That may be a slip or a real, "
+        "sharp change. The reading still counts: check it, or repeat that run."
+    )
+
+
+def _spread(replicates: Group, y: Intermediate) -> str:
+    numbers = [str(number) for number in sorted(replicates)]
+    if len(numbers) > MOST_NAMED:
+        numbers[MOST_NAMED - 1 :] = [f"{len(numbers) - MOST_NAMED + 1} more"]
+    low, high = min(replicates.values()), max(replicates.values())
+    return f"trials {', '.join(numbers[:-1])} and {numbers[-1]} read {low:g} to {_amount(high, y)}"
+
+
+def _amount(value: float, y: Intermediate, digits: int = 6) -> str:
+    from greybox_bo.study.tables.units import unit_of  # the package loads openpyxl, which is slow
+
+    return f"{float(f'{value:.{digits}g}'):g} {unit_of(y.var)}".rstrip()
