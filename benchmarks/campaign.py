@@ -1,4 +1,4 @@
-"""The search under a campaign's conditions: the other methods, noise, failures and batches."""
+"""The search under a campaign's conditions: the other methods, noise, caution, failures, batches."""
 
 from typing import Any
 
@@ -12,6 +12,10 @@ from benchmarks.problems import CASES, Case
 LEVEL = 1e-3
 FAILS_ABOVE = 0.09  # phosphorus content
 MOST_EVALUATIONS = 60
+# Del Rio Chanona and others start from these feasible runs of Williams-Otto, and take 20 steps.
+SAFE_RUNS = [(5.7, 74), (6.35, 74.9), (6.6, 75), (6.75, 79), (6.9, 83)]
+SAFE_STEPS, OVER = 20, 1e-3
+CHANCE_OF_FAILURE, GOOD_RESULTS = 0.4, 12
 
 
 def final_regret(name: str, method: str, budget: int, seed: int) -> float:
@@ -50,6 +54,35 @@ def noisy(noise: Any, seed: int) -> list[float]:
     assert best is not None
     truth = case.problem().evaluate(best.x, case.simulate(best.x))
     return [case.regret(truth.objective), max(truth.violations.values(), default=0.0)]
+
+
+def cautious(caution: float | None, seed: int) -> list[float]:
+    """The regret of the best run that is truly feasible, the share of steps that are truly over a
+    limit, and the worst excess."""
+    case, rng = CASES["williams_otto_a"], np.random.default_rng(seed)
+    study = gbo.Study(williams_otto.learn_fractions(williams_otto.NOISE, caution), seed=seed)
+    exact, runs = case.problem(), []
+    for known in [*SAFE_RUNS, *[None] * SAFE_STEPS]:
+        x = dict(zip(("F_B", "T"), known, strict=True)) if known else study.ask()
+        y = case.simulate(x)
+        runs.append(exact.evaluate(x, y))
+        study.tell(x, {name: value + rng.normal(0, williams_otto.NOISE) for name, value in y.items()})
+    excess = np.array([max(run.violations.values(), default=0.0) for run in runs[-SAFE_STEPS:]])
+    regret = min(case.regret(run.objective) for run in runs if run.feasible)
+    return [regret, float((excess > OVER).mean()), float(excess.max())]
+
+
+def unlucky(told: bool, seed: int) -> float:
+    """The regret when runs fail at random, and are `told` as failures or else abandoned."""
+    case, rng = CASES["photobioreactor"], np.random.default_rng(seed)
+    study = gbo.Study(case.problem(), seed=seed)
+    for _ in range(GOOD_RESULTS):
+        x = study.ask()
+        while rng.random() < CHANCE_OF_FAILURE:
+            (study.tell_failure if told else study.abandon)(x)
+            x = study.ask()
+        study.tell(x, case.simulate(x))
+    return case.regret(study.best.objective) if study.best else np.inf
 
 
 def failing(seed: int) -> list[float]:
@@ -99,6 +132,12 @@ def main() -> None:
     for noise, word in ((williams_otto.NOISE, "known"), ("learn", "learned")):
         label = f"Williams-Otto (a), noise {word}: true regret after 50"
         measure(noisy, (noise,), label, "and the true excess over a limit")
+    for caution in (None, 0.95):
+        label = f"Williams-Otto (a), from safe runs, caution={caution}: true regret"
+        measure(cautious, (caution,), label, "share of steps over a limit", "worst excess")
+    for told, word in ((True, "told"), (False, "abandoned")):
+        label = f"Photobioreactor, random failures {word}: regret after {GOOD_RESULTS} results"
+        measure(unlucky, (told,), label)
     label = f"Photobioreactor failing above {FAILS_ABOVE} g/g: regret after 35"
     measure(failing, (), label, "and the failures")
     for size in (1, 4):

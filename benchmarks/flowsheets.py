@@ -22,7 +22,6 @@ import greybox_bo as gbo
 from benchmarks import harness
 from benchmarks.problems import CASES, Point
 from benchmarks.published import PUBLISHED
-from greybox_bo.acquisition.schedule import DESIGN_POINTS
 
 ROOT = Path(__file__).resolve().parents[1]
 SEEDS, QUICK_BUDGET = 5, 4
@@ -50,7 +49,6 @@ def run_seed(name: str, seed: int, budget: int) -> Run:
     trials: list[gbo.Trial] = []
     seconds, model_based = [], []
     for _ in range(budget):
-        observed = sum(trial.status == "complete" for trial in trials)
         clock = time.process_time()
         try:
             x = study.ask()
@@ -64,7 +62,7 @@ def run_seed(name: str, seed: int, budget: int) -> Run:
         clock = time.process_time()
         trials.append(tell(x, outcome))
         seconds.append(asking + time.process_time() - clock)
-        if observed >= DESIGN_POINTS:
+        if study._search._kept is not None:  # past the first points
             model_based.append(seconds[-1])
     best = study.best
     return {

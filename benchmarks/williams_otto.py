@@ -68,10 +68,10 @@ def economics(species: str) -> Any:
     return m
 
 
-def learn_fractions(noise: Any = 0.0) -> gbo.Problem:
+def learn_fractions(noise: Any = "auto", caution: float | None = None) -> gbo.Problem:
     """(a) The outlet's composition is the black box."""
     m = economics("AEPG")
-    return gbo.Problem(m, [m.F_B, m.T], [gbo.Intermediate(m.X, noise=noise)])
+    return gbo.Problem(m, [m.F_B, m.T], [gbo.Intermediate(m.X, noise=noise)], caution=caution)
 
 
 def learn_rates(loop: bool = True) -> gbo.Problem:

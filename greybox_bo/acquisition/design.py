@@ -5,13 +5,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from greybox_bo.acquisition import schedule
+from greybox_bo.acquisition.method import Method
 from greybox_bo.acquisition.surrogates import Evidence
 from greybox_bo.errors import ProblemError, SearchExhausted
 from greybox_bo.nlp.continuation import solve_or_walk
 from greybox_bo.problem.diagnosis import listing
 from greybox_bo.problem.domain import Domain
+from greybox_bo.problem.problem import Problem
 from greybox_bo.problem.whitebox import WhiteBox
 
+FEWEST_OBSERVED = 2  # before the first step
 LARGEST_LISTED = 50_000  # points of a grid that is searched in full when need be
 POOL = 200
 TRIED = 1e-7  # on the unit box: a level that was told with a rounding error is not new
@@ -21,17 +24,39 @@ WALKS = 8
 NEAR_A_SOLUTION = (0.2, 0.05, 0.01)  # on the unit box, where equations fail all over it
 
 
+def size(problem: Problem, method: Method) -> int:
+    """How many points come before the first step: enough for a slope along each input of a GP.
+
+    Steps that know less go to the corners of the box, and can settle there. A `kappa` that is
+    given explores the whole box by itself, as in the paper.
+    """
+    if method.kappa is not None:
+        return FEWEST_OBSERVED
+    inputs = int(problem._domain.varies.sum())
+    if method._composite:
+        inputs = min(inputs, max(map(len, problem._white.inputs)))
+    return max(inputs + 1, FEWEST_OBSERVED)
+
+
+def is_complete(evidence: Evidence, size: int) -> bool:
+    """Whether steps can begin. Failed and pending points count towards the `size`."""
+    return len(evidence.observed) >= FEWEST_OBSERVED and len(evidence.tried) >= size
+
+
 def design_point(
-    white: WhiteBox, domain: Domain, evidence: Evidence, rng: np.random.Generator
+    white: WhiteBox, domain: Domain, evidence: Evidence, size: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """The model's operating point, and after it a random admissible point far from those tried."""
+    """The model's operating point, and after it an admissible point far from those tried.
+
+    As far as the limits allow, the first points form a Latin hypercube of this `size`.
+    """
     if not evidence.steps and white.operating_point is not None:
         first = domain.whole.admitted(domain.snapped(white.operating_point[None]))
         if len(first):
             return first[0]
     count = max(white.system.affordable(POOL), FEWEST_CHECKED)
     listed = domain.size <= LARGEST_LISTED
-    for pool in _pools(white, domain, evidence, rng):
+    for pool in _pools(white, domain, evidence, size, rng):
         fresh = _far_ones_first(pool, domain, evidence)
         for part in (fresh[:count], fresh[count:]) if listed else (fresh[:count],):
             part = domain.whole.admitted(part) if len(part) else part
@@ -53,24 +78,33 @@ def design_point(
 
 
 def _pools(
-    white: WhiteBox, domain: Domain, evidence: Evidence, rng: np.random.Generator
+    white: WhiteBox, domain: Domain, evidence: Evidence, size: int, rng: np.random.Generator
 ) -> Iterator[np.ndarray]:
     """Points that obey the closed-form limits, each pool for when the one before is of no use."""
 
-    def within(part: Domain, size: int = POOL) -> np.ndarray:
-        return part.admitted(part.from_unit(rng.random((size, len(part.lower)))))
+    def within(part: Domain, count: int = POOL) -> np.ndarray:
+        return part.admitted(part.from_unit(rng.random((count, len(part.lower)))))
 
     if (near := schedule.region(evidence, domain)) is not domain:
         yield within(near)
-    for size, listed in ((POOL, POOL), (20 * POOL, LARGEST_LISTED)):
+    if FEWEST_OBSERVED <= len(evidence.tried) < size:
+        yield domain.admitted(domain.from_unit(_latin(domain.to_unit(evidence.tried), size, rng)))
+    for count, listed in ((POOL, POOL), (20 * POOL, LARGEST_LISTED)):
         if domain.size <= listed:
             pool = rng.permutation(domain.every_point())
             yield pool[domain.holds(pool)]
         else:
-            yield within(domain, size)
+            yield within(domain, count)
     if domain.size > LARGEST_LISTED and domain.implicit_limits:
         for reach in NEAR_A_SOLUTION:
             yield within(domain.around(white.known(evidence.solutions)[0][white.x], reach))
+
+
+def _latin(taken: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
+    """Points of the unit box that share none of `size` slices of any decision with those taken."""
+    slices = np.clip(np.floor(taken * size), 0, size - 1)
+    free = [rng.choice(np.setdiff1d(np.arange(size), column), POOL) for column in slices.T]
+    return (np.transpose(free) + rng.random((POOL, len(free)))) / size
 
 
 def _far_ones_first(pool: np.ndarray, domain: Domain, evidence: Evidence) -> np.ndarray:

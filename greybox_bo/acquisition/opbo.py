@@ -1,5 +1,6 @@
 """OP-BO: choose the decisions and the most favourable plausible intermediates together."""
 
+import math
 from dataclasses import dataclass
 
 import pyomo.environ as pyo
@@ -40,5 +41,6 @@ class OPBO(Method):
             if step.limits:
                 linearisation.spread(name)
         step.minimise(step.cost)
-        # The choice of y already stretches each limit by kappa deviations.
-        require_limits(step, linearisation, block.margin + block.kappa)
+        # The choice of y already stretches each limit by kappa deviations; by more in a corner.
+        stretch = math.sqrt(len(names)) if step.is_cautious else 1
+        require_limits(step, linearisation, block.margin + stretch * block.kappa)

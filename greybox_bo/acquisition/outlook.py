@@ -115,7 +115,8 @@ class Outlook:
         inputs = min(max(map(len, self._white.inputs)), int(domain.varies.sum()))
         spare = len(np.unique(evidence.observed, axis=0)) - inputs
         if domain.size <= CANDIDATES:
-            points, tried = domain.every_point(), np.vstack([evidence.observed, evidence.failed])
+            points = domain.every_point()
+            tried = np.vstack([evidence.observed, evidence.failed, evidence.lost])
             if not domain.nearest(points, tried)[1][domain.holds(points)].any():
                 return PLAUSIBLE
         return float(stdtrit(spare, ndtr(PLAUSIBLE))) if spare > 0 else math.inf

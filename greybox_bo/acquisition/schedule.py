@@ -1,4 +1,4 @@
-"""How bold a step is: with uncertainty, at limits, and amid failures."""
+"""How bold a step is: with uncertainty, at limits, and in its distance from the best point."""
 
 import math
 from typing import NamedTuple
@@ -8,60 +8,94 @@ import numpy as np
 from greybox_bo.acquisition.surrogates import Evidence
 from greybox_bo.problem.domain import Domain
 
-DESIGN_POINTS = 2  # before the first step
-EXPLORING_KAPPA = 1.0
-SAFE_MARGIN = 1.0
-SETTLED = 0.02  # on the unit box: observations this near to the best one add little
-SETTLED_COUNT = 2  # of them are needed to converge; each further one opens a level
-ESCALATION, LEVELS = 2.0, 5
+KAPPA, MARGIN = 1.0, 0.5
+GIVEN_KAPPA_MARGIN = 1.0
+CONVERGED_KAPPAS = (8.0, 0.0, 2.0, 16.0)
+PER_PENDING = 0.5  # more of kappa and reach, or a batch would crowd around its first point
+SPACINGS = 1.4  # the trust region's reach, in distances between observations
+LEAST_REACH, MOST_REACH = 0.02, 0.2  # on the unit box
+REACH_AMID_FAILURES = 0.004  # the least
+TIE = 1e-4  # of the best objective's size, or of the objective's range if that is less
 # Distances to keep inside a limit, as shares of its size.
 SAFE_BACKOFFS = (1e-5, 1e-4)  # the least and the most
 HOPEFUL_BACKOFF = 1e-3
-WARIER_BACKOFFS = (3e-4, 3e-3, 1e-2)
+LARGER_BACKOFFS = (3e-4, 3e-3, 1e-2)
 APPROACH = 0.1  # of the best feasible point's distance from a limit
-LEAST_REACH = 0.004  # on the unit box
-PER_PENDING = 0.5  # a batch would otherwise crowd around its first point
 
 
-class Stance(NamedTuple):
+class StepSettings(NamedTuple):
     kappa: float
     margin: float  # standard deviations to keep inside an uncertain limit; negative: outside
-    backoff: float = 0.0  # the least further distance inside, as a share of the limit's size
+    reach: float = math.inf  # from the best point, in each decision, on the unit box
+    backoff: float = 0.0  # the least further distance inside a limit, as a share of its size
+    apart: float = 0.0  # on the unit box: a point that is nearer to a tried one is of no use
+    walks: bool = True  # whether candidates far from any known solution are worth that effort
 
 
-def stance(kappa: float | None, evidence: Evidence, domain: Domain) -> Stance:
-    """Steps take turns to exploit, safely within the limits, and to explore, hopeful about them.
+def settings(kappa: float | None, evidence: Evidence, domain: Domain) -> StepSettings:
+    """Steps take turns to exploit in the whole box, and to explore in the trust region.
 
     Exploiting at kappa = 0 matters where J vanishes at the optimum, as in least squares: any
-    positive kappa aims beside it. A `kappa` that is given serves for both kinds of step.
+    positive kappa aims beside it. Once the search has converged, it looks for a better optimum
+    in the whole box. A `kappa` that is given serves for all steps, with no trust region.
     """
-    if _exploits(evidence, domain):
-        return Stance(0.0 if kappa is None else kappa, SAFE_MARGIN)
-    return hopeful(_exploring_kappa(evidence, domain) if kappa is None else kappa)
+    exploits = evidence.steps % 2 == 1
+    if kappa is not None:
+        return StepSettings(kappa, GIVEN_KAPPA_MARGIN, walks=False) if exploits else hopeful(kappa)
+    if has_converged(evidence, domain):
+        kappa = CONVERGED_KAPPAS[evidence.steps % len(CONVERGED_KAPPAS)] * _crowding(evidence)
+        if not kappa:
+            return StepSettings(0.0, MARGIN, walks=False)
+        return hopeful(kappa)._replace(apart=LEAST_REACH)
+    if exploits:
+        return StepSettings(0.0, MARGIN)
+    reach = trust_region(evidence, domain) if evidence.has_feasible else math.inf
+    crowding = _crowding(evidence)
+    return StepSettings(KAPPA * crowding, MARGIN, reach * crowding, walks=reach >= 1)
 
 
-def region(evidence: Evidence, domain: Domain) -> Domain:
-    """The part of the domain to search.
+def has_converged(evidence: Evidence, domain: Domain) -> bool:
+    """Whether the two best results tie, or the trust region has shrunk as far as it can."""
+    costs = np.sort([evidence.sign * s.objective for s in evidence.solutions if s.feasible])
+    if len(costs) > 2 and costs[1] - costs[0] <= TIE * min(abs(costs[0]), np.ptp(costs)):
+        return True
+    near = _from_best(evidence.observed, evidence, domain) < LEAST_REACH
+    return bool(near.sum() > domain.varies.sum() + 2)
 
-    While half of the trials or more have failed, it reaches from the best point halfway to the
-    nearest failure. Each success beyond that doubles the reach.
+
+def trust_region(evidence: Evidence, domain: Domain) -> float:
+    """A little beyond the observations that fix the slopes at the best point.
+
+    So it shrinks as they gather there, and grows when the best point moves away from them.
+    """
+    distances = np.sort(_from_best(evidence.observed, evidence, domain))
+    spacing = distances[min(domain.varies.sum(), len(distances) - 1)]
+    return float(np.clip(SPACINGS * spacing, LEAST_REACH, MOST_REACH))
+
+
+def region(evidence: Evidence, domain: Domain, reach: float = math.inf) -> Domain:
+    """The part of the domain within `reach` of the best point, or less while much fails.
+
+    While half of the trials or more have failed, it reaches halfway to the nearest failure. Each
+    success beyond that doubles the reach.
     """
     works = np.array([solution.exists for solution in evidence.solutions], dtype=bool)
     failed = np.vstack([evidence.failed, evidence.observed[~works]])
-    if not works.any() or not len(failed):
-        return domain
-    centre = evidence.leaders(1)[0]
-    nearest = np.abs(domain.to_unit(failed) - domain.to_unit(centre)).max(axis=1).min()
-    doublings = max(int(works.sum()) - len(failed), 0)
-    log_reach = math.log2(max(nearest / 2, LEAST_REACH)) + doublings
-    return domain if log_reach >= 0 else domain.around(centre, 2**log_reach)
+    if works.any() and len(failed):
+        halfway = max(_from_best(failed, evidence, domain).min() / 2, REACH_AMID_FAILURES)
+        doublings = max(int(works.sum()) - len(failed), 0)
+        reach = min(reach, 2 ** min(math.log2(halfway) + doublings, 0))
+    return domain if reach >= 1 else domain.around(evidence.leaders(1)[0], reach)
 
 
-def hopeful(kappa: float) -> Stance:
-    return Stance(kappa, -kappa)
+def hopeful(kappa: float) -> StepSettings:
+    """To explore the whole box, and the far side of the limits too."""
+    return StepSettings(kappa, -kappa)
 
 
-def backoffs(taken: Stance, evidence: Evidence, domain: Domain, limits: list[int]) -> np.ndarray:
+def backoffs(
+    taken: StepSettings, evidence: Evidence, domain: Domain, limits: list[int]
+) -> np.ndarray:
     """How far inside these limits to aim, beyond the margin.
 
     Amid close observations a GP's deviation is smaller than its error, and is no margin. So a
@@ -72,7 +106,7 @@ def backoffs(taken: Stance, evidence: Evidence, domain: Domain, limits: list[int
     if not solved or not limits:
         return np.zeros(len(limits))
     g = np.nan_to_num([evidence.solutions[i].limits[limits] for i in solved], posinf=0, neginf=0)
-    apart = domain.nearest(evidence.observed[solved], evidence.leaders(1))[1] >= SETTLED
+    apart = domain.nearest(evidence.observed[solved], evidence.leaders(1))[1] >= LEAST_REACH
     size = np.quantile(np.abs(g[apart] if apart.any() else g), 0.75, axis=0)
     if taken.margin <= 0:
         return np.clip(-g.min(axis=0) / 2, 0, HOPEFUL_BACKOFF * size)
@@ -82,49 +116,26 @@ def backoffs(taken: Stance, evidence: Evidence, domain: Domain, limits: list[int
     return np.clip(APPROACH * room, least, most)
 
 
-def warier(tried: Stance) -> list[Stance]:
-    """For further attempts, after a safe step led to a known point that just breaks a limit."""
-    return [tried._replace(backoff=backoff) for backoff in WARIER_BACKOFFS if tried.margin > 0]
+def retries_with_larger_backoff(tried: StepSettings) -> list[StepSettings]:
+    """After a safe step led to a known point that just breaks a limit."""
+    return [tried._replace(backoff=backoff) for backoff in LARGER_BACKOFFS if tried.margin > 0]
 
 
-def bolder(tried: Stance, evidence: Evidence, domain: Domain) -> Stance | None:
-    """For a second attempt, after the first led to a known point.
+def retry_with_larger_kappa(
+    tried: StepSettings, evidence: Evidence, domain: Domain
+) -> StepSettings | None:
+    """After a step led to a known point.
 
-    None once the search has settled: it would lead there again, and the cycle of kappa serves.
+    None once the search has converged: it would lead there again, and the cycle of kappa serves.
     """
-    if _surplus(evidence, domain) and not len(evidence.pending):
+    if has_converged(evidence, domain) and not len(evidence.pending):
         return None
-    return hopeful(max(3 * tried.kappa, _exploring_kappa(evidence, domain)))
+    return hopeful(3 * max(tried.kappa, KAPPA * _crowding(evidence)))
 
 
-def _exploits(evidence: Evidence, domain: Domain) -> bool:
-    """Exploiting keeps its turn for as long as it undercuts the best feasible cost.
-
-    A point that breaks a limit counts too: it shows where the edge is, and the next is nearer.
-    Once the search has settled the gains are tiny, and must not hold up the way out.
-    """
-    if _surplus(evidence, domain):
-        return bool(evidence.steps % 2)
-    exploits, best = False, math.inf
-    for number, solution in enumerate(evidence.solutions):
-        cost = evidence.sign * solution.objective if solution.exists else math.inf
-        if number >= DESIGN_POINTS:
-            exploits = not exploits or cost < best < math.inf
-        if cost < best and not solution.broken.any():
-            best = cost
-    without_result = evidence.steps - len(evidence.solutions)
-    return exploits != bool(without_result % 2)
+def _crowding(evidence: Evidence) -> float:
+    return 1 + PER_PENDING * len(evidence.pending)
 
 
-def _exploring_kappa(evidence: Evidence, domain: Domain) -> float:
-    """Once observations pile up around the best, it cycles through ever larger values.
-
-    The small ones test the neighbourhood, and the large ones lead out of a local minimum.
-    """
-    level = min(_surplus(evidence, domain), evidence.steps // 2 % LEVELS)
-    return EXPLORING_KAPPA * ESCALATION**level * (1 + PER_PENDING * len(evidence.pending))
-
-
-def _surplus(evidence: Evidence, domain: Domain) -> int:
-    distances = domain.nearest(evidence.observed, evidence.leaders(1))[1]
-    return max(int((distances < SETTLED).sum()) - SETTLED_COUNT, 0)
+def _from_best(points: np.ndarray, evidence: Evidence, domain: Domain) -> np.ndarray:
+    return np.abs(domain.to_unit(points) - domain.to_unit(evidence.leaders(1))).max(axis=1)

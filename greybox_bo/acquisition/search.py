@@ -3,18 +3,19 @@
 import copy
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
 import numpy as np
 
-from greybox_bo.acquisition import candidates, design, schedule
+from greybox_bo.acquisition import candidates, caution, design, failures, schedule
 from greybox_bo.acquisition.compiled_step import CompiledStep, Origin
 from greybox_bo.acquisition.external import external_solver
 from greybox_bo.acquisition.method import Method
 from greybox_bo.acquisition.multistart import LocalSolver, Multistart, Solved
 from greybox_bo.acquisition.obstacles import Obstacles
+from greybox_bo.acquisition.schedule import StepSettings
 from greybox_bo.acquisition.step import Step
 from greybox_bo.acquisition.surrogates import (
     SUCCESS,
@@ -39,14 +40,14 @@ FAIR_TRY = 4  # trials, before which a model that finds nothing feasible may jus
 CENTRES = 3  # best observations to scatter candidates around
 
 
-@dataclass
+@dataclass(frozen=True)
 class Plan:
     """All that defines a step's NLP."""
 
     evidence: Evidence
     gps: Surrogates
     watched: tuple[int, ...]
-    stance: schedule.Stance
+    settings: StepSettings
     seed: int
 
 
@@ -59,6 +60,8 @@ class Search:
     def __init__(self, problem: Problem, method: Method, solver: Any = None) -> None:
         self._solver = external_solver(solver)
         self._problem, self._method, self._domain = problem, method, problem._domain
+        self._is_cautious = bool(caution.guarded_limits(problem))
+        self._design_size = design.size(problem, method)
         self.obstacles = Obstacles(problem, method)
         self.gps: Surrogates = {}  # of the latest step
         self._kept: tuple[Any, CompiledStep] | None = None
@@ -67,20 +70,25 @@ class Search:
         self, evidence: Evidence, warm: WarmStart, rng: np.random.Generator
     ) -> tuple[np.ndarray, WarmStart]:
         """The next point, and the warm start for the step after it."""
-        designed = len(evidence.observed) >= schedule.DESIGN_POINTS
+        if self._is_cautious:
+            caution.check_start(self._problem, evidence)
+        designed = self._is_cautious or design.is_complete(evidence, self._design_size)
         plan = self._plan(evidence, warm, rng) if designed else None
         if plan is not None:
             warm = {name: gp.hyperparameters_ for name, gp in plan.gps.items()}
-            if (found := self._optimise(plan, rng)) is not None:
+            if (found := self._optimise(plan, rng)[0]) is not None:
                 return found.points[: len(self._domain.lower)], warm
-        return design.design_point(self._problem._white, self._domain, evidence, rng), warm
+        if self._is_cautious:
+            return self._repeat(plan, evidence), warm
+        white = self._problem._white
+        return design.design_point(white, self._domain, evidence, self._design_size, rng), warm
 
     def model(self, evidence: Evidence, warm: WarmStart, rng: np.random.Generator) -> Any:
         """The step's NLP as a new Pyomo model, initialised at the point that it suggests."""
         plan = self._plan(evidence, warm, rng) if len(evidence.observed) else None
         if plan is None:
             raise StudyError("there is no observation to build a model from. Tell one first.")
-        found = self._optimise(plan, rng)
+        found, plan = self._optimise(plan, rng)
         point = evidence.observed[0] if found is None else found.points
         step = self._standalone(plan)
         if found is not None:
@@ -97,6 +105,8 @@ class Search:
         return step.step.model
 
     def _plan(self, evidence: Evidence, warm: WarmStart, rng: np.random.Generator) -> Plan | None:
+        if self._method.kappa is None:
+            evidence = failures.with_second_chance(evidence, self._domain)
         method, fitter = self._method, Fitter(self._problem, self._method, evidence, warm)
         fit, most = cache(fitter.intermediates), MOST_WATCHED if method._composite else None
         watched = watched_limits(self._problem, evidence, most, fit)
@@ -104,109 +114,143 @@ class Search:
         if gps is None:
             return None
         self.gps = gps
-        stance = schedule.stance(method.kappa, evidence, self._domain)
-        plan = Plan(evidence, gps | fitter.success(), watched, stance, int(rng.integers(2**63)))
-        self._believe_unobserved(plan)
-        return plan
+        settings = schedule.settings(method.kappa, evidence, self._domain)
+        settings = self._allowed(settings, evidence)
+        plan = Plan(evidence, gps | fitter.success(), watched, settings, int(rng.integers(2**63)))
+        # A run that has not been seen cannot vouch for a limit.
+        return plan if self._is_cautious else self._believing_unobserved(plan)
 
-    def _believe_unobserved(self, plan: Plan) -> None:
+    def _allowed(self, settings: StepSettings, evidence: Evidence) -> StepSettings:
+        if not self._is_cautious or self._problem.caution is None:
+            return settings
+        return caution.restrained(settings, self._problem.caution, evidence, self._domain)
+
+    def _repeat(self, plan: Plan | None, evidence: Evidence) -> np.ndarray:
+        """When no new point is safe enough: a replicate, if noise lets it teach something."""
+        is_noisy = any(gp.noise_ for gp in self.gps.values())
+        if not (plan and is_noisy and self._domain.allows_replicates) or len(evidence.pending):
+            raise caution.nothing_safe(self._problem, evidence)
+        logger.warning("no new point is safe enough yet; repeating the safest run")
+        return caution.safest_run(evidence, plan.watched)
+
+    def _believing_unobserved(self, plan: Plan) -> Plan:
         """Pending and failed points promise no more knowledge: take the mean there as observed."""
         points = np.vstack([plan.evidence.pending, plan.evidence.failed])
         if not len(points):
-            return
-        step = self._reusable(plan)
+            return plan
+        step, gps = self._reusable(plan), dict(plan.gps)
         values = step.complete(points)[0]
-        for name in plan.gps.keys() - {SUCCESS}:
+        for name in gps.keys() - {SUCCESS}:
             features = values[:, step.slots(step.step.block.gp[name].latent.inputs.values())]
             features = features[np.isfinite(features).all(axis=1)]
             if len(features):
-                plan.gps[name] = gp = copy.copy(plan.gps[name])
+                gps[name] = gp = copy.copy(gps[name])
                 gp.posterior_ = gp.posterior_.believing(features)
+        return replace(plan, gps=gps)
 
-    def _optimise(self, plan: Plan, rng: np.random.Generator) -> Solved | None:
-        """The best new point of the step's model. Updates `plan` to the NLP that gave it."""
-        evidence, step = plan.evidence, self._reusable(plan)
-        domain = step.domain
-        count, leaders = step.system.affordable(self._method.candidates), evidence.leaders(CENTRES)
+    def _optimise(self, plan: Plan, rng: np.random.Generator) -> tuple[Solved | None, Plan]:
+        """The best new point of the step's model, and the plan whose NLP gave it."""
+        evidence, domain, step = plan.evidence, self._domain, self._reusable(plan)
+        width = len(domain.lower)
+
+        def will_be_retried(point: np.ndarray) -> bool:
+            if self._is_new(point[None, :width], evidence)[0]:
+                return False
+            return schedule.retry_with_larger_kappa(plan.settings, evidence, domain) is not None
+
+        def retried(settings: StepSettings, earlier: Solved) -> tuple[Solved, Plan]:
+            # If the known point is still the best, IPOPT sees that soonest by starting there.
+            again = replace(plan, settings=self._allowed(settings, evidence))
+            ranked, again = self._ranked(step, again, rng, earlier.points[:1])
+            return ranked.followed_by(earlier), again
+
+        ranked, plan = self._ranked(step, plan, rng, gives_up=will_be_retried)
+        if not len(ranked.points) and plan.settings.reach < 1:
+            ranked, plan = retried(plan.settings._replace(reach=np.inf), ranked)
+        if not len(ranked.points):
+            logger.info("no candidate has a solution")
+            return None, plan
+        for settings in schedule.retries_with_larger_backoff(plan.settings):
+            if not plan.watched or not self._is_known_to_break(ranked.points[:1, :width], evidence):
+                break
+            ranked, plan = retried(settings, ranked)
+        new = self._is_new(ranked.points[:, :width], evidence)
+        if not new[0] and (
+            bolder := schedule.retry_with_larger_kappa(plan.settings, evidence, domain)
+        ):
+            ranked, plan = retried(bolder, ranked)
+            new = self._is_new(ranked.points[:, :width], evidence)
+        distances = domain.nearest(ranked.points[:, :width], evidence.tried)[1]
+        if not new.any() or (new[0] and distances[0] >= plan.settings.apart):
+            return ranked.at(0) if new[0] else None, plan
+        # The model is sure that it has the optimum. Only a point well away can prove it wrong.
+        away = new & (distances > WELL_AWAY)
+        return ranked.at((away if away.any() else new).argmax()), plan
+
+    def _candidates(
+        self, step: CompiledStep, evidence: Evidence, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Points to screen: decisions, followed by random values of the method's own variables."""
+        domain, leaders = step.domain, evidence.leaders(CENTRES)
+        count = step.system.affordable(self._method.candidates)
         x = candidates.screening(domain, count, leaders, rng)
         if domain.size < np.inf:
             x = x[self._is_new(x, evidence)]
         if count < min(self._method.candidates, domain.size):
             x = np.vstack([x, domain.admitted(domain.snapped(leaders))])
-        if not len(x):
-            return None
-        own = rng.random((len(x), len(step.step.free)))
-
-        def will_be_retried(point: np.ndarray) -> bool:
-            is_new = self._is_new(point[None, : x.shape[1]], evidence)[0]
-            return not is_new and schedule.bolder(plan.stance, evidence, domain) is not None
-
-        ranked = self._ranked(step, plan, x, own, will_be_retried)
-        if 2 * len(ranked.points) < len(x):
-            self.obstacles.warn_if_unsolvable(evidence)
-        if not len(ranked.points):
-            logger.info("no candidate has a solution; exploring instead")
-            return None
-        for warier in schedule.warier(plan.stance) if plan.watched else ():
-            if not self._is_known_to_break(ranked.points[:1, : x.shape[1]], evidence):
-                break
-            plan.stance = warier
-            ranked = self._ranked(step, plan, x, own).followed_by(ranked)
-        new = self._is_new(ranked.points[:, : x.shape[1]], evidence)
-        if not new[0] and (bolder := schedule.bolder(plan.stance, evidence, domain)):
-            plan.stance = bolder
-            # If the known point is still the best, IPOPT sees that soonest by starting there.
-            known = np.split(ranked.points[:1], [x.shape[1]], axis=1)
-            x, own = np.vstack([x, known[0]]), np.vstack([own, known[1]])
-            ranked = self._ranked(step, plan, x, own).followed_by(ranked)
-            new = self._is_new(ranked.points[:, : x.shape[1]], evidence)
-        if new[0]:
-            return ranked.at(0)
-        # The model is sure that it has the optimum. Only a point well away can prove it wrong.
-        away = domain.nearest(ranked.points[:, : x.shape[1]], evidence.tried)[1] > WELL_AWAY
-        return ranked.at((away if away.any() else new).argmax()) if new.any() else None
+        return np.hstack([x, rng.random((len(x), len(step.step.free)))])
 
     def _ranked(
         self,
         step: CompiledStep,
         plan: Plan,
-        x: np.ndarray,
-        own: np.ndarray,
+        rng: np.random.Generator,
+        also: np.ndarray | None = None,
         gives_up: Callable[[np.ndarray], bool] | None = None,
-    ) -> Solved:
-        """These decisions, with the method's `own` variables, and what IPOPT makes of them."""
+    ) -> tuple[Solved, Plan]:
+        """New candidates, `also` these, and what IPOPT makes of them; and the plan that held.
 
-        def refined() -> Multistart:
-            self._take_stance(step, plan)
-            search = Multistart(step, np.hstack([x, own]), explores=plan.stance.margin <= 0)
-            starts, solver = self._method.starts, self._local_solver(plan)
-            if own.size and len(search.points):
-                # Random values of the method's own variables say little about a candidate.
-                # Those that are best at one point are mostly good at the others too.
-                search.refine(min(starts, 1), solver)
-                search.add(np.hstack([x, np.tile(search.points[0, x.shape[1] :], (len(x), 1))]))
-            search.refine(starts, solver, gives_up)
-            return search
-
-        search = refined()
-        if not search.feasible and plan.stance.margin > 0 and plan.watched:
-            plan.stance = schedule.hopeful(plan.stance.kappa)
-            search = refined()
-        if not search.feasible and len(search.points) and plan.evidence.steps >= FAIR_TRY:
-            self.obstacles.warn_if_infeasible(plan.evidence)
-        return search.ranked()
+        Where nothing keeps the limits by the margin, the step turns hopeful about them.
+        """
+        self._take_settings(step, plan)
+        evidence, settings, width = plan.evidence, plan.settings, len(self._domain.lower)
+        points = self._candidates(step, evidence, rng)
+        points = points if also is None else np.vstack([points, also])
+        search = Multistart(step, points, explores=settings.walks)
+        if 2 * len(search.points) < len(points):
+            self.obstacles.warn_if_unsolvable(evidence)
+        starts, solver = self._method.starts, self._local_solver(plan)
+        if step.step.free and len(search.points):
+            # Random values of the method's own variables say little about a candidate.
+            # Those that are best at one point are mostly good at the others too.
+            search.refine(min(starts, 1), solver)
+            own = np.tile(search.points[0, width:], (len(points), 1))
+            search.add(np.hstack([points[:, :width], own]))
+        search.refine(starts, solver, gives_up)
+        ranked = search.ranked()
+        if self._is_cautious:
+            return ranked.at(ranked.violation == 0), plan
+        if not search.feasible and settings.margin > 0 and plan.watched:
+            hopeful = replace(plan, settings=schedule.hopeful(settings.kappa))
+            return self._ranked(step, hopeful, rng, also, gives_up)
+        if not search.feasible and len(search.points) and evidence.steps >= FAIR_TRY:
+            self.obstacles.warn_if_infeasible(evidence)
+        return ranked, plan
 
     def _is_new(self, x: np.ndarray, evidence: Evidence) -> np.ndarray:
-        noisy = declares_noise(self._problem)
-        replicates = noisy and self._domain.allows_replicates
+        """Noise makes a run worth repeating, and so does a failure by chance; not on a grid."""
+        domain = self._domain
+        replicates = declares_noise(self._problem) and domain.allows_replicates
+        retries = domain.allows_replicates and domain.size == np.inf
         new = np.ones(len(x), dtype=bool)
         for points, distance in (
             (evidence.observed[:0] if replicates else evidence.observed, SAME_POINT),
+            (evidence.lost[:0] if retries else evidence.lost, SAME_POINT),
             (evidence.failed, APART_FROM_FAILED),
             (evidence.pending, APART_FROM_PENDING),
         ):
             if len(points):
-                new &= self._domain.nearest(x, points)[1] > distance
+                new &= domain.nearest(x, points)[1] > distance
         return new
 
     def _is_known_to_break(self, x: np.ndarray, evidence: Evidence) -> bool:
@@ -246,13 +290,13 @@ class Search:
     def _fill(self, step: CompiledStep, plan: Plan) -> None:
         self._method._redraw(step.step, plan.seed)
         step.update(plan.gps, plan.evidence)
-        step.domain = schedule.region(plan.evidence, self._domain)
-        self._take_stance(step, plan)
+        self._take_settings(step, plan)
 
-    def _take_stance(self, step: CompiledStep, plan: Plan) -> None:
-        block = step.step.block
-        block.kappa, block.margin = plan.stance.kappa, plan.stance.margin
-        backoffs = schedule.backoffs(plan.stance, plan.evidence, self._domain, list(plan.watched))
+    def _take_settings(self, step: CompiledStep, plan: Plan) -> None:
+        block, settings, evidence = step.step.block, plan.settings, plan.evidence
+        step.domain = schedule.region(evidence, self._domain, settings.reach)
+        block.kappa, block.margin = settings.kappa, settings.margin
+        backoffs = schedule.backoffs(settings, evidence, self._domain, list(plan.watched))
         for name, backoff in zip(step.step.limits, backoffs.tolist(), strict=True):
             block.backoff[name] = backoff
         step.read_parameters()

@@ -29,6 +29,7 @@ class Step:
     ) -> None:
         self.white = white = problem._white
         self.form, self.names, self.watched = form, problem._y_names, watched
+        self.is_cautious = problem.caution is not None
         self.model, self.clone_of = white.copy_model()
         self.variable = {slot: self.clone_of(v) for slot, v in white.compiled.variables.items()}
         self.x = [self.variable[slot] for slot in white.x]

@@ -26,7 +26,8 @@ class Evidence:
 
     solutions: list[Solution]  # of the white box, at each observation
     observed: np.ndarray
-    failed: np.ndarray
+    failed: np.ndarray  # those that are blamed on their point
+    lost: np.ndarray  # the other failures, which came by chance
     pending: np.ndarray
     steps: int  # trials of every status so far
     sign: float  # turns the objective into a cost
@@ -40,6 +41,10 @@ class Evidence:
         ]
         return sorted(range(len(ranks)), key=ranks.__getitem__)
 
+    @property
+    def has_feasible(self) -> bool:
+        return any(solution.feasible for solution in self.solutions)
+
     def leaders(self, count: int) -> np.ndarray:
         """The best observed points."""
         return self.observed[self.ranking[:count]]
@@ -51,7 +56,7 @@ class Evidence:
 
     @property
     def tried(self) -> np.ndarray:
-        return np.vstack([self.observed, self.failed, self.pending])
+        return np.vstack([self.observed, self.failed, self.lost, self.pending])
 
 
 def declares_noise(problem: Problem) -> bool:
@@ -84,6 +89,8 @@ class Fitter:
             known = np.isfinite(values[:, inputs]).all(axis=1)
             if not known.any():
                 return None
+            # A logit never predicts a value beyond the bounds, so it could not warn of one.
+            is_guarded = self._problem.caution and y.transform == "auto" and y.var.bounds != (0, 1)
             fitted[name] = self._fit(
                 name,
                 inputs,
@@ -91,7 +98,7 @@ class Fitter:
                 values[known, slot],
                 transform=y.transform,
                 noise=y.noise,
-                output_bounds=y.var.bounds,
+                output_bounds=(None, None) if is_guarded else y.var.bounds,
             )
         return fitted
 
@@ -118,11 +125,14 @@ class Fitter:
         return fitted
 
     def success(self) -> Surrogates:
-        """A GP of +1 for an evaluation that worked and -1 for one that did not, if any did not."""
+        """A GP of +1 for an evaluation that worked and -1 for one that did not, if any did not.
+
+        Failures by chance are left out. The GP stays, so that the step's model is not rebuilt.
+        """
         evidence = self._evidence
         labels = [1.0 if solution.exists else -1.0 for solution in evidence.solutions]
         labels += [-1.0] * len(evidence.failed)
-        if min(labels) == max(labels):
+        if max(labels) < 0 or (min(labels) > 0 and not len(evidence.lost)):
             return {}
         x = np.vstack([evidence.observed, evidence.failed])
         settings = {"transform": "none", "noise": "learn", "priors": True}

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import chdtrc
 
+from greybox_bo.acquisition.caution import guarded_limits
 from greybox_bo.acquisition.surrogates import Evidence, Surrogates
 from greybox_bo.problem.problem import Problem
 
@@ -21,6 +22,7 @@ def watched_limits(
 
     A margin costs a set of adjoint equations, and a flowsheet has thousands of bounds that never
     bind. The intermediates' bounds do not count towards `most`: unwatched, they are not imposed.
+    Nor do the limits that `caution` guards, which are watched from the start.
     """
     white = problem._white
     solved = [solution.broken for solution in evidence.solutions if solution.exists]
@@ -31,7 +33,9 @@ def watched_limits(
         if i not in white.y_bounds and (breaks[i] or not white.limits[i].is_bound)
     ]
     chosen = sorted(chosen, key=lambda i: -breaks[i])[:most]
-    return tuple(sorted([*chosen, *broken_bounds(problem, evidence, fit)]))
+    return tuple(
+        sorted({*chosen, *broken_bounds(problem, evidence, fit), *guarded_limits(problem)})
+    )
 
 
 def broken_bounds(problem: Problem, evidence: Evidence, fit: Fit) -> tuple[int, ...]:

@@ -67,8 +67,9 @@ class TrainingSet:
         return np.exp(-((self._gaps[1] / NEAR_REPEAT) ** 2))
 
     @cached_property
-    def _gaps(self) -> tuple[np.ndarray, np.ndarray]:
-        """From each point to the nearest earlier one, and to the nearest of all.
+    def _gaps(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """From each point to the nearest earlier one, to the nearest of all, and to the nearest
+        earlier one with the same reading.
 
         They are taken on the linear or the logarithmic scales, whichever sets two further apart.
         """
@@ -79,7 +80,8 @@ class TrainingSet:
             np.maximum(distances, cdist(logarithmic, logarithmic), out=distances)
         distances[~np.tri(len(distances), k=-1, dtype=bool)] = np.inf
         earlier = distances.min(axis=1)
-        return earlier, np.minimum(earlier, distances.min(axis=0))
+        alike = distances.min(axis=1, where=self.y[:, None] == self.y, initial=np.inf)
+        return earlier, np.minimum(earlier, distances.min(axis=0)), alike
 
     @cached_property
     def _representatives(self) -> np.ndarray:
@@ -89,8 +91,9 @@ class TrainingSet:
 
     @cached_property
     def _distinct(self) -> np.ndarray:
-        """A row that is there twice, to the last digit, does not prove the others exact."""
-        return _at_most(np.unique(first_alike(np.column_stack([self.x, self.y]))))
+        """A reading that is there twice, to the last digit, does not prove the others exact: it
+        may be a copy, or two neighbours may have been rounded alike."""
+        return _at_most(np.flatnonzero(self._gaps[2] >= NEAR_REPEAT))
 
 
 def first_alike(rows: np.ndarray) -> np.ndarray:

@@ -188,8 +188,8 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         data = data.merged() if data.noise == 0 else data
         bounds: Any = tuple(np.array(self.output_bounds, dtype=float))
         typical = data.used(scattered=not data.varies(scattered=False))
-        admitted = transforms.candidates(self.transform, data.y, bounds, typical)
-        options = admitted or transforms.candidates("none", data.y, bounds, typical)
+        admitted = transforms.options(self.transform, data.y, bounds, typical)
+        options = admitted or transforms.options("none", data.y, bounds, typical)
         selection = Selection(
             data, options, fitting.Settings(self.nu, self.priors, self.trend), warm
         )

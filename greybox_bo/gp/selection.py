@@ -1,14 +1,14 @@
 """Which GP explains the data best: with which transform, logarithmic inputs, and noise."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from greybox_bo.gp import fitting
 from greybox_bo.gp.data import TrainingSet
-from greybox_bo.gp.transforms import Scaling, Transform
+from greybox_bo.gp.transforms import Option, Scaling, Transform
 
 # Log odds against each departure from the plain model: a few points favour any one by chance.
 TRANSFORM_COST, FLIP_COST, NOISE_COST = 2.0, 1.0, 5.0
@@ -18,7 +18,7 @@ FINE_NUGGETS = (1e-8, 1e-5, 1e-2)  # tried on an exact fit, which has a local op
 
 @dataclass(frozen=True)
 class Form:
-    kind: str  # of transform
+    kind: str  # the name of the transform among the options
     logged: tuple[bool, ...]  # for each input
     scattered: bool  # whether a noise variance is learned
 
@@ -47,12 +47,12 @@ class Selection:
     def __init__(
         self,
         data: TrainingSet,
-        options: Sequence[Transform],
+        options: Mapping[str, Option],
         settings: fitting.Settings,
         warm: Mapping[str, list[float]],
     ) -> None:
         self._data, self._settings = data, settings
-        self._options = {option.kind: option for option in options}
+        self._options = options
         self._warm: dict[Form, np.ndarray] = {}
         for key, parameters in warm.items():
             if (form := self._form(key)) is not None:
@@ -152,7 +152,7 @@ class Selection:
         return found
 
     def _candidate(self, form: Form) -> Candidate:
-        data, transform = self._data, self._options[form.kind]
+        data, (transform, log_slopes) = self._data, self._options[form.kind]
         scaling, used = data.scaling(form.logged), data.used(form.scattered)
         t = transform.latent(data.y[used])
         likelihood = fitting.Likelihood(
@@ -163,7 +163,7 @@ class Selection:
             data.exposure[used] if form.scattered else 1.0,
         )
         # The change of variables makes all costs densities of y.
-        handicap = np.log(np.broadcast_to(transform.output(t, 1), t.shape)).sum()
+        handicap = log_slopes[used].sum()
         handicap += TRANSFORM_COST * (form.kind != "none")
         handicap += FLIP_COST * np.not_equal(form.logged, self._usual(form.kind)).sum()
         return Candidate(form, transform, scaling, likelihood, likelihood.centre, float(handicap))

@@ -1,13 +1,14 @@
 """The maps between the user's quantities and a GP's standardised inputs and latent value."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 KINDS = ("none", "log", "logit")
 # Below this share of the range, logit differs too little from log to be worth a fit.
 LOGIT_REACH = 0.1
+TRACE = 0.005  # of the median distance from an end: a logarithm would make too much of less
 
 
 def link(kind: str, t: Any, order: int, math_: Any = np) -> Any:
@@ -73,36 +74,63 @@ class Transform:
         return (t - self.shift) / self.rate
 
 
-def standardising(
-    kind: str, y: np.ndarray, bounds: tuple[float, float], used: np.ndarray
-) -> Transform | None:
-    """The transform of this kind that standardises `y[used]`, if all of `y` admits it."""
-    offset, factor = 0.0, 1.0
-    if kind == "log":
-        factor = float(np.sign(y[0]))
-        if not (factor * y > 0).all():
-            return None
-    elif kind == "logit":
-        offset, top = bounds if np.isfinite(bounds).all() else (0.0, 1.0)
-        factor = top - offset
-        if not ((y > offset) & (y < top)).all():
-            return None
-    t = Transform(kind, offset, factor).latent(y[used])
+class Option(NamedTuple):
+    """A transform to fit, and the log of its slope at each reading, which makes fits comparable."""
+
+    transform: Transform
+    log_slopes: np.ndarray
+
+
+def options(
+    choice: str, y: np.ndarray, bounds: tuple[float, float], used: np.ndarray
+) -> dict[str, Option]:
+    """By name, each standardising `y[used]`. Empty if `y` lies outside the chosen one's domain.
+
+    A few traces, such as a yield of 1e-14, would set the scale of a logarithm, though nothing
+    hangs on their digits. So "auto" moves the end of the range away from them. A power law over
+    many decades needs the "plain" logarithm, which gets no credit for its slope at the traces.
+    """
+    lower, upper = bounds if np.isfinite(bounds).all() else (0.0, 1.0)
+    sign = -1.0 if y.min() < 0 else 1.0
+    ends = {"none": (0.0, 1.0), "log": (0.0, sign), "logit": (lower, upper - lower)}
+    if choice != "auto" or not np.ptp(y[used]):
+        kind = "none" if choice == "auto" else choice
+        found = _option(Transform(kind, *ends[kind]), y, used)
+        return {kind: found} if found else {}
+    is_like_log = y.min() > 0 and y.max() - lower < LOGIT_REACH * (upper - lower)
+    if is_like_log or not np.isfinite(bounds).all():
+        del ends["logit"]
+    plain = {kind: Transform(kind, *pair) for kind, pair in ends.items()}
+    tried = {kind: _option(_clear_of_traces(t, y), y, used) for kind, t in plain.items()}
+    shifted = tried["log"]
+    if shifted and shifted.transform.offset and (found := _option(plain["log"], y, used)):
+        rescaling = np.log(found.transform.rate / shifted.transform.rate)
+        tried["plain"] = Option(found.transform, shifted.log_slopes + rescaling)
+    return {name: option for name, option in tried.items() if option}
+
+
+def _clear_of_traces(plain: Transform, y: np.ndarray) -> Transform:
+    def shift(room: np.ndarray) -> float:
+        return float(max(TRACE * np.median(room) - room.min(), 0.0)) if room.min() > 0 else 0.0
+
+    if plain.kind == "none":
+        return plain
+    share = (y - plain.offset) / plain.factor
+    below = shift(share)
+    widening = 1 + below + shift(1 - share) if plain.kind == "logit" else 1.0
+    return Transform(plain.kind, plain.offset - below * plain.factor, plain.factor * widening)
+
+
+def _option(raw: Transform, y: np.ndarray, used: np.ndarray) -> Option | None:
+    """`raw` with the shift and rate that standardise `y[used]`, if all of `y` admits it."""
+    with np.errstate(all="ignore"):
+        everywhere = raw.latent(y)
+    if not np.isfinite(everywhere).all():
+        return None
+    t = everywhere[used]
     spread = t.std()
     if spread <= 1e-14 * np.abs(t).max():  # constant data: only their size hints at a scale
-        spread = (abs(t[0]) if kind == "none" else 0.0) or 1.0
-    return Transform(kind, offset, factor, t.mean(), float(np.sign(factor)) * spread)
-
-
-def candidates(
-    choice: str, y: np.ndarray, bounds: tuple[float, float], used: np.ndarray
-) -> list[Transform]:
-    """The transforms to fit and compare. Empty if `y` lies outside the chosen one's domain."""
-    kinds = [choice]
-    if choice == "auto":
-        kinds = ["none", "log"] if (varies := np.ptp(y[used]) > 0) else ["none"]
-        lower, upper = bounds
-        if np.isfinite(bounds).all() and varies:
-            like_log = y.min() > 0 and y.max() - lower < LOGIT_REACH * (upper - lower)
-            kinds += [] if like_log else ["logit"]
-    return [found for kind in kinds if (found := standardising(kind, y, bounds, used))]
+        spread = (abs(t[0]) if raw.kind == "none" else 0.0) or 1.0
+    rate = float(np.sign(raw.factor)) * spread
+    slopes = np.broadcast_to(raw.output(everywhere, 1) * rate, y.shape)
+    return Option(replace(raw, shift=t.mean(), rate=rate), np.log(slopes))

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from greybox_bo.acquisition.failures import by_chance
 from greybox_bo.acquisition.surrogates import Evidence
 from greybox_bo.problem.problem import Problem
 from greybox_bo.problem.whitebox import Solution
@@ -59,10 +60,13 @@ class Ledger:
         return {record.number: self._solutions[record.number] for record in complete}
 
     def evidence(self, records: list[Record]) -> Evidence:
+        observed, failed = self.points(records, "complete"), self.points(records, "failed")
+        is_lost = by_chance(failed, observed, self._problem._domain)
         return Evidence(
             list(self.solutions(records).values()),
-            self.points(records, "complete"),
-            self.points(records, "failed"),
+            observed,
+            failed[~is_lost],
+            failed[is_lost],
             self.points(records, "pending"),
             len(records),
             self._problem._white.sign,
