@@ -66,7 +66,9 @@ def cautious(caution: float | None, seed: int) -> list[float]:
         x = dict(zip(("F_B", "T"), known, strict=True)) if known else study.ask()
         y = case.simulate(x)
         runs.append(exact.evaluate(x, y))
-        study.tell(x, {name: value + rng.normal(0, williams_otto.NOISE) for name, value in y.items()})
+        study.tell(
+            x, {name: value + rng.normal(0, williams_otto.NOISE) for name, value in y.items()}
+        )
     excess = np.array([max(run.violations.values(), default=0.0) for run in runs[-SAFE_STEPS:]])
     regret = min(case.regret(run.objective) for run in runs if run.feasible)
     return [regret, float((excess > OVER).mean()), float(excess.max())]

@@ -75,3 +75,23 @@ def test_points_are_found_where_a_large_model_has_a_solution_in_a_corner_only():
     )
     points = study_of(m).ask_batch(2)
     assert all(sum(point.values()) <= 0.1 for point in points) and points[0] != points[1]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_after_two_points_the_start_fills_a_latin_hypercube(seed):
+    study = study_of(model([None] * 4), seed)
+    for level in (0.1, 0.7):
+        study.tell({f"x[{i}]": level for i in range(4)}, {"y": level})
+    study.optimize(lambda x: {"y": sum(x.values())}, 5)
+    slices = np.floor(5 * study.history.iloc[:, :4].to_numpy())
+    assert (np.sort(slices, axis=0).T == range(5)).all()
+
+
+@pytest.mark.parametrize("inputs, method", [(1, "bois"), (4, gbo.BOIS.paper())])
+def test_steps_begin_after_two_points_with_one_input_or_the_papers_settings(inputs, method):
+    m = model([None] * 4)
+    m.cost.expr = m.y + 100 * m.x[3]
+    problem = gbo.Problem(m, [m.x], [gbo.Intermediate(m.y, list(m.x.values())[:inputs])])
+    study = gbo.Study(problem, method, seed=0)
+    study.optimize(lambda x: {"y": x["x[0]"]}, 2)
+    assert study.acquisition_model().x[3].value == study.ask()["x[3]"]

@@ -1,41 +1,66 @@
+"""Which steps exploit, which explore, and how far they go."""
+
+import numpy as np
 import pyomo.environ as pyo
 import pytest
+from models import told
 
 import greybox_bo as gbo
-from greybox_bo.acquisition import schedule
 
 
-def kappa_after(costs, pending=0):
-    """The next kappa, after these costs at points far apart. A cost below -5 breaks a limit."""
+def bowl():
     m = pyo.ConcreteModel()
-    m.x, m.y = pyo.Var(bounds=(0, 1)), pyo.Var()
+    m.x, m.y = pyo.Var(range(2), bounds=(0, 1)), pyo.Var()
     m.cost = pyo.Objective(expr=m.y)
-    m.floor = pyo.Constraint(expr=m.y >= -5)
-    study = gbo.Study(gbo.Problem(m, [m.x], [m.y]), seed=0)
-    for i, cost in enumerate(costs):
-        study.tell({"x": 0.1 + 0.1 * i}, {"y": cost})
-    for _ in range(pending):
-        study.ask()
-    evidence = study._step_inputs(study._journal.records())[0]
-    return schedule.stance(None, evidence, study.problem._domain).kappa
+    return gbo.Problem(m, [m.x], [m.y])
 
 
-@pytest.mark.parametrize(
-    ("costs", "kappa"),
-    [
-        ([3, 4], 1),
-        ([3, 4, 5], 0),
-        ([3, 4, 5, 6], 1),
-        ([3, 4, 5, 2], 0),
-        ([3, 4, 5, 2, 1], 0),
-        ([3, 4, 5, 2, 6], 1),
-        ([3, 4, 5, -9], 0),
-        ([-6, -7, -8, -9], 1),
-    ],
-)
-def test_steps_take_turns_but_exploiting_goes_on_while_it_pays(costs, kappa):
-    assert kappa_after(costs) == kappa
+def slope(x):
+    return {"y": 5 - x["x[0]"] - x["x[1]"]}
+
+
+CORNER = [(0.0, 0.1), (0.3, 0.0), (0.1, 0.3), (0.2, 0.1), (0.3, 0.3), (0.0, 0.3)]
+
+
+def kappa(study):
+    return study.acquisition_model().acquisition.kappa.value
+
+
+def test_steps_take_turns_to_exploit_in_the_box_and_to_explore_near_the_best_point():
+    exploiting, exploring = (told(bowl(), slope, CORNER[:count]) for count in (5, 6))
+    assert (kappa(exploiting), kappa(exploring)) == (0, 1)
+    assert list(exploiting.ask().values()) == [1, 1]
+    assert list(exploring.ask().values()) == pytest.approx([0.5, 0.5])
+
+
+def test_the_trust_region_shrinks_as_observations_gather_at_the_best_point():
+    study = told(bowl(), slope, [*CORNER, (0.25, 0.3), (0.3, 0.25)])
+    assert list(study.ask().values()) == pytest.approx([0.37, 0.37])
+
+
+def test_a_kappa_that_is_given_serves_in_the_whole_box():
+    study = told(bowl(), slope, CORNER, gbo.BOIS(kappa=1.5))
+    assert kappa(study) == 1.5
+    assert list(study.ask().values()) == [1, 1]
 
 
 def test_the_points_of_a_batch_take_turns():
-    assert [kappa_after([3, 4, 5, 2], pending) > 0 for pending in range(3)] == [False, True, False]
+    study, kappas = told(bowl(), slope, CORNER[:5]), []
+    for _ in range(2):
+        kappas.append(kappa(study))
+        study.ask()
+    assert kappas == [0, 1.5]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_search_that_has_converged_leaves_its_local_minimum(seed):
+    def wells(x):
+        point = np.array(list(x.values()))
+        near, far = (((point - centre) ** 2).sum() for centre in (0.2, 0.8))
+        return {"y": -np.exp(-near / 0.05) - 2 * np.exp(-far / 0.05)}
+
+    study = gbo.Study(bowl(), seed=seed)
+    for point in [*CORNER, (0.2, 0.2), (0.2001, 0.2)]:
+        x = {"x[0]": point[0], "x[1]": point[1]}
+        study.tell(x, wells(x))
+    assert study.optimize(wells, 30).objective < -1.5

@@ -10,7 +10,6 @@ from greybox_bo.problem.domain import Domain
 
 KAPPA, MARGIN = 1.0, 0.5
 GIVEN_KAPPA_MARGIN = 1.0
-CONVERGED_KAPPAS = (8.0, 0.0, 2.0, 16.0)
 PER_PENDING = 0.5  # more of kappa and reach, or a batch would crowd around its first point
 SPACINGS = 1.4  # the trust region's reach, in distances between observations
 LEAST_REACH, MOST_REACH = 0.02, 0.2  # on the unit box
@@ -32,6 +31,15 @@ class StepSettings(NamedTuple):
     walks: bool = True  # whether candidates far from any known solution are worth that effort
 
 
+# The last goes to a wide gap in the data, whatever the GPs say: they may be sure and wrong.
+ONCE_CONVERGED = (
+    StepSettings(8.0, -8.0, apart=LEAST_REACH),
+    StepSettings(0.0, MARGIN, walks=False),
+    StepSettings(2.0, -2.0, apart=LEAST_REACH),
+    StepSettings(4.0, -4.0, apart=math.inf),
+)
+
+
 def settings(kappa: float | None, evidence: Evidence, domain: Domain) -> StepSettings:
     """Steps take turns to exploit in the whole box, and to explore in the trust region.
 
@@ -43,10 +51,7 @@ def settings(kappa: float | None, evidence: Evidence, domain: Domain) -> StepSet
     if kappa is not None:
         return StepSettings(kappa, GIVEN_KAPPA_MARGIN, walks=False) if exploits else hopeful(kappa)
     if has_converged(evidence, domain):
-        kappa = CONVERGED_KAPPAS[evidence.steps % len(CONVERGED_KAPPAS)] * _crowding(evidence)
-        if not kappa:
-            return StepSettings(0.0, MARGIN, walks=False)
-        return hopeful(kappa)._replace(apart=LEAST_REACH)
+        return ONCE_CONVERGED[evidence.steps % len(ONCE_CONVERGED)]
     if exploits:
         return StepSettings(0.0, MARGIN)
     reach = trust_region(evidence, domain) if evidence.has_feasible else math.inf

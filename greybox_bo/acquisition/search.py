@@ -180,11 +180,15 @@ class Search:
         ):
             ranked, plan = retried(bolder, ranked)
             new = self._is_new(ranked.points[:, :width], evidence)
+        if not new.any():
+            return None, plan
         distances = domain.nearest(ranked.points[:, :width], evidence.tried)[1]
-        if not new.any() or (new[0] and distances[0] >= plan.settings.apart):
-            return ranked.at(0) if new[0] else None, plan
+        widest_gap = distances[ranked.violation == ranked.violation[0]].max()
+        apart = min(plan.settings.apart, design.FAR * widest_gap)
+        if new[0] and distances[0] >= apart:
+            return ranked.at(0), plan
         # The model is sure that it has the optimum. Only a point well away can prove it wrong.
-        away = new & (distances > WELL_AWAY)
+        away = new & (distances >= max(apart, WELL_AWAY))
         return ranked.at((away if away.any() else new).argmax()), plan
 
     def _candidates(

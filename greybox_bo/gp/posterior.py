@@ -16,7 +16,7 @@ from greybox_bo.nlp.maps import Jet
 logger = logging.getLogger(__name__)
 
 JITTER = 1e-10  # of the signal variance
-VARIANCE_FLOOR = 1e-14  # of the prior variance: rounding leaves no less
+VARIANCE_FLOOR = 1e-13  # of the prior variance: rounding leaves no less
 ENTRIES_AT_ONCE = 1 << 15  # of a (points, observations) array, so that it stays in the cache
 
 
