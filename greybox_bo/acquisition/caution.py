@@ -52,7 +52,8 @@ def restrained(
     """
     freedom = max(len(np.unique(evidence.observed, axis=0)) - 1, 1)
     reach = max(schedule.trust_region(evidence, domain), FIRST_REACH)
-    return planned._replace(margin=float(stdtrit(freedom, caution)), reach=reach, apart=0.0)
+    margin = float(stdtrit(freedom, caution))
+    return schedule.StepSettings(planned.kappa, margin, reach, planned.backoff, walks=False)
 
 
 def safest_run(evidence: Evidence, limits: tuple[int, ...]) -> np.ndarray:

@@ -29,14 +29,16 @@ class StepSettings(NamedTuple):
     backoff: float = 0.0  # the least further distance inside a limit, as a share of its size
     apart: float = 0.0  # on the unit box: a point that is nearer to a tried one is of no use
     walks: bool = True  # whether candidates far from any known solution are worth that effort
+    starts: int = 1  # times the method's number of IPOPT runs
 
 
-# The last goes to a wide gap in the data, whatever the GPs say: they may be sure and wrong.
+# The second tries harder, since the white box has local optima of its own. The last goes to a wide
+# gap in the data, whatever the GPs say: they may be sure and wrong.
 ONCE_CONVERGED = (
     StepSettings(8.0, -8.0, apart=LEAST_REACH),
-    StepSettings(0.0, MARGIN, walks=False),
+    StepSettings(0.0, MARGIN, starts=3),
     StepSettings(2.0, -2.0, apart=LEAST_REACH),
-    StepSettings(4.0, -4.0, apart=math.inf),
+    StepSettings(4.0, -4.0, apart=math.inf, starts=0),
 )
 
 

@@ -223,7 +223,7 @@ class Search:
         search = Multistart(step, points, explores=settings.walks)
         if 2 * len(search.points) < len(points):
             self.obstacles.warn_if_unsolvable(evidence)
-        starts, solver = self._method.starts, self._local_solver(plan)
+        starts, solver = settings.starts * self._method.starts, self._local_solver(plan)
         if step.step.free and len(search.points):
             # Random values of the method's own variables say little about a candidate.
             # Those that are best at one point are mostly good at the others too.
