@@ -1,4 +1,4 @@
-"""The search under a campaign's conditions: the other methods, noise, caution, failures, batches."""
+"""The search under a campaign's conditions: other methods, noise, caution, failures, batches."""
 
 from typing import Any
 

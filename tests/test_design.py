@@ -84,7 +84,7 @@ def test_after_two_points_the_start_fills_a_latin_hypercube(seed):
         study.tell({f"x[{i}]": level for i in range(4)}, {"y": level})
     study.optimize(lambda x: {"y": sum(x.values())}, 5)
     slices = np.floor(5 * study.history.iloc[:, :4].to_numpy())
-    assert (np.sort(slices, axis=0).T == range(5)).all()
+    assert np.sort(slices, axis=0).T.tolist() == [[0, 1, 2, 3, 4]] * 4
 
 
 @pytest.mark.parametrize("inputs, method", [(1, "bois"), (4, gbo.BOIS.paper())])

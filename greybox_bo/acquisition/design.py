@@ -32,9 +32,11 @@ def size(problem: Problem, method: Method) -> int:
     """
     if method.kappa is not None:
         return FEWEST_OBSERVED
-    inputs = int(problem._domain.varies.sum())
+    domain = problem._domain
+    inputs = int(domain.varies.sum())
     if method._composite:
-        inputs = min(inputs, max(map(len, problem._white.inputs)))
+        learned = int((domain.varies & domain.is_learned).sum())
+        inputs = min(learned, max(map(len, problem._white.inputs)))
     return max(inputs + 1, FEWEST_OBSERVED)
 
 

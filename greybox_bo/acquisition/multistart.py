@@ -252,7 +252,10 @@ class Multistart:
                 break
             self._binding |= broken
         cost = np.where(np.isfinite(outputs).all(axis=1), outputs[:, 0], np.inf)
-        best = np.lexsort((cost, self._excess(outputs).sum(axis=1)))[0]
+        # A state may rest on its bound only because Newton's method was held there.
+        scaled, half = outputs[:, 1 + limits] / scales[1:], inset / 2
+        touches = ((inset > 0) & ((scaled < lower - half) | (scaled > upper + half))).any(axis=1)
+        best = np.lexsort((cost, touches, self._excess(outputs).sum(axis=1)))[0]
         return nlp.visited[best][0][step.free], step.states(nlp.visited[best][0])
 
     def _referee(self, nlp: ReducedNlp) -> Callable[..., bool]:

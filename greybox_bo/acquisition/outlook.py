@@ -13,7 +13,6 @@ from greybox_bo.acquisition.plausible import PlausibleModel
 from greybox_bo.acquisition.surrogates import Evidence, Surrogates
 from greybox_bo.acquisition.watching import MOST_WATCHED, watched_limits
 from greybox_bo.errors import StudyError
-from greybox_bo.nlp.structure import needed_for
 from greybox_bo.problem.domain import Domain
 from greybox_bo.problem.problem import Problem
 from greybox_bo.problem.whitebox import Solution
@@ -125,14 +124,8 @@ class Outlook:
         """Near the best trial in the decisions that the GPs see, and anywhere in the others."""
         if self._best is None or reach >= 1:
             return self._domain
-        white, whole = self._white, self._domain
-        inputs = {slot for slots in white.inputs for slot in slots.tolist()}
-        upstream = inputs.union(*(block.reads for block in needed_for(white.blocks, inputs)))
-        seen = np.isin(white.x, list(upstream))
-        part = whole.around(self._best.values[white.x], reach)
-        part.lower = np.where(seen, part.lower, whole.lower)
-        part.upper = np.where(seen, part.upper, whole.upper)
-        return part
+        centre = self._best.values[self._white.x]
+        return self._domain.around(centre, np.where(self._domain.is_learned, reach, 1.0))
 
     def _candidates(
         self, model: PlausibleModel, domain: Domain, rng: np.random.Generator

@@ -75,24 +75,26 @@ def trust_region(evidence: Evidence, domain: Domain) -> float:
 
     So it shrinks as they gather there, and grows when the best point moves away from them.
     """
-    distances = np.sort(_from_best(evidence.observed, evidence, domain))
-    spacing = distances[min(domain.varies.sum(), len(distances) - 1)]
+    learned = domain.is_learned & domain.varies
+    distances = np.sort(_from_best(evidence.observed, evidence, domain, learned))
+    spacing = distances[min(learned.sum(), len(distances) - 1)]
     return float(np.clip(SPACINGS * spacing, LEAST_REACH, MOST_REACH))
 
 
 def region(evidence: Evidence, domain: Domain, reach: float = math.inf) -> Domain:
     """The part of the domain within `reach` of the best point, or less while much fails.
 
-    While half of the trials or more have failed, it reaches halfway to the nearest failure. Each
-    success beyond that doubles the reach.
+    `reach` holds only for the decisions that a GP depends on. While half of the trials or more
+    have failed, all reach halfway to the nearest failure. Each success beyond that doubles this.
     """
+    reaches = np.where(domain.is_learned, min(reach, 1.0), 1.0)
     works = np.array([solution.exists for solution in evidence.solutions], dtype=bool)
     failed = np.vstack([evidence.failed, evidence.observed[~works]])
     if works.any() and len(failed):
         halfway = max(_from_best(failed, evidence, domain).min() / 2, REACH_AMID_FAILURES)
         doublings = max(int(works.sum()) - len(failed), 0)
-        reach = min(reach, 2 ** min(math.log2(halfway) + doublings, 0))
-    return domain if reach >= 1 else domain.around(evidence.leaders(1)[0], reach)
+        reaches = np.minimum(reaches, 2 ** min(math.log2(halfway) + doublings, 0))
+    return domain if reaches.min() >= 1 else domain.around(evidence.leaders(1)[0], reaches)
 
 
 def hopeful(kappa: float) -> StepSettings:
@@ -144,5 +146,9 @@ def _crowding(evidence: Evidence) -> float:
     return 1 + PER_PENDING * len(evidence.pending)
 
 
-def _from_best(points: np.ndarray, evidence: Evidence, domain: Domain) -> np.ndarray:
-    return np.abs(domain.to_unit(points) - domain.to_unit(evidence.leaders(1))).max(axis=1)
+def _from_best(
+    points: np.ndarray, evidence: Evidence, domain: Domain, along: np.ndarray | bool = True
+) -> np.ndarray:
+    """The largest distance in one of the decisions `along`, on the unit box."""
+    moves = np.abs(domain.to_unit(points) - domain.to_unit(evidence.leaders(1)))
+    return moves.max(axis=1, where=along, initial=0.0)

@@ -60,6 +60,9 @@ class Search:
     def __init__(self, problem: Problem, method: Method, solver: Any = None) -> None:
         self._solver = external_solver(solver)
         self._problem, self._method, self._domain = problem, method, problem._domain
+        if not method._composite:  # its GPs take every decision
+            self._domain = copy.copy(self._domain)
+            self._domain.is_learned = np.ones_like(self._domain.is_learned)
         self._is_cautious = bool(caution.guarded_limits(problem))
         self._design_size = design.size(problem, method)
         self.obstacles = Obstacles(problem, method)
@@ -90,6 +93,8 @@ class Search:
             raise StudyError("there is no observation to build a model from. Tell one first.")
         found, plan = self._optimise(plan, rng)
         point = evidence.observed[0] if found is None else found.points
+        if not self._is_cautious:  # the user's own constraints may rule out the trust region
+            plan = replace(plan, settings=plan.settings._replace(reach=np.inf))
         step = self._standalone(plan)
         if found is not None:
             step.start_from(point, found.states)

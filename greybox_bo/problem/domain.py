@@ -43,6 +43,14 @@ class Domain(Space):
         self._system = SquareSystem(white.compiled, needed, white.newton_bounds)
 
     @cached_property
+    def is_learned(self) -> np.ndarray:
+        """Which decisions reach the input of a GP. What the others do is known exactly."""
+        white = self._white
+        inputs = {slot for slots in white.inputs for slot in slots.tolist()}
+        upstream = inputs.union(*(block.reads for block in needed_for(white.blocks, inputs)))
+        return np.isin(white.x, list(upstream))
+
+    @cached_property
     def whole(self) -> "Domain":
         """The domain with every limit that does not depend on y."""
         return Domain(self._white, self._decisions, True) if self.implicit_limits else self

@@ -66,7 +66,7 @@ class Space:
         moves = np.array(list(itertools.product(*(range(int(n)) for n in self.counts))))
         return self.snapped(self.lower + moves * self.steps)
 
-    def around(self, centre: np.ndarray, reach: float) -> Self:
+    def around(self, centre: np.ndarray, reach: float | np.ndarray) -> Self:
         """The part within `reach` of `centre` on the unit box, widened to the next levels."""
         part, unit = copy.copy(self), self.to_unit(self.snapped(centre))
         part.lower = self._rounded(self.warp.from_unit(unit - reach), up=False)
