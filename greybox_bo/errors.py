@@ -26,7 +26,7 @@ class StudyError(GreyboxError, ValueError):
 
 
 class SearchExhausted(StudyError):
-    """Every point of a finite search space has been tried."""
+    """Every point of a finite search space has been tried, or none is safe enough."""
 
 
 class SimulationError(GreyboxError, RuntimeError):

@@ -6,11 +6,10 @@ from scipy.special import stdtrit
 from greybox_bo.acquisition import schedule
 from greybox_bo.acquisition.surrogates import Evidence
 from greybox_bo.errors import SearchExhausted, StudyError
-from greybox_bo.problem.domain import Domain
 from greybox_bo.problem.limits import Limit
 from greybox_bo.problem.problem import Problem
 
-FIRST_REACH = 0.05  # on the unit box: how far a single run is trusted
+REACH_PER_RUN = 0.05  # on the unit box
 FRACTION = (0, 1)
 
 
@@ -43,16 +42,17 @@ def check_start(problem: Problem, evidence: Evidence) -> None:
 
 
 def restrained(
-    planned: schedule.StepSettings, caution: float, evidence: Evidence, domain: Domain
+    planned: schedule.StepSettings, caution: float, evidence: Evidence
 ) -> schedule.StepSettings:
-    """These settings, with the margin that `caution` asks for, and within the trust region.
+    """These settings, with the margin that `caution` asks for, and near the best point.
 
     The margin is Student's t, since a GP's own scale is a guess from few points. However sure a
-    trend is of itself, it is followed only a little beyond the data.
+    trend is of itself, it is followed only a little beyond the data. The reach never shrinks:
+    the margin already draws the steps towards the data, and they would creep along a limit.
     """
-    freedom = max(len(np.unique(evidence.observed, axis=0)) - 1, 1)
-    reach = max(schedule.trust_region(evidence, domain), FIRST_REACH)
-    margin = float(stdtrit(freedom, caution))
+    runs = len(np.unique(evidence.observed, axis=0))
+    margin = float(stdtrit(max(runs - 1, 1), caution))
+    reach = min(REACH_PER_RUN * runs, schedule.MOST_REACH)
     return schedule.StepSettings(planned.kappa, margin, reach, planned.backoff, walks=False)
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from greybox_bo.acquisition.surrogates import Evidence
 from greybox_bo.problem.domain import Domain
 
-KAPPA, MARGIN = 1.0, 0.5
-GIVEN_KAPPA_MARGIN = 1.0
+KAPPA = 1.0  # of an exploring step
+MARGIN, GIVEN_KAPPA_MARGIN = 0.5, 1.0  # standard deviations
 PER_PENDING = 0.5  # more of kappa and reach, or a batch would crowd around its first point
 SPACINGS = 1.4  # the trust region's reach, in distances between observations
 LEAST_REACH, MOST_REACH = 0.02, 0.2  # on the unit box

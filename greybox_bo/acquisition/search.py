@@ -128,7 +128,7 @@ class Search:
     def _allowed(self, settings: StepSettings, evidence: Evidence) -> StepSettings:
         if not self._is_cautious or self._problem.caution is None:
             return settings
-        return caution.restrained(settings, self._problem.caution, evidence, self._domain)
+        return caution.restrained(settings, self._problem.caution, evidence)
 
     def _repeat(self, plan: Plan | None, evidence: Evidence) -> np.ndarray:
         """When no new point is safe enough: a replicate, if noise lets it teach something."""

@@ -92,7 +92,7 @@ class Study:
         return self._finish(x, y, "")
 
     def tell_failure(self, x: Mapping[str, float], reason: object = "") -> Trial:
-        """Record that the evaluation at `x` gave no result. Later points avoid its region."""
+        """Record that `x` gave no result. Later points avoid it, unless chance is to blame."""
         return self._finish(x, None, str(reason) or "failed")
 
     def tell_table(
