@@ -226,7 +226,8 @@ class Search:
         points = self._candidates(step, evidence, rng)
         points = points if also is None else np.vstack([points, also])
         search = Multistart(step, points, explores=settings.walks)
-        if 2 * len(search.points) < len(points):
+        # Candidates from a part of the box can all have a solution, though most of it has none.
+        if 2 * len(search.points) < len(points) or not all(s.exists for s in evidence.solutions):
             self.obstacles.warn_if_unsolvable(evidence)
         starts, solver = settings.starts * self._method.starts, self._local_solver(plan)
         if step.step.free and len(search.points):
