@@ -16,6 +16,7 @@ from greybox_bo.acquisition.surrogates import Fitter, unmeasured
 from greybox_bo.acquisition.watching import broken_bounds
 from greybox_bo.errors import StudyError
 from greybox_bo.problem.compiled import CompiledProblem
+from greybox_bo.problem.whitebox import Solution
 
 
 @dataclass
@@ -49,6 +50,8 @@ class Predictor:
 
     def moments(self, points: np.ndarray) -> Moments:
         """By the study's method; by BOIS's for what that method does not model."""
+        if self._problem.recourse:
+            return self.linearised_objective(points)[0]
         if isinstance(self._method, mcbo.MCBO):
             return self._sampled(points, self._method.samples)
         moments = self.linearised(points)[0]
@@ -63,6 +66,34 @@ class Predictor:
         count = 1 + len(self.gps)
         mean, std, terms = np.split(self._read(self._linear, points), [count, 2 * count], axis=1)
         return Moments(mean, std), terms
+
+    def linearised_objective(self, points: np.ndarray) -> tuple[Moments, np.ndarray]:
+        """As `linearised`, but with any slacks at their best.
+
+        They follow the intermediates, so the objective's slopes are differences: between the best
+        values with each GP one deviation up, and one down.
+        """
+        moments, terms = self.linearised(points)
+        if not self._problem.recourse:
+            return moments, terms
+        axes = np.eye(len(self.gps))
+        draws = np.vstack([axes, -axes])
+        for i, point in enumerate(points):
+            pairs = np.hstack([np.tile(point, (len(draws), 1)), draws])
+            moved = [self.solved(point, y) for y in self._read(self._one_sample, pairs)[:, 1:]]
+            centre = self.solved(point, moments.mean[i, 1:])
+            changes = np.reshape([s.objective - centre.objective for s in moved], (2, -1))
+            changes = np.where(np.isnan(changes), -changes[::-1], changes)
+            terms[i] = np.mean(changes**2, axis=0)
+            moments.mean[i, 0] = self._problem.outcome(centre)[0]
+        moments.std[:, 0] = np.where(np.isnan(moments.mean[:, 0]), np.nan, terms.sum(axis=1) ** 0.5)
+        return moments, terms
+
+    def solved(self, point: np.ndarray, y: np.ndarray) -> Solution:
+        """The white box at these decisions and intermediates, with any slacks at their best."""
+        problem = self._problem
+        results = dict(zip(problem.y_names, y.tolist(), strict=True))
+        return problem.solve(problem.named(point), results, self._evidence.solutions)
 
     def _sampled(self, points: np.ndarray, count: int) -> Moments:
         draws = mcbo.normal_draws(count, len(self.gps), self._seed)

@@ -97,6 +97,7 @@ def amend(arguments: argparse.Namespace) -> int:
         scope = compiled(study.problem).scope(named)
         if not texts and arguments.note is None:
             raise GreyboxError("there is nothing to amend. Give NAME=VALUE or --note TEXT.")
+        texts = session_of(study).problem.renamed(texts)
         for name in texts.keys() - scope.variables.keys():
             raise GreyboxError(f"'{name}' is no variable. The names are {list(scope.variables)}.")
         values = {n: _number(n, text, scope.variables[n]) for n, text in texts.items()}

@@ -38,7 +38,7 @@ class Row:
 
     @property
     def is_equality(self) -> bool:
-        return not self.is_constraint or _is_equality(self.source)
+        return not self.is_constraint or is_equality(self.source)
 
 
 def active_parts(block: Any) -> tuple[list[Any], list[Any], list[Any]]:
@@ -160,7 +160,7 @@ class CompiledModel:
                 variable.set_value(float(values[slot]), skip_validation=True)
 
     def _constraint_row(self, constraint: Any) -> Row:
-        right = constraint.upper if _is_equality(constraint) else None
+        right = constraint.upper if is_equality(constraint) else None
         return self._translated_row(constraint.body, constraint, right)
 
     def _translated_row(self, expression: Any, source: Any, right: Any = None) -> Row:
@@ -201,7 +201,7 @@ def row_bounds(rows: list[Row]) -> tuple[np.ndarray, np.ndarray]:
     return _as_arrays([(0, 0) if r.is_equality else (r.source.lb, r.source.ub) for r in rows])
 
 
-def _is_equality(constraint: Any) -> bool:
+def is_equality(constraint: Any) -> bool:
     """Also true of a range whose ends are the same number."""
     if constraint.equality:
         return True

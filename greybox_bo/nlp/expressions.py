@@ -7,7 +7,8 @@ from typing import Any
 from pyomo.common.errors import PyomoException
 from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 from pyomo.core.expr import PowExpression, SumExpression
-from pyomo.core.expr.numvalue import native_types
+from pyomo.core.expr.numvalue import is_fixed, native_types, value
+from pyomo.repn import generate_standard_repn
 
 # id(node) -> (node, result). Holding the node keeps its id from being reused.
 Memo = dict[int, tuple[Any, Any]]
@@ -55,14 +56,33 @@ def evident_floor(node: Any) -> float:
     return floor
 
 
-def interval(expression: Any) -> tuple[float, float]:
-    """The range that the bounds of its variables imply; all numbers if that is no true range."""
+def extremes(expression: Any) -> tuple[float, float]:
+    """A least and a greatest value, as the bounds of its variables imply."""
     try:
+        if is_fixed(expression):
+            return (constant := value(expression)), constant
         lower, upper = compute_bounds_on_expr(expression)
     except (PyomoException, ArithmeticError, ValueError, TypeError):  # no interval rule applies
         lower = upper = None
-    bounds = -math.inf if lower is None else lower, math.inf if upper is None else upper
-    return bounds if bounds[0] < bounds[1] else (-math.inf, math.inf)
+    return -math.inf if lower is None else lower, math.inf if upper is None else upper
+
+
+def interval(expression: Any) -> tuple[float, float]:
+    """The `extremes`; all numbers if those are no true range."""
+    lower, upper = extremes(expression)
+    return (lower, upper) if lower < upper else (-math.inf, math.inf)
+
+
+def affine(expression: Any) -> tuple[dict[int, float], float] | None:
+    """The coefficients by the ids of their variables, and the constant; None unless linear."""
+    try:
+        form = generate_standard_repn(expression, quadratic=False)
+    except (ValueError, ArithmeticError):  # a constant in it has no value
+        return None
+    if not form.is_linear():
+        return None
+    terms = zip(form.linear_vars, form.linear_coefs, strict=True)
+    return {id(variable): c for variable, c in terms if c}, form.constant
 
 
 def rebuild(node: Any, args: list[Any]) -> Any:

@@ -24,7 +24,7 @@ def check_roles(
         [x for x in expanded if isinstance(x, Decision)],
         [y.var for y in intermediates],
     )
-    choices = [Choice(x) for x in expanded if not isinstance(x, Decision)]
+    choices = [x for x in expanded if isinstance(x, Choice)]
     decisions = [x.var for x in declared] + members(choices, "a decision", INPUTS)
     if not decisions or not outputs:
         missing = "intermediates" if decisions else "decisions"

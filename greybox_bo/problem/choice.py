@@ -1,6 +1,8 @@
 """`Choice`: a decision among names, and the whole number that stands for it."""
 
-from numbers import Real
+import re
+from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import pyomo.environ as pyo
@@ -21,9 +23,11 @@ class Choice:
     Args:
         component: an indexed binary Var, of which exactly one member is 1; or a `Disjunction`. An
             indexed Disjunction stands for a choice in each of its members.
+        earlier: for a choice that is added to a stored study, the option that the runs so far had.
+            For an indexed Disjunction, a dict with the option for each index.
 
     Raises:
-        ProblemError: if `component` is neither.
+        ProblemError: if `component` is neither, or `earlier` is none of its options.
 
     Examples:
         >>> import pyomo.environ as pyo
@@ -39,8 +43,9 @@ class Choice:
         {'catalyst': 'Pd'}
     """
 
-    def __init__(self, component: Any) -> None:
-        self.component, kind = component, getattr(component, "ctype", None)
+    def __init__(self, component: Any, *, earlier: Any = None) -> None:
+        self.component, self.earlier = component, earlier
+        kind = getattr(component, "ctype", None)
         name = getattr(component, "name", component)
         is_binary = kind is pyo.Var and component.is_indexed() and len(component) > 0
         if kind is not Disjunction and not (is_binary and all(map(_is_binary, component.values()))):
@@ -48,6 +53,8 @@ class Choice:
                 f"'{name}' cannot be a Choice. Give an indexed binary Var, such as "
                 "Var(['Pd', 'Pt'], domain=Binary), or a Disjunction."
             )
+        for part in self.parts() if earlier is not None else []:
+            ChoiceVar(part).level(earlier_option(self, part))
 
     def parts(self) -> list[Any]:
         """Split this into single choices.
@@ -68,6 +75,7 @@ class ChoiceVar(StandIn):
     Attributes:
         options: what users call them.
         binaries: for each option, the state that is 1 if it is chosen.
+        allowed: the levels that fixed options leave.
     """
 
     def __init__(self, component: Any) -> None:
@@ -85,18 +93,34 @@ class ChoiceVar(StandIn):
             for option, more in zip(self.options, others, strict=True)
         ]
         self.domain, self.bounds = pyo.Integers, (0, len(self.options) - 1)
+        self.allowed = list(range(len(self.options)))
         chosen = [level for level, binary in enumerate(self.binaries) if binary.value == 1]
         self.set_value(chosen[0] if len(chosen) == 1 else None)
 
+    def levels(self, name: Any) -> list[int]:
+        """Of the options that it names, but for case, stray spaces and a number's spelling."""
+        exact = [i for i, option in enumerate(self.options) if str(option) == str(name)]
+        return exact or [i for i, known in enumerate(self._spellings) if _folded(name) in known]
+
     def level(self, name: Any) -> int:
-        """Raises `ProblemError` unless it is an option, but for case and stray spaces."""
-        levels = [i for i, option in enumerate(self.options) if str(option) == str(name)]
-        levels = levels or [i for i, known in enumerate(self._spellings) if _folded(name) in known]
-        if len(levels) != 1:
+        """Raises `ProblemError` unless it names one option."""
+        if len(levels := self.levels(name)) != 1:
             raise ProblemError(
                 f"{name!r} is no option of '{self.name}'. Use one of {self.options}."
             )
         return levels[0]
+
+
+def earlier_option(choice: Choice, part: Any) -> Any:
+    """Its `earlier` for one of its parts."""
+    if not isinstance(choice.earlier, Mapping):
+        return choice.earlier
+    if part is choice.component or part.index() not in choice.earlier:
+        raise ProblemError(
+            f"earlier={choice.earlier!r} has no option for '{part.name}'. Give that option's name, "
+            "or for an indexed Disjunction a dict with an option for each index."
+        )
+    return choice.earlier[part.index()]
 
 
 def add_choice(model: Any, component: Any) -> ChoiceVar:
@@ -130,6 +154,11 @@ def _is_binary(variable: Any) -> bool:
 
 
 def _folded(name: Any) -> str:
-    if isinstance(name, Real):  # a spreadsheet may hold the index 2 as 2.0
-        name = f"{float(name):.15g}"
-    return "".join(str(name).casefold().split()).replace("'", "").removesuffix(".0")
+    """A tuple may come as a list, or as text; and a spreadsheet may hold the index 2 as 2.0."""
+    text = ",".join(map(str, name)) if isinstance(name, tuple | list) else str(name)
+    text = re.sub(r"""[\s'"]""", "", text.casefold())
+    parts = re.sub(r"^[(\[](.*,.*)[)\]]$", r"\1", text).split(",")
+    for i, part in enumerate(parts):
+        with suppress(ValueError):
+            parts[i] = f"{float(part) + 0.0:.15g}"
+    return ",".join(parts)

@@ -3,11 +3,13 @@
 import math
 import threading
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from greybox_bo.errors import ProblemError
+from greybox_bo.problem.aliases import aliases
 from greybox_bo.problem.black_box import BlackBox
 from greybox_bo.problem.declaration import Decision, Intermediate
 from greybox_bo.problem.domain import Domain
@@ -60,12 +62,12 @@ class CompiledProblem(Scope):
                 f"decision '{self.x_names[j]}' has recourse=True, but an intermediate depends on "
                 "it, so it must be set before a run. Leave out `recourse`, or drop that input."
             )
-        for name in self.recourse if goals else ():
+        if goals and self.recourse:
             raise ProblemError(
-                f"decision '{name}' has recourse=True, which needs one objective to optimise. "
-                "Leave out `recourse`, or give it an equation."
+                f"decision '{next(iter(self.recourse))}' has recourse=True, which needs one "
+                "objective to optimise. Leave out `recourse`, or give it an equation."
             )
-        self._recourse = Recourse(self.white, self.domain.is_recourse)
+        self._recourse = Recourse(self.white, self.domain)
         self.lock = threading.RLock()
         self.black_boxes = {
             box.name: CompiledBlackBox(self.white, box, declared, twins) for box, twins in boxes
@@ -74,12 +76,35 @@ class CompiledProblem(Scope):
         states = [variable for variable in inputs if variable.name not in self.variables]
         self.columns = {v.name: v for v in self.decisions + states} | self.variables
 
+    @cached_property
+    def aliases(self) -> dict[str, str]:
+        """By each other name that a Reference or a Port gives one of the `columns`, its own."""
+        with self.lock:
+            return aliases(self.white.model, self.columns)
+
+    def renamed(self, values: Any) -> Any:
+        """A mapping with each alias replaced by the name that it stands for, if it lacks that."""
+        if not hasattr(values, "keys") or (keys := set(values.keys())) <= self.columns.keys():
+            return values
+        if not any(key in self.aliases and self.aliases[key] not in keys for key in keys):
+            return values
+        found: dict[str, Any] = {}
+        for key, value in values.items():
+            name = key if self.aliases.get(key) in keys else self.aliases.get(key, key)
+            if name in found and found[name] != value:
+                raise ProblemError(
+                    f"'{key}' is another name for '{name}', which is given twice, as "
+                    f"{found[name]!r} and {value!r}. Give it once."
+                )
+            found[name] = value
+        return found
+
     def solve(
         self, x: Mapping[str, float], y: Mapping[str, float], earlier: Sequence[Solution] = ()
     ) -> Solution:
         """The white box at a run's settings and at the results that exist there."""
         found = [(y[name] if exists else absent) for name, (exists, absent) in self._at(x).items()]
-        return self._recourse.best(self.white.solve(list(x.values()), found, earlier))
+        return self.white.solve(list(x.values()), found, earlier, self._recourse.best)
 
     def exists(self, points: np.ndarray) -> np.ndarray:
         """(N, intermediates): which of them exist at each point."""
@@ -95,11 +120,17 @@ class CompiledProblem(Scope):
 
     def outcome(self, solution: Solution | None) -> tuple[float, dict[str, float]]:
         """The one objective, and the several by name, as users see them."""
-        if solution is None:
+        if solution is None or solution.lacks_slacks:
             return math.nan, dict.fromkeys((goal.objective.name for goal in self.goals), math.nan)
         values = solution.values[self.goal_slots].tolist()
         several = {goal.objective.name: v for goal, v in zip(self.goals, values, strict=True)}
         return math.nan if several else solution.objective, several
+
+    def decisions_in(self, solution: Solution) -> dict[str, Any]:
+        """As users see them, with the slacks. Those are NaN if they have no best value."""
+        x = self.labelled(self.named(solution.values[self.white.x]), whole=True)
+        is_lacking = solution.lacks_slacks or not solution.exists
+        return x | dict.fromkeys(self.recourse, math.nan) if is_lacking else x
 
     def scope(self, black_box: str | None) -> Scope:
         """That of the black box with this name, or else the whole plant's."""

@@ -14,7 +14,14 @@ from greybox_bo.problem.black_box import BlackBox, rebound
 from greybox_bo.problem.declaration import Intermediate
 from greybox_bo.problem.diagnosis import listing
 from greybox_bo.problem.freedom import Freedom
-from greybox_bo.problem.stand_ins import StandIn, is_empty, port_members, variables_in
+from greybox_bo.problem.outlets import CutUnit, learned_members
+from greybox_bo.problem.stand_ins import (
+    StandIn,
+    free_variables,
+    is_empty,
+    port_members,
+    variables_in,
+)
 
 logger = logging.getLogger(__name__)
 
@@ -75,7 +82,8 @@ class _Cut:
                     "already determines it. Deactivate the equation, or unfix the variable, that "
                     "its value is to take the place of."
                 )
-        self._learned = {id(variable): variable for variable in named + freedom.give(members)}
+        members = learned_members(freedom, self._units(listed))
+        self._learned = {id(variable): variable for variable in named + members}
         if not self._learned:
             raise ProblemError(
                 f"the model already determines every member of {listing(self._outlets)}. "
@@ -125,6 +133,30 @@ class _Cut:
             inputs += [variable] * (not any(equal(variable, u) for u in inputs))
         twins = [next((u for u in taken if equal(u, variable)), variable) for variable in inputs]
         return rebound(box, inputs, learned), twins
+
+    def _units(self, listed: list[Intermediate]) -> list[CutUnit]:
+        """Ports are of one unit if they share a deactivated block, or else their inlets."""
+        groups: dict[Any, list[Intermediate]] = {}
+        decisions = set(map(id, self._decisions))
+        for y in (y for y in listed if y.var.ctype is Port):
+            block, fed = inactive.cut_block(y.var), frozenset(map(id, y.inputs or ())) - decisions
+            key = id(block) if block is not None else fed or id(y.var.parent_block())
+            groups.setdefault(key, []).append(y)
+        units = []
+        for key, group in groups.items():
+            inlets = self._variables([part for y in group for part in y.inputs or ()])
+            for port, arriving in inactive.cut_ports(self._model):
+                if port.sources() and id(inactive.cut_block(port)) == key:
+                    inlets += arriving
+            members = self._variables([y.var for y in group])
+            units.append(CutUnit(self._behind(inlets), members, self._behind(members)))
+        return units
+
+    def _behind(self, quantities: list[Any]) -> list[Any]:
+        """The Vars in these, and in whatever they stand for, that the equations hold."""
+        tied = [self._ties[id(part)] for part in quantities if id(part) in self._ties]
+        found = {id(v): v for part in quantities + tied for v in free_variables(part)}
+        return [variable for variable in found.values() if self.freedom.holds(variable)]
 
     def _own_decisions(self, y: Intermediate) -> list[Any]:
         """A unit's volume or duty acts on its outlets, though no inlet shows it."""

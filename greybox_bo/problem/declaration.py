@@ -14,7 +14,7 @@ from pyomo.network import Port
 from greybox_bo.errors import ProblemError
 from greybox_bo.gp.data import Noise
 from greybox_bo.gp.process import check_settings
-from greybox_bo.problem.choice import Choice
+from greybox_bo.problem.choice import Choice, earlier_option
 from greybox_bo.problem.presence import EVERYWHERE
 
 QUANTITIES = (pyo.Var, pyo.Expression, Port)  # what may be an intermediate
@@ -67,6 +67,11 @@ class Decision:
     ) -> None:
         parts = _flattened(var)
         self.var: Any = parts if _is_list(var) else var
+        if choices := [part for part in parts if isinstance(part, Choice)]:
+            raise ProblemError(
+                f"{choices[0]} needs no Decision around it. List it as it is, or as "
+                f"Choice({choices[0].component.name}, earlier=...) to add it to a stored study."
+            )
         members(self.var, "a decision")
         if any(isinstance(part, Decision) for part in parts):
             raise ProblemError(
@@ -278,12 +283,12 @@ def is_number(given: Any) -> bool:
     return isinstance(given, Real) and not isinstance(given, bool)
 
 
-def expand_decisions(given: Any) -> list[Any]:
-    """One `Decision` for each scalar Var, and the component of each choice."""
-    expanded = []
+def expand_decisions(given: Any) -> list[Decision | Choice]:
+    """One `Decision` for each scalar Var, and one `Choice` for each single choice."""
+    expanded: list[Decision | Choice] = []
     for part in _flattened(given):
         if isinstance(part, Choice):
-            expanded += part.parts()
+            expanded += [Choice(one, earlier=earlier_option(part, one)) for one in part.parts()]
         elif getattr(part, "ctype", None) is Disjunction:
             raise ProblemError(f"'{part.name}' is a Disjunction. List it as Choice({part.name}).")
         else:

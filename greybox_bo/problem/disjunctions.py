@@ -1,257 +1,195 @@
-"""A Pyomo.GDP model as one square system, whose equations switch with the route.
+"""A Pyomo.GDP model as plain algebra, in which the equations switch with the route.
 
-The binaries follow from the decisions, so no relaxation is needed: each equation of a
-disjunction is that of whichever disjunct is chosen.
+The binaries follow from the decisions, so no relaxation is needed.
 """
 
-from collections import Counter
-from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.common.modeling import unique_component_name
-from pyomo.core.expr.visitor import identify_variables
-from pyomo.gdp import Disjunct, Disjunction, GDP_Error
-from pyomo.gdp.util import get_transformed_constraints
-from pyomo.repn import generate_standard_repn
 
 from greybox_bo.errors import ProblemError
+from greybox_bo.nlp.compiled import active_parts, is_equality
 from greybox_bo.problem.choice import ChoiceVar
 from greybox_bo.problem.declaration import Intermediate
-from greybox_bo.problem.diagnosis import listing
-from greybox_bo.problem.logic import add_logic, equals
-from greybox_bo.problem.presence import Presence, Route
-
-INSIDE = (pyo.Block, Disjunct)
-RELAXATIONS = ("_pyomo_gdp_bigm_reformulation", "_pyomo_gdp_hull_reformulation")
-
-
-class _Equation(NamedTuple):
-    residual: Any
-    states: list[Any]
+from greybox_bo.problem.holding import uses_of
+from greybox_bo.problem.limits import ROOM
+from greybox_bo.problem.logic import equals
+from greybox_bo.problem.optional_units import find_presences
+from greybox_bo.problem.presence import Settings
+from greybox_bo.problem.routes import Junction, Option, Routes, constraints_of, junctions_of
+from greybox_bo.problem.stand_ins import free_variables
+from greybox_bo.problem.switching import Switching
 
 
-def undo_relaxations(model: Any) -> None:
-    """Go back to the disjunctions that gdp.bigm or gdp.hull has relaxed."""
-    for disjunction in model.component_data_objects(Disjunction, descend_into=INSIDE):
-        if (xor := disjunction.algebraic_constraint) is None:
-            continue
-        if (relaxation := xor.parent_block()).local_name.startswith(RELAXATIONS):
-            relaxation.deactivate()
-            disjunction.activate()
-            for disjunct in (
-                d for d in disjunction.disjuncts if d.transformation_block is not None
-            ):
-                disjunct.activate()
-                for constraint in disjunct.component_data_objects(pyo.Constraint):
-                    with suppress(GDP_Error):  # one that the user had deactivated
-                        get_transformed_constraints(constraint)
-                        constraint.activate()
-
-
-def add_routes(model: Any, decisions: list[Any], intermediates: list[Intermediate]) -> None:
+def add_routes(
+    model: Any, decisions: list[Any], intermediates: list[Intermediate], objectives: list[Any]
+) -> None:
     """Tie the binaries to the choices, switch the disjuncts, and say where intermediates exist."""
-    disjunctions = list(model.component_data_objects(Disjunction, True, descend_into=INSIDE))
+    junctions = junctions_of(model)
     choices = [variable for variable in decisions if isinstance(variable, ChoiceVar)]
-    add_logic(list(model.block_data_objects(active=True, descend_into=INSIDE)))
-    if disjunctions or choices:
-        _Routes(model, decisions, intermediates, disjunctions).write()
+    if not junctions and not choices:
+        return
+    model.add_component(unique_component_name(model, "routes"), block := pyo.Block(concrete=True))
+    block.indicator, block.allowed = pyo.Constraint(pyo.Any), pyo.Constraint(pyo.Any)
+    common = constraints_of(model)
+    binaries = _Binaries(junctions, decisions, choices)
+    routes = Routes(junctions, common)
+    for constraint in common:
+        variables = set(map(id, free_variables(constraint.body)))
+        if is_equality(constraint) and variables <= binaries.known and variables & binaries.all:
+            # As a range it is a limit on the decisions, and not one equation too many.
+            constraint.set_value((-ROOM, constraint.body - constraint.upper, ROOM))
+    if junctions:
+        find_presences(routes, binaries.settings, intermediates, objectives, block.allowed)
+        learned = {id(y.var) for y in intermediates}
+        _switch(routes, Switching(routes, binaries.known, learned, uses_of(routes, objectives)))
+        _dissolve(routes)
+    binaries.write(block)
 
 
-class _Routes:
+class _Binaries:
+    """What decides each binary of a choice or a disjunct.
+
+    Attributes:
+        all: their ids. `known` adds those of the decisions.
+        settings: for each option that can be chosen, the values of the decisions that choose it
+            under its parent.
+    """
+
     def __init__(
-        self,
-        model: Any,
-        decisions: list[Any],
-        intermediates: list[Intermediate],
-        disjunctions: list[Any],
+        self, junctions: list[Junction], decisions: list[Any], choices: list[ChoiceVar]
     ) -> None:
-        self._model, self._intermediates, self._disjunctions = model, intermediates, disjunctions
-        self._choices = [variable for variable in decisions if isinstance(variable, ChoiceVar)]
-        self._setting = {id(variable): (variable.name, 1) for variable in decisions}
-        for choice in self._choices:
-            self._setting |= {id(b): (choice.name, i) for i, b in enumerate(choice.binaries)}
-        self._learned = {id(y.var): y for y in intermediates}
-        self._given = self._setting.keys() | self._learned.keys()
-        self._binaries = {id(binary) for choice in self._choices for binary in choice.binaries}
-        self._disjuncts = {id(d): d for part in disjunctions for d in part.disjuncts}
-        for disjunction in disjunctions:
-            self._check(disjunction)
-        model.add_component(
-            unique_component_name(model, "routes"), block := pyo.Block(concrete=True)
-        )
-        block.indicator, block.allowed = pyo.Constraint(pyo.Any), pyo.Constraint(pyo.Any)
-        self._block = block
+        self._junctions, self._choices = junctions, choices
+        self._options = {id(o.binary): o for junction in junctions for o in junction.options}
+        listed = {id(variable): (variable.name, 1) for variable in decisions}
+        for choice in choices:
+            listed |= {id(binary): (choice.name, i) for i, binary in enumerate(choice.binaries)}
+        self.all = {id(b) for choice in choices for b in choice.binaries} | self._options.keys()
+        self.known = self.all | listed.keys()
+        self.settings: dict[Option, Settings] = {}
+        self._implied: list[Option] = []
+        for junction in junctions:
+            self._decide(junction, listed)
 
-    def write(self) -> None:
-        for disjunct in (d for d in self._disjuncts.values() if not d.active):
-            self._block.allowed[disjunct.name] = disjunct.binary_indicator_var <= 0
-        self._find_presences()
-        for constraint in self._constraints(self._model, INSIDE):
-            if constraint.equality and self._is_a_condition(constraint):
-                # As a range it is a limit on the decisions, and not one equation too many.
-                residual = constraint.body - constraint.upper
-                constraint.set_value((-_SLACK, residual, _SLACK))
-        for disjunction in sorted(self._disjunctions, key=lambda part: -len(self._around(part))):
-            self._switch(disjunction)
-        for choice in self._choices:
-            for level, binary in enumerate(choice.binaries):
-                around = (
-                    self._around(binary)[1:] if id(binary.parent_block()) in self._disjuncts else []
-                )
-                value = equals(choice, level) * (around[0].binary_indicator_var if around else 1)
-                if binary.lb == binary.ub:
-                    self._block.allowed[binary.name] = (binary.lb - 0.5, binary, binary.lb + 0.5)
-                binary.unfix()
-                binary.domain, binary.bounds = pyo.Reals, (None, None)
-                self._block.indicator[binary.name] = binary == value
-
-    def _check(self, disjunction: Any) -> None:
-        if not all(id(d.binary_indicator_var) in self._setting for d in disjunction.disjuncts):
-            raise ProblemError(
-                f"nothing decides the Disjunction '{disjunction.name}'. List "
-                f"Choice({disjunction.name}) under decisions, or deactivate it and its disjuncts."
-            )
+    def _decide(self, junction: Junction, listed: dict[int, tuple[str, int]]) -> None:
+        disjunction, others = junction.disjunction, []
+        for option in junction.options:
+            binary = option.binary
+            if junction.parent is not None and junction.parent.is_dead:
+                option.is_dead = True
+            elif option.is_dead and id(binary) in listed:
+                binary.bounds = 0, 0
+            if id(binary) in listed:
+                self.settings[option] = (listed[id(binary)],)
+            elif option.is_dead or (binary.fixed and not binary.value):
+                option.is_dead = True
+                binary.fix(0)
+            else:
+                others.append(option)
+        if all(option.is_dead for option in junction.options):
+            return
         if not disjunction.xor:
             raise ProblemError(
                 f"Disjunction '{disjunction.name}' has xor=False, but a Choice takes exactly one "
                 "option. Give each of its disjuncts a disjunction of its own: on or off."
             )
-
-    def _find_presences(self) -> None:
-        """An intermediate's unit is where it stands in a disjunct, or where it is used."""
-        uses: dict[int, list[Any]] = {key: [] for key in self._learned}
-        pins: dict[int, list[tuple[Route, float]]] = {key: [] for key in self._learned}
-        parts = self._constraints(self._model, INSIDE)
-        for part in [*parts, *self._model.component_data_objects(pyo.Objective, active=True)]:
-            variables = _variables(part.expr)
-            if self._around(part) and len(variables) == 1 and id(variables[0]) in pins:
-                linear = generate_standard_repn(part.body - part.upper) if part.equality else None
-                if linear is not None and linear.is_linear():
-                    value = -linear.constant / linear.linear_coefs[0]
-                    pins[id(variables[0])].append((self._route(part), float(value)))
-                    part.deactivate()
-                    continue
-            for variable in (variable for variable in variables if id(variable) in uses):
-                uses[id(variable)].append(self._route(part))
-        for y in self._intermediates:
-            for variable in (u for u in y.inputs or () if id(u) in uses):
-                uses[id(variable)].append(())
-        for key, y in self._learned.items():
-            routes = [self._route(y.var)] if self._around(y.var) else uses[key] or [()]
-            on = ((),) if () in routes else tuple(dict.fromkeys(routes))
-            otherwise = _typical(y.var, y.var.value) if y.var.ctype is pyo.Var else 1.0
-            y.presence = Presence(on, tuple(pins[key]), otherwise)
-
-    def _switch(self, disjunction: Any) -> None:
-        """Put its constraints beside it, in a form that holds on every route."""
-        parent, disjuncts = (
-            disjunction.parent_block(),
-            [d for d in disjunction.disjuncts if d.active],
-        )
-        equations = self._paired(disjunction, disjuncts)
-        name = f"{disjunction.parent_component().local_name}_chosen"
-        parent.add_component(unique_component_name(parent, name), rows := pyo.Constraint(pyo.Any))
-        for i, alike in enumerate(zip(*equations, strict=True)):
-            residual = alike[-1].residual
-            for disjunct, equation in zip(disjuncts[:-1], alike, strict=False):
-                residual = _if_chosen(disjunct, equation.residual, residual)
-            rows[i] = residual == 0
-        for disjunct in disjuncts:
-            for constraint in self._constraints(disjunct):
-                for side, bound in (("lower", constraint.lower), ("upper", constraint.upper)):
-                    if bound is not None and not constraint.equality:
-                        excess = (constraint.body - bound) * (1 if side == "upper" else -1)
-                        key = constraint.name + f" ({side})" * (
-                            None not in (constraint.lb, constraint.ub)
-                        )
-                        rows[key] = _if_chosen(disjunct, excess, 0) <= 0
-        binaries = [disjunct.binary_indicator_var for disjunct in disjunction.disjuncts]
-        if binaries[0].name == self._setting[id(binaries[0])][0]:  # the user's own decisions
-            rows["exactly one"] = (0.5, sum(binaries), 1.5)
-        for disjunct in disjunction.disjuncts:
-            disjunct.deactivate()
-            disjunct.indicator_var.unfix()
-        disjunction.deactivate()
-
-    def _paired(self, disjunction: Any, disjuncts: list[Any]) -> list[list[_Equation]]:
-        """As many equations for each disjunct. Those in one place determine one state, if they can.
-
-        A state that only other disjuncts have an equation for is held at zero, or a bound.
-        """
-        own = [list(map(self._equation, self._equalities(disjunct))) for disjunct in disjuncts]
-        states = {id(v): v for equations in own for e in equations for v in e.states}
-        mentions = Counter(id(v) for equations in own for e in equations for v in e.states)
-        everywhere = map(self._equation, self._equalities(self._model, INSIDE))
-        mentions.subtract(id(v) for equation in everywhere for v in equation.states)
-        for equations in own:
-            seen = {id(v) for equation in equations for v in equation.states}
-            for v in (v for key, v in states.items() if key not in seen and not mentions[key]):
-                equations.append(_Equation(v - _typical(v, 0.0), [v]))
-        if len({len(equations) for equations in own}) > 1:
-            fewest, most = (
-                pick(zip(map(len, own), range(len(own)), strict=True))[1] for pick in (min, max)
-            )
-            seen = {id(v) for equation in own[fewest] for v in equation.states}
-            loose = [v for equation in own[most] for v in equation.states if id(v) not in seen]
-            hint = f", for example on {listing({id(v): v for v in loose}.values())}" * bool(loose)
+        is_listed = any(option in self.settings for option in junction.options)
+        if required := [option for option in others if option.binary.fixed]:
+            for option in others:
+                option.is_dead = option not in required
+                option.binary.fix(int(option in required))
+            self.settings |= dict.fromkeys(required, ())
+        elif len(others) == 1 and not is_listed:
+            self._implied += others
+            self.settings[others[0]] = ()
+        elif others:
             raise ProblemError(
-                f"in '{disjunction.name}', disjunct '{disjuncts[fewest].name}' has "
-                f"{len(own[most]) - len(own[fewest])} fewer equations than '{disjuncts[most].name}'"
-                f", so it leaves a variable open. Add as many{hint}: a flow or a cost of a unit "
-                "that is not built equals 0."
+                f"nothing decides the Disjunction '{disjunction.name}'. List "
+                f"Choice({disjunction.name}) under decisions, or deactivate it and its disjuncts."
             )
-        order = {key: i for i, key in enumerate(states)}
-        return [
-            sorted(part, key=lambda e: max((order[id(v)] for v in e.states), default=0))
-            for part in own
-        ]
 
-    def _equation(self, constraint: Any) -> _Equation:
-        states = [v for v in _variables(constraint.body) if id(v) not in self._given]
-        return _Equation(constraint.body - constraint.upper, states)
-
-    def _equalities(self, block: Any, inside: Any = pyo.Block) -> list[Any]:
-        return [
-            constraint for constraint in self._constraints(block, inside) if constraint.equality
-        ]
-
-    def _constraints(self, block: Any, inside: Any = pyo.Block) -> list[Any]:
-        return list(block.component_data_objects(pyo.Constraint, True, descend_into=inside))
-
-    def _is_a_condition(self, constraint: Any) -> bool:
-        """Whether it holds decisions alone, and has to do with a choice."""
-        variables = set(map(id, _variables(constraint.body)))
-        is_switched = bool(self._around(constraint) or variables & self._binaries)
-        return is_switched and variables <= self._setting.keys()
-
-    def _around(self, component: Any) -> list[Any]:
-        """The disjuncts that hold it, innermost first."""
-        found, block = [], component.parent_block()
-        while block is not None:
-            found += [block] * (id(block) in self._disjuncts)
-            block = block.parent_block()
-        return found
-
-    def _route(self, component: Any) -> Route:
-        return tuple(self._setting[id(d.binary_indicator_var)] for d in self._around(component))
+    def write(self, block: Any) -> None:
+        """Give an equation to each that is neither a decision nor fixed."""
+        values = [(option.binary, 1) for option in self._implied]
+        for choice in self._choices:
+            values += [(binary, equals(choice, i)) for i, binary in enumerate(choice.binaries)]
+            open_levels = [i for i, binary in enumerate(choice.binaries) if binary.ub > 0]
+            required = [i for i, binary in enumerate(choice.binaries) if binary.lb > 0]
+            choice.allowed = required or open_levels or choice.allowed
+        for binary, value in values:
+            option = self._options.get(id(binary))
+            if binary.lb == binary.ub:
+                name = binary.name if option is None else option.disjunct.name
+                block.allowed[name] = (binary.lb - 0.5, binary, binary.lb + 0.5)
+            binary.unfix()
+            binary.domain, binary.bounds = pyo.Reals, (None, None)
+            above = 1 if option is None else _above(option.junction)
+            block.indicator[binary.name] = binary == value * above
+        whole = [set(map(id, choice.binaries)) for choice in self._choices]
+        for junction in self._junctions:
+            own = [option.binary for option in junction.options]
+            if set(map(id, own)) not in whole:
+                one_each = (-0.5, sum(own) - _above(junction), 0.5)
+                block.allowed[f"exactly one of {junction.disjunction.name}"] = one_each
 
 
-_SLACK = 1e-12  # keeps a range from being read as an equation
+def _above(junction: Junction) -> Any:
+    """1 where one of its options must be chosen, and 0 where none may."""
+    return 1 if junction.parent is None else junction.parent.binary
 
 
-def _if_chosen(disjunct: Any, then: Any, otherwise: Any) -> Any:
-    return pyo.Expr_if(disjunct.binary_indicator_var >= 0.5, then, otherwise)
+def _switch(routes: Routes, switching: Switching) -> None:
+    """Put the disjuncts' constraints beside their disjunction, in a form for every route."""
+    rows = {}
+    for junction in routes.junctions:
+        if not all(option.is_dead for option in junction.options):
+            parent, whole = junction.disjunction.parent_block(), junction.disjunction
+            name = unique_component_name(parent, f"{whole.parent_component().local_name}_chosen")
+            parent.add_component(name, chosen := pyo.Constraint(pyo.Any))
+            rows[junction] = chosen
+    for i, (residual, first) in enumerate(switching.rows):
+        home = first.options[0].junction if first.options else next(iter(rows))
+        rows[home][i] = residual == 0
+    conditions = {id(equation.constraint) for equation in switching.conditions}
+    for option, constraint in list(routes.constraints()):
+        if option is None:
+            continue
+        chosen, name = rows[option.junction], constraint.name
+        if id(constraint) in conditions:
+            chosen[name] = (-ROOM, _if_chosen(option, constraint.body - constraint.upper), ROOM)
+        elif not is_equality(constraint):
+            has_both = constraint.lb is not None and constraint.ub is not None
+            if constraint.lb is not None:
+                excess = _if_chosen(option, constraint.lower - constraint.body)
+                chosen[f"{name} (lower)" if has_both else name] = excess <= 0
+            if constraint.ub is not None:
+                excess = _if_chosen(option, constraint.body - constraint.upper)
+                chosen[f"{name} (upper)" if has_both else name] = excess <= 0
+        constraint.deactivate()
 
 
-def _variables(expression: Any) -> list[Any]:
-    return list(identify_variables(expression, include_fixed=False))
+def _if_chosen(option: Option, value: Any) -> Any:
+    return pyo.Expr_if(option.binary >= 0.5, value, 0)
 
 
-def _typical(variable: Any, wanted: float | None) -> float:
-    """The value within its bounds that is nearest to the one wanted, or else to 1."""
-    lower, upper = variable.bounds
-    value = 1.0 if wanted is None else wanted
-    return float(
-        min(max(value, value if lower is None else lower), value if upper is None else upper)
-    )
+def _dissolve(routes: Routes) -> None:
+    """Make plain blocks of the disjuncts, so that what is left in them is checked like the rest."""
+    for junction in routes.junctions:
+        junction.disjunction.deactivate()
+    for option in routes.options:
+        if option.is_dead:
+            was_fixed, value = option.binary.fixed, option.binary.value
+            option.disjunct.deactivate()
+            if not was_fixed:
+                option.binary.unfix()
+                option.binary.set_value(value, skip_validation=True)
+        whole = option.disjunct.parent_component()
+        whole.parent_block().reclassify_component_type(whole, pyo.Block)
+    for option in routes.options:
+        _, objectives, boxes = active_parts(option.disjunct)
+        if strays := objectives + boxes:
+            raise ProblemError(
+                f"'{strays[0].name}' stands in disjunct '{option.disjunct.name}', which can switch "
+                "only constraints. Deactivate it, and give its value to a Var by an equation."
+            )

@@ -72,6 +72,7 @@ class Domain(Space):
 
     def onto_limits(self, points: np.ndarray, *, move_all: bool) -> tuple[np.ndarray, np.ndarray]:
         """All the points, moved as by `admitted`, and which of them then obey the limits."""
+        points = self._with_open_options(points)
         holds = self.holds(points)
         if holds.all() or (holds.mean() >= ENOUGH and not move_all):
             return points, holds
@@ -89,6 +90,15 @@ class Domain(Space):
             points[rows] = near[np.arange(len(rows)), works.argmax(axis=1)]
             holds[rows] = works.any(axis=1)
         return points, holds
+
+    def _with_open_options(self, points: np.ndarray) -> np.ndarray:
+        """With another option for each that is ruled out. By chance, few points might avoid all."""
+        for j in np.flatnonzero(self.is_choice):
+            allowed = self._decisions[j].var.allowed
+            if len(rows := np.flatnonzero(~np.isin(points[:, j], allowed))):
+                points = points.copy()
+                points[rows, j] = np.random.default_rng(j).choice(allowed, len(rows))
+        return points
 
     def _solved(self, points: np.ndarray, near: np.ndarray | None = None) -> np.ndarray:
         """Values (N, slots) at these points, from solutions `near` them or the initial one."""

@@ -21,7 +21,7 @@ MOST_NAMED = 3  # causes
 
 _VERDICT = re.compile(
     r"breaks |'.*' is outside its bounds|the white box has no solution|objective '.*' is undefined"
-    r"|has no value for '"
+    r"|has no value for '|no best value was found for '"
 )
 
 
@@ -118,6 +118,13 @@ def no_solution(problem: CompiledProblem, solution: Solution) -> str:
     return f"objective '{problem.objective.name}' is undefined"
 
 
+def no_slacks(problem: CompiledProblem, solution: Solution) -> str:
+    """For a solution whose slacks have no best value."""
+    is_infeasible = solution.broken[list(solution.slack_limits)].any()
+    cause = "none keeps the limits" if is_infeasible else "the solver failed"
+    return f"no best value was found for {', '.join(map(repr, problem.recourse))}, since {cause}"
+
+
 def verdict(problem: CompiledProblem, solution: Solution) -> str:
     """All that makes a solution infeasible; empty if it is feasible."""
     if solution.feasible:
@@ -128,6 +135,8 @@ def verdict(problem: CompiledProblem, solution: Solution) -> str:
         faults.append(no_solution(problem, solution))
     elif broken := broken_limits(problem, solution):
         faults.append(f"breaks {', '.join(broken)}")
+    if solution.exists and solution.lacks_slacks:
+        faults.append(no_slacks(problem, solution))
     return "; ".join(faults)
 
 
@@ -145,7 +154,8 @@ def is_suspect(problem: CompiledProblem, solution: Solution) -> bool:
     """Whether a slip may be the cause: it fails in a way that no suggestion of ours would."""
     broken = set(np.flatnonzero(solution.broken).tolist())
     ordinary = set(problem.white.uncertain_limits) - set(problem.white.y_bounds)
-    return not solution.exists or bool(solution.outside) or not broken <= ordinary
+    has_failed = not solution.exists or not (solution.is_settled or broken)
+    return has_failed or bool(solution.outside) or not broken <= ordinary
 
 
 def tally(
@@ -160,6 +170,8 @@ def tally(
             misses[f"'{problem.x_names[j]}' is outside its bounds or domain"].append(excess)
         if not solution.exists:
             misses[no_solution(problem, solution)].append(np.nan)
+        elif not solution.is_settled and not solution.broken.any():
+            misses[no_slacks(problem, solution)].append(np.nan)
         is_known = solution.exists | is_y_bound & np.isfinite(solution.limits)
         for i in np.flatnonzero(solution.broken & is_known):
             misses[f"{white.limits[i].description} is broken"].append(solution.limits[i])

@@ -1,5 +1,6 @@
 """Which variables a model's equations leave open, and which can vary once those are given."""
 
+import copy
 from typing import Any
 
 import casadi as ca
@@ -25,13 +26,10 @@ class Freedom:
         self._compiled = compiled = CompiledModel(model)
         compiled.slots(given + others)
         self._slot = compiled.translator.slot
-        self._matching = Matching()
-        self._rows: list[Row | None] = []  # by the matching's equations
-        for variable in given:
-            self._add([self._slot(variable)])
-        rows = [row for row in compiled.rows if row.is_equality]
-        for row in rows:
-            self._add(row.variables, row)
+        self._held = set(map(id, compiled.variables.values()))
+        self._given = list(map(self._slot, given))
+        self._equations = rows = [row for row in compiled.rows if row.is_equality]
+        self._match(self._given, rows)
         pairs = np.array([row.variables for row in rows if self._is_copy(row)], int).reshape(-1, 2)
         links = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(compiled.size,) * 2)
         self._group = connected_components(links, directed=False)[1]
@@ -40,14 +38,27 @@ class Freedom:
         """Give as many of these a value from outside as the equations allow, the first first."""
         loose = self._loose()
         slots = [slot for slot in map(self._slot, candidates) if slot in loose]
-        open_count = len(loose - self._matching.equation_of.keys())
-        if len(slots) > open_count:
+        trial = self._matching.copy()
+        if not all(trial.add([slot]) for slot in slots):
             numbers = (self._matching.equation_of.get(slot) for slot in sorted(loose))
             rows = [row for i in numbers if i is not None and (row := self._rows[i])]
             sound = _independent(self._compiled, rows, sorted(loose), slots)
             slots.sort(key=lambda slot: slot not in sound)
         taken = {slot for slot in slots if self._add([slot])}
         return [variable for variable in candidates if self._slot(variable) in taken]
+
+    def copy(self) -> "Freedom":
+        """To try `give` on."""
+        other = copy.copy(self)
+        other._matching, other._rows = self._matching.copy(), list(self._rows)
+        return other
+
+    def upstream_of(self, known: list[Any], unneeded: list[Any]) -> "Freedom":
+        """As at the start, but with these Vars given too, and no equation that holds those."""
+        other, cut = copy.copy(self), set(map(self._slot, unneeded)) - set(self._given)
+        rows = [row for row in self._equations if cut.isdisjoint(row.variables)]
+        other._match(self._given + list(map(self._slot, known)), rows)
+        return other
 
     def undetermined(self) -> list[Any]:
         """The Vars of which any one could still be given a value."""
@@ -59,9 +70,21 @@ class Freedom:
         slots = self._matching.downstream(map(self._slot, sources)) | self._loose()
         return {id(v) for slot, v in self._compiled.variables.items() if slot in slots}
 
+    def holds(self, variable: Any) -> bool:
+        """Whether it can be asked about."""
+        return id(variable) in self._held
+
     def are_equal(self, first: Any, second: Any) -> bool:
         """Whether a chain of equations of the form a = b joins two Vars, as Arcs do."""
         return bool(self._group[self._slot(first)] == self._group[self._slot(second)])
+
+    def _match(self, given: list[int], rows: list[Row]) -> None:
+        self._matching = Matching()
+        self._rows: list[Row | None] = []  # by the matching's equations
+        for slot in given:
+            self._add([slot])
+        for row in rows:
+            self._add(row.variables, row)
 
     def _add(self, slots: list[int], row: Row | None = None) -> bool:
         self._rows.append(row)

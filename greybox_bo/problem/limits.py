@@ -10,6 +10,7 @@ from greybox_bo.nlp.compiled import CompiledModel, Row, row_bounds
 from greybox_bo.nlp.rows import RowSet
 
 TOLERANCE = 1e-8  # of the size of a limit's terms
+ROOM = 1e-12  # around an equation that is written as a range, so that it counts as a limit
 UNSCALED_SIZE = 1e-4  # of a state without a scaling factor: lets rounding noise of 1e-12 pass
 
 

@@ -12,6 +12,12 @@ class Matching:
         self.equation_of: dict[int, int] = {}
         self._unknown_of: dict[int, int] = {}
 
+    def copy(self) -> "Matching":
+        other = Matching()
+        other.equations, other.equation_of = list(self.equations), dict(self.equation_of)
+        other._unknown_of = dict(self._unknown_of)
+        return other
+
     def add(self, unknowns: Sequence[int]) -> bool:
         """Whether this equation determines anything that the earlier ones leave open."""
         new = len(self.equations)

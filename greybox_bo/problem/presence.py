@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-Route = tuple[tuple[str, int], ...]  # holds if each of these decisions has this value
+Settings = tuple[tuple[str, int], ...]  # they hold if each of these decisions has this value
 
 
 class Presence(NamedTuple):
@@ -15,8 +15,8 @@ class Presence(NamedTuple):
         otherwise: its value wherever else it does not exist. Nothing depends on that.
     """
 
-    on: tuple[Route, ...] = ((),)
-    off: tuple[tuple[Route, float], ...] = ()
+    on: tuple[Settings, ...] = ((),)
+    off: tuple[tuple[Settings, float], ...] = ()
     otherwise: float = 0.0
 
     def given(self, has: Callable[[str, int], Any]) -> tuple[Any, Any]:
@@ -25,7 +25,7 @@ class Presence(NamedTuple):
         `has` gives 1 or 0 for a decision and a value: as a number, an array or an expression.
         """
 
-        def holds(route: Route) -> Any:
+        def holds(route: Settings) -> Any:
             return math.prod(has(name, value) for name, value in route)
 
         exists, absent = 1 - math.prod(1 - holds(route) for route in self.on), self.otherwise

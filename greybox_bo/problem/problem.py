@@ -13,9 +13,9 @@ from greybox_bo.problem import black_box, checks, declaration, feasibility
 from greybox_bo.problem.cloning import quiet_clone
 from greybox_bo.problem.compiled import CompiledProblem
 from greybox_bo.problem.diagnosis import listing
-from greybox_bo.problem.disjunctions import INSIDE
 from greybox_bo.problem.objectives import checked_objectives
 from greybox_bo.problem.preparation import prepared
+from greybox_bo.problem.routes import INSIDE
 from greybox_bo.problem.scope import numbers
 from greybox_bo.problem.whitebox import Solution
 
@@ -27,7 +27,8 @@ class Evaluation:
     `evaluation[name]` is short for `evaluation.values[name]`.
 
     Attributes:
-        objective: the objective's value. NaN if the problem has several.
+        objective: the objective's value. NaN if the problem has several, or if no value of its
+            slacks keeps the limits. `values` then has those that come nearest.
         feasible: whether every constraint and bound holds.
         values: every variable's value, by name.
         violations: by how much each broken constraint or bound is broken, by name.
@@ -161,6 +162,7 @@ class Problem:
             WhiteBoxError: if no solution is found.
         """
         problem = self._compiled
+        x, y = problem.renamed(x), problem.renamed(y)
         point = problem.named(problem.point(x))
         names = problem.results(point)
         given = dict(zip(names, numbers(y, names, "intermediates"), strict=True))
@@ -170,6 +172,11 @@ class Problem:
             raise WhiteBoxError(
                 f"{feasibility.no_solution(problem, solution)} at {dict(x)}, {dict(y)}. "
                 "Check these values, or give the states initial values nearer to the solution."
+            )
+        if not solution.is_settled and not solution.broken.any():
+            raise WhiteBoxError(
+                f"{feasibility.no_slacks(problem, solution)} at {dict(x)}, {dict(y)}. Write what "
+                "depends on a slack without floor or ceil, and give it tighter bounds."
             )
         return evaluation(problem, solution)
 

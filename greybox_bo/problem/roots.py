@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 from greybox_bo.nlp.compiled import CompiledModel
 from greybox_bo.nlp.continuation import walk
 from greybox_bo.nlp.solver import GreyboxIpopt
-from greybox_bo.nlp.square import SquareSystem, starting_values
+from greybox_bo.nlp.square import SquareSystem
 from greybox_bo.problem.cloning import quiet_clone
 from greybox_bo.problem.space import Space
 
@@ -30,11 +30,12 @@ class RootFinder:
         x: np.ndarray,
         y: np.ndarray,
         space: Space,
+        start: np.ndarray,
     ) -> None:
         self._compiled, self._system, self._space = compiled, system, space
         self._x, self._given = x, np.append(x, y)
         self._bounds = compiled.variable_bounds()
-        self._start = starting_values(compiled, self._bounds)
+        self._start = start
 
     def attempts(self, given: np.ndarray, known: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
         """Values at the `given` x and y, solved or with NaN, for as long as the caller wants more.

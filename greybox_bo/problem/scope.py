@@ -59,11 +59,11 @@ class Scope:
         return point
 
     def levels(self, x: Any, defaults: dict[str, float]) -> Any:
-        """The mapping, with a level for the name of each option, and with these `defaults`."""
+        """The mapping, with a level for each option's name, and with these `defaults` in place."""
         choices = [v for v in self.variables.values() if options_of(v)]
         if not (choices or defaults) or not hasattr(x, "keys"):
             return x
-        return defaults | dict(x) | {v.name: v.level(x[v.name]) for v in choices if v.name in x}
+        return dict(x) | defaults | {v.name: v.level(x[v.name]) for v in choices if v.name in x}
 
     def labelled(self, x: Mapping[str, float], *, whole: bool = False) -> dict[str, Any]:
         """As users see it: with the options' names, and only if `whole` with the `recourse`."""

@@ -60,6 +60,10 @@ def variables_in(quantity: Any) -> list[Any]:
     return list(identify_variables(quantity))
 
 
+def free_variables(expression: Any) -> list[Any]:
+    return [variable for variable in variables_in(expression) if not variable.fixed]
+
+
 def is_empty(quantity: Any) -> bool:
     return bool(quantity.is_named_expression_type() and quantity.expr is None)
 

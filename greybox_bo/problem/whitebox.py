@@ -1,8 +1,8 @@
 """The user's equations, compiled: states, objective and limits at given x and y."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -28,7 +28,7 @@ NOISE_REACH = 4  # standard deviations
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The white box at one point. `problem.feasibility.judged` adds the last two fields."""
+    """The white box at one point. `problem.feasibility.judged` adds `excused` and `outside`."""
 
     values: np.ndarray  # by slot; NaN for a state without solution
     objective: float  # in the user's sense; NaN if there is no solution
@@ -36,6 +36,8 @@ class Solution:
     tolerances: np.ndarray  # how far above zero each g may be
     excused: np.ndarray | float = 0.0  # and how much further, since the decisions were rounded
     outside: dict[int, float] = field(default_factory=dict)  # decisions off the box, and how far
+    is_settled: bool = True  # False if the search for the slacks' best values has failed
+    slack_limits: tuple[int, ...] = ()  # the numbers of the limits that the slacks are to keep
 
     @cached_property
     def broken(self) -> np.ndarray:
@@ -46,10 +48,15 @@ class Solution:
     def exists(self) -> bool:
         return math.isfinite(self.objective)
 
+    @property
+    def lacks_slacks(self) -> bool:
+        """Whether the slacks have no best value. `values` then holds those that came nearest."""
+        return not self.is_settled or bool(self.broken[list(self.slack_limits)].any())
+
     @cached_property
     def feasible(self) -> bool:
         """The one meaning of the word, for `best`, the search and the report."""
-        return self.exists and not self.outside and not self.broken.any()
+        return self.exists and self.is_settled and not self.outside and not self.broken.any()
 
 
 class WhiteBox:
@@ -119,26 +126,36 @@ class WhiteBox:
             i for i, limit in enumerate(self.limits) if not self.uncertain.isdisjoint(limit.slots)
         ]
         self._space = Space(decisions)
-        self.roots = RootFinder(compiled, self.system, self.x, self.y, self._space)
+        self.roots = RootFinder(compiled, self.system, self.x, self.y, self._space, self.start)
 
-    def solve(self, x: Any, y: Any, earlier: Sequence[Solution] = ()) -> Solution:
+    def solve(
+        self,
+        x: Any,
+        y: Any,
+        earlier: Sequence[Solution] = (),
+        improve: Callable[[Solution], Solution] = lambda root: root,
+    ) -> Solution:
         """The first root found that lies within the states' bounds, or else the first found.
+
+        `improve` may then change what is still open at that root.
 
         Rounding or declared noise can carry a reading just past a bound at which the equations end.
         They are then solved on that bound.
         """
-        found = self._root(x, y, earlier)
+        found = improve(self._root(x, y, earlier))
         if found.exists:
             return found
         settled = np.array(y, dtype=float)
         for i, j in self.y_bounds.items():
             if 0 < found.limits[i] <= found.tolerances[i] + NOISE_REACH * self._noise[j]:
                 settled[j] = self.limits[i].bound
-        if np.array_equal(settled, y) or not (inside := self._root(x, settled, earlier)).exists:
+        if np.array_equal(settled, y):
+            return found
+        if not (inside := improve(self._root(x, settled, earlier))).exists:
             return found
         bounds = list(self.y_bounds)
         inside.values[self.y], inside.limits[bounds] = y, found.limits[bounds]
-        return Solution(inside.values, inside.objective, inside.limits, inside.tolerances)
+        return replace(inside)  # without the verdicts that it has cached
 
     def _root(self, x: Any, y: Any, earlier: Sequence[Solution]) -> Solution:
         first, known = None, [solution.values for solution in earlier if solution.exists]

@@ -130,7 +130,7 @@ class Findings:
     def slices(self) -> list[Slice]:
         predictor, domain = self._predictor, self.problem.domain
         centre, found = np.array(self.problem.point(self.anchor.x)), []
-        count = max(self.problem.white.system.affordable(SLICE_POINTS), FEWEST_SLICE_POINTS)
+        count = self._affordable(SLICE_POINTS, FEWEST_SLICE_POINTS)
         for j in np.flatnonzero(domain.varies & ~domain.is_recourse):
             x = np.linspace(domain.lower[j], domain.upper[j], count)
             x = np.union1d(x.round() if domain.is_integer[j] else x, centre[j : j + 1])
@@ -147,10 +147,11 @@ class Findings:
     def shares(self) -> list[Shares]:
         domain, white = self.problem.domain, self.problem.white
         centre = np.array(self.problem.point(self.anchor.x))
-        if white.uncertain.isdisjoint(white.compiled.objective.variables):
+        is_certain = white.uncertain.isdisjoint(white.compiled.objective.variables)
+        if is_certain and not self.problem.recourse:
             raise NothingToShow("The objective depends on no intermediate, so it is certain.")
         unit = qmc.Sobol(len(centre), seed=0).random(SAMPLES)
-        unit = unit[: max(white.system.affordable(SAMPLES), FEWEST_SAMPLES)]
+        unit = unit[: self._affordable(SAMPLES, FEWEST_SAMPLES)]
         reach = np.maximum(NEAR * domain.width, domain.is_integer) * ~domain.is_choice
         low, high = domain.snapped(centre - reach), domain.snapped(centre + reach)
         regions = {
@@ -162,6 +163,12 @@ class Findings:
             raise NothingToShow("No untried point was found with an uncertain objective.")
         return found
 
+    def _affordable(self, most: int, fewest: int) -> int:
+        """A number of points. With slacks, each takes several optimisations."""
+        if self.problem.recourse:
+            return fewest
+        return max(self.problem.white.system.affordable(most), fewest)
+
     def _shares(self, region: str, points: np.ndarray) -> Shares | None:
         predictor, domain = self._predictor, self.problem.domain
         points = domain.admitted(points)
@@ -170,7 +177,7 @@ class Findings:
             points = points[domain.nearest(points, observed)[1] > 0]
         if not len(points):
             return None
-        moments, terms = predictor.linearised(points)
+        moments, terms = predictor.linearised_objective(points)
         variance = terms.sum(axis=1)
         usable = np.isfinite(moments.mean[:, 0]) & np.isfinite(variance) & (variance > 0)
         if not usable.any():
@@ -180,10 +187,10 @@ class Findings:
         return Shares(region, shares, float(np.sqrt(np.median(variance[usable]))))
 
     def _breaks_a_limit(self, x: np.ndarray, y: np.ndarray, objective: float) -> bool:
-        white = self.problem.white
-        if not white.limits or not np.isfinite([*y, objective]).all():
+        is_known = np.isfinite(objective) or self.problem.recourse
+        if not (self.problem.white.limits and is_known and np.isfinite(y).all()):
             return False
-        solution = white.solve(x, y, self._solutions)
+        solution = self._predictor.solved(x, y)
         return solution.exists and not solution.feasible
 
     def require_one_objective(self) -> None:

@@ -53,9 +53,12 @@ class Continuity:
             return Measurement(name, str(options[int(value)]), None, 0.0)
         return Measurement(name, value, self.units[name], rounding)
 
-    def level(self, name: str, stored: float | str) -> int:
-        """Of an option that the file names."""
+    def value(self, name: str, stored: float | str, unit: str | None) -> float:
+        """A stored number in the variable's unit, or the level of a stored option."""
         variable = self._problem.columns[name]
+        if not options_of(variable) and not isinstance(stored, str):
+            factor, offset = self.conversion(name, unit)
+            return float(stored) if (factor, offset) == (1, 0) else stored * factor + offset
         if options_of(variable):
             with suppress(ProblemError):
                 return int(variable.level(stored))
@@ -103,10 +106,11 @@ class Continuity:
             )
         for decision in problem.declared:
             if decision.name in new and decision.earlier is None and not decision.recourse:
+                kind = "Choice" if options_of(decision.var) else "Decision"
                 raise StorageError(
                     f"'{self._file}' is a study without the decision '{decision.name}' (decisions "
                     f"only in the problem: {', '.join(new)}). Give the value that it had in those "
-                    f"runs, as in Decision({decision.name}, earlier=...), or start a new file."
+                    f"runs, as in {kind}({decision.name}, earlier=...), or start a new file."
                 )
         if dropped:
             logger.warning(
@@ -125,14 +129,15 @@ class Continuity:
     def _earlier(self, decisions: list[str], stored: dict[str, Any]) -> dict[str, float]:
         earlier = {}
         for name, (value, unit) in stored.items():
-            factor, offset = self.conversion(name, unit)
-            earlier[name] = value * factor + offset
+            earlier[name] = self.value(name, value, unit)
         for decision in self._problem.declared:
             name, value = decision.name, decision.earlier
             is_added = name in stored or name not in decisions
             if is_added and value is not None and value != earlier.get(name):
-                logger.warning("the runs before '%s' was a decision count as at %g", name, value)
-                earlier[name], stored[name] = value, [value, self.units[name]]
+                _, written, unit, _ = self.measurement(name, value, 0.0)
+                shown = written if isinstance(written, str) else f"{value:g}"
+                logger.warning("the runs before '%s' was a decision count as at %s", name, shown)
+                earlier[name], stored[name] = value, [written, unit]
                 self.settings["earlier"] = stored
         return earlier
 

@@ -142,7 +142,7 @@ class Database:
 
     def _connect(self, target: Path | str) -> None:
         self._connection = sqlite3.connect(
-            target, ONE_TRY, isolation_level=None, check_same_thread=False
+            target, timeout=ONE_TRY, isolation_level=None, check_same_thread=False
         )
         self._release = weakref.finalize(self, self._connection.close)
 

@@ -30,6 +30,7 @@ class Recorder:
         self._problem, self._logbook = problem, logbook
 
     def tell(self, x: Any, y: Any, trial: Any, partial: bool, note: object, box: str | None) -> int:
+        x, y = self._problem.renamed(x), self._problem.renamed(y)
         scope = self._scope(x, y, trial, box)
         point = dict(zip(scope.x_names, scope.point(x), strict=True))
         names, role = scope.results(point), scope.roles[1]
@@ -52,7 +53,7 @@ class Recorder:
             return self._put(draft, entry, match).number
 
     def tell_failure(self, x: Any, reason: object, trial: Any, box: str | None) -> int:
-        scope = self._scope(x, {}, trial, box)
+        scope = self._scope(x := self._problem.renamed(x), {}, trial, box)
         entry = _entry(scope, dict(zip(scope.x_names, scope.point(x), strict=True)), "failed")
         entry = replace(entry, reason=str(reason) or "failed", plan=self._plan(scope, x))
         with self._keeping(x, None) as draft:
@@ -91,6 +92,7 @@ class Recorder:
     def amend(self, trial: Any, x: Any, y: Any, note: object) -> int:
         if x is None and y is None and note is None:
             raise StudyError("there is nothing to amend. Give x=, y= or note=.")
+        x, y = self._problem.renamed(x), self._problem.renamed(y)
         scope = self._problem.scope(_trial(trial, self._logbook.read().trials).black_box)
         new_x = _given(
             scope.levels({} if x is None else x, {}), scope.x_names, scope.roles[0], strictly=True
@@ -140,7 +142,7 @@ class Recorder:
         if not isinstance(trial, Mapping):
             number = _number(trial)
             return draft.trials[number] if 0 <= number < len(draft.trials) else None
-        scope = self._scope(trial, {}, None, None)
+        scope = self._scope(trial := self._problem.renamed(trial), {}, None, None)
         point = dict(zip(scope.x_names, scope.point(trial), strict=True))
         match = match_call(scope, draft.records, _entry(scope, point, "abandoned"))
         return match.trial if match else None

@@ -186,15 +186,10 @@ class Logbook:
                 values.pop(name, None)
             elif name == BLACK_BOX:
                 black_box = str(value)
-            elif name in problem.columns and (
-                isinstance(value, str) or options_of(problem.columns[name])
-            ):
-                values[name] = continuity.level(name, value)
             elif name in problem.columns:
-                factor, offset = continuity.conversion(name, unit)
-                value = float(value)
-                values[name] = value if (factor, offset) == (1, 0) else value * factor + offset
-                rounding[name] = stored_rounding * factor
+                values[name] = continuity.value(name, value, unit)
+                if not options_of(problem.columns[name]):
+                    rounding[name] = stored_rounding * continuity.conversion(name, unit)[0]
         scope = continuity.black_box(black_box, values) if black_box else problem
         if not values.keys() >= set(scope.x_names):
             raise self._damaged()

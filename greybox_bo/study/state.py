@@ -132,7 +132,7 @@ class State:
         box, inputs = record.black_box or None, problem.scope(record.black_box).labelled(record.x)
         x = problem.labelled(record.decisions(problem))
         if solution and problem.recourse:
-            x = problem.labelled(problem.named(solution.values[problem.white.x]), whole=True)
+            x = problem.decisions_in(solution)
         objective, several = problem.outcome(solution)
         inputs = inputs if box else {}
         return Trial(
@@ -292,7 +292,23 @@ class State:
         """See `Study.recommend`."""
         if not self.evidence.solutions:
             raise StudyError("there is no observation to recommend from. Tell one first.")
-        return self._outlook.recommendation(not self.is_noisy)
+        found = self._outlook.recommendation(not self.is_noisy)
+        return self._with_best_slacks(found) if self.problem.recourse else found
+
+    def _with_best_slacks(self, found: Recommendation) -> Recommendation:
+        """The search leaves a margin in them, which is not needed once the results are known."""
+        point, best = np.array(self.problem.point(found.x)), self.best
+        moments = self.predictor.moments(point[None])
+        std = float(np.fmax(moments.std[0, 0], found.std))
+        if best is not None and self.problem.point(best.x) == point.tolist():
+            return Recommendation(best.x, best.objective, std)
+        solution = self.predictor.solved(point, moments.mean[0, 1:])
+        if not solution.exists or solution.lacks_slacks:
+            raise StudyError(
+                "there is nothing to recommend: at the point that looks best, "
+                f"{feasibility.verdict(self.problem, solution)}. Give the slacks tighter bounds."
+            )
+        return Recommendation(self.problem.decisions_in(solution), solution.objective, std)
 
     def prospect(self) -> tuple[float, Recommendation | None]:
         """The remaining gain and the recommendation, for a view that must show what it can."""

@@ -8,7 +8,6 @@ from collections.abc import Callable, Mapping
 from contextlib import closing, nullcontext
 from typing import Any, Self
 
-import numpy as np
 import pandas as pd
 
 from greybox_bo.acquisition.method import Method
@@ -19,11 +18,11 @@ from greybox_bo.problem.compiled import NO_BLACK_BOX
 from greybox_bo.problem.declaration import is_number
 from greybox_bo.problem.diagnosis import listing
 from greybox_bo.problem.problem import Problem, compiled, evaluation
-from greybox_bo.problem.scope import numbers
 from greybox_bo.study.budget import Amount
 from greybox_bo.study.database import Database
 from greybox_bo.study.display import as_html
 from greybox_bo.study.executors import Workers
+from greybox_bo.study.points import as_array
 from greybox_bo.study.progress import progress_bar
 from greybox_bo.study.runner import Runner, Simulate, checked_functions
 from greybox_bo.study.session import Session
@@ -525,7 +524,8 @@ class Study:
         """Predict the objective and the intermediates at points that need not have been run.
 
         Args:
-            points: the decisions by name, as a DataFrame, a list of dicts, or one dict.
+            points: the decisions by name, as a DataFrame, a list of dicts, or one dict. A slack
+                needs no value: it gets its best one.
 
         Returns:
             A row for each point. The columns `objective_mean`, `objective_std`, `<name>_mean` and
@@ -537,17 +537,13 @@ class Study:
             StudyError: if some intermediate has not been measured yet.
         """
         problem = self._session.problem
-        one = isinstance(points, Mapping) and all(np.ndim(v) == 0 for v in points.values())
-        frame, names = pd.DataFrame([points] if one else points), problem.x_names
-        frame = frame.rename(columns={column(n): n for n in names if column(n) in frame})
-        numbers(dict.fromkeys(frame.columns), names, "decisions")
-        x = [problem.point(row) for row in frame[names].to_dict("records")]
+        x, index = as_array(problem, points)
         with self._session.working() as state:
-            mean, std = state.predicted(np.reshape(x, (-1, len(names))))
+            mean, std = state.predicted(x)
         table = {}
         for i, name in enumerate([*objective_columns(problem), *map(column, problem.y_names)]):
             table[f"{name}_mean"], table[f"{name}_std"] = mean[:, i], std[:, i]
-        return pd.DataFrame(table, index=frame.index)
+        return pd.DataFrame(table, index=index)
 
     def acquisition_model(self) -> Any:
         """Build the optimisation problem of a step as a Pyomo model, for you to change and solve.

@@ -24,9 +24,9 @@ class Trial:
         number: its place in `Study.trials`, from 0.
         status: "pending", "complete", "failed" or "abandoned"; "retracted"; or "incomplete", if
             it has finished without an intermediate that the problem now has.
-        x: the decisions by name.
+        x: the decisions by name. A slack has its best value, or NaN if there is none.
         y: the intermediates that have been measured, by name.
-        objective: NaN unless it is complete and the white box has a solution.
+        objective: NaN unless it is complete and the white box has a solution, slacks and all.
         feasible: whether it is complete, lies within the bounds, and keeps every limit.
         reason: why it failed or was set aside, or what is wrong with its result.
         note: the user's remarks on it.
@@ -115,7 +115,8 @@ def cells(problem: CompiledProblem, trial: Trial) -> list[Any]:
     """What stands under the `headings`."""
     first = [trial.number, trial.black_box] if problem.black_boxes else [trial.number]
     values = map((trial.x | trial.inputs | trial.y).get, problem.columns)
-    return [*first, *(str(v) if isinstance(v, tuple) else v for v in values)]
+    known = (None if value != value else value for value in values)  # a slack may have none
+    return [*first, *(str(v) if isinstance(v, tuple) else v for v in known)]
 
 
 def _with_notes(

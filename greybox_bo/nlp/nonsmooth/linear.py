@@ -1,0 +1,170 @@
+"""Linear programs by HiGHS: the optimum of one region, and the regions in order of promise."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.optimize import Bounds, LinearConstraint, linprog, milp
+from scipy.sparse import coo_array
+
+from greybox_bo.nlp.expressions import affine
+from greybox_bo.nlp.nonsmooth.program import Program, Region, contents
+
+TIGHT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+INFEASIBLE = 2  # SciPy's status
+GAP = 1e-5  # of the scaled cost: a bound from the MILP is no more exact
+
+Terms = dict[int, float]  # by column
+
+
+class NotLinear(Exception):
+    """The program is not linear, or a kink reads a variable without bounds."""
+
+
+class NotSolved(Exception):
+    """HiGHS has neither found the optimum nor shown that there is none."""
+
+
+class _Matrix:
+    """Columns and rows, each scaled, since HiGHS's tolerances are absolute."""
+
+    def __init__(self, program: Program) -> None:
+        self.bounds: list[tuple[float, float]] = []
+        self.columns: dict[int, tuple[int, float]] = {}  # by a Var's id: its column and its unit
+        self.rows: list[tuple[float, Terms, float]] = []
+        for variable in program.variables:
+            lower, upper = variable.bounds
+            bounds = -math.inf if lower is None else lower, math.inf if upper is None else upper
+            self.columns[id(variable)] = self.new_column(*bounds), 1.0
+
+    def new_column(self, lower: float, upper: float) -> int:
+        self.bounds.append((lower, upper))
+        return len(self.bounds) - 1
+
+    def terms(self, expression: object) -> tuple[Terms, float]:
+        if (form := affine(expression)) is None:
+            raise NotLinear
+        scaled = [(*self.columns[key], c) for key, c in form[0].items()]
+        return {column: c * unit for column, unit, c in scaled}, form[1]
+
+    def add_row(self, lower: float, terms: Terms, upper: float) -> None:
+        size = _largest(terms)
+        self.rows.append((lower / size, {j: c / size for j, c in terms.items()}, upper / size))
+
+    def add_rows_of(self, program: Program) -> None:
+        for lower, body, upper in program.rows:
+            terms, constant = self.terms(body)
+            self.add_row(lower - constant, terms, upper - constant)
+
+    def vector(self, terms: Terms) -> np.ndarray:
+        vector = np.zeros(len(self.bounds))
+        vector[list(terms)] = list(terms.values())
+        return vector
+
+    def constraint(self) -> LinearConstraint:
+        entries = [(i, j, c) for i, (_, terms, _) in enumerate(self.rows) for j, c in terms.items()]
+        i, j, values = np.array(entries, dtype=float).reshape(-1, 3).T
+        places = i.astype(np.int32), j.astype(np.int32)
+        matrix = coo_array((values, places), shape=(len(self.rows), len(self.bounds)))
+        return LinearConstraint(matrix.tocsr(), *([row[k] for row in self.rows] for k in (0, 2)))
+
+
+def _largest(terms: Terms) -> float:
+    return max(map(abs, terms.values()), default=0.0) or 1.0
+
+
+def solve(program: Program) -> bool:
+    """Set the variables of a program without kinks to its optimum. Is it feasible?"""
+    matrix = _Matrix(program)
+    matrix.add_rows_of(program)
+    cost, rows = matrix.terms(program.cost)[0], matrix.constraint()
+    A, has_lower, has_upper = rows.A.toarray(), np.isfinite(rows.lb), np.isfinite(rows.ub)
+    found = linprog(
+        matrix.vector(cost) / _largest(cost),
+        np.vstack([A[has_upper], -A[has_lower]]),
+        np.concatenate([rows.ub[has_upper], -rows.lb[has_lower]]),
+        bounds=matrix.bounds,
+        options=TIGHT,
+    )
+    if found.status == INFEASIBLE:
+        return False
+    if not found.success:
+        raise NotSolved
+    for variable, value in zip(program.variables, found.x.tolist(), strict=True):
+        variable.set_value(value + 0.0, skip_validation=True)  # never -0.0
+    return True
+
+
+def regions(program: Program) -> Iterator[tuple[Region, float]]:
+    """The feasible ones, each with a cost that no later one beats by more than rounding.
+
+    Each kink is written as the convex hull of its pieces, with a binary for each.
+    """
+    matrix = _Matrix(program)
+    binaries = [_add_kink(matrix, program, i) for i in range(len(program.kinks))]
+    matrix.add_rows_of(program)
+    return _in_order(matrix, binaries, *matrix.terms(program.cost))
+
+
+def _in_order(
+    matrix: _Matrix, binaries: list[list[int]], cost: Terms, constant: float
+) -> Iterator[tuple[Region, float]]:
+    size = min(map(abs, cost.values()), default=1.0)
+    size = max(size, _largest(cost) * 1e-6)
+    is_binary = matrix.vector({column: 1 for group in binaries for column in group})
+    while True:
+        found = milp(
+            matrix.vector(cost) / size,
+            integrality=is_binary,
+            bounds=Bounds(*np.transpose(matrix.bounds)),
+            constraints=matrix.constraint(),
+            options={"mip_rel_gap": 0},
+        )
+        if found.status == INFEASIBLE:
+            return
+        if not found.success:
+            raise NotSolved
+        region = tuple(int(found.x[group].argmax()) for group in binaries)
+        gap = GAP * (1 + abs(found.fun) / 100)
+        yield region, constant + size * (found.fun + gap)
+        taken = {group[piece]: 1.0 for group, piece in zip(binaries, region, strict=True)}
+        matrix.add_row(-math.inf, taken, len(taken) - 1)
+
+
+def _add_kink(matrix: _Matrix, program: Program, number: int) -> list[int]:
+    """The columns of its binaries. Each piece gets a copy of the columns that the kink reads."""
+    kink = program.kinks[number]
+    read = sorted({column for part in contents(kink) for column in matrix.terms(part)[0]})
+    if not np.isfinite([matrix.bounds[column] for column in read]).all():
+        raise NotLinear
+    sums = {column: {column: -1.0} for column in read}
+    output: Terms = {}
+    binaries, ends = [], []
+    for piece in kink.pieces:
+        binaries.append(chosen := matrix.new_column(0, 1))
+        copies = {}
+        for column in read:
+            lower, upper = matrix.bounds[column]
+            copies[column] = copy = matrix.new_column(min(lower, 0), max(upper, 0))
+            sums[column][copy] = 1.0
+            matrix.rows.append((0, {copy: 1, chosen: -lower}, math.inf))
+            matrix.rows.append((-math.inf, {copy: 1, chosen: -upper}, 0))
+        for left, relation, right in piece.conditions:
+            terms, constant = matrix.terms(left - right)
+            size = _largest(terms)
+            row = {copies[j]: c / size for j, c in terms.items()} | {chosen: constant / size}
+            matrix.rows.append((0 if relation == "==" else -math.inf, row, 0))
+        terms, constant = matrix.terms(piece.value)
+        output |= {copies[j]: c for j, c in terms.items()} | {chosen: constant}
+        for pick in (min, max):
+            reach = (pick(c * end for end in matrix.bounds[j]) for j, c in terms.items())
+            ends.append(constant + sum(reach))
+    for terms in sums.values():
+        matrix.add_row(0, terms, 0)
+    matrix.add_row(1, dict.fromkeys(binaries, 1.0), 1)
+    slopes = {column: c for column, c in output.items() if column not in binaries}
+    unit = _largest(slopes or output)
+    column = matrix.new_column(min(ends) / unit, max(ends) / unit)
+    matrix.columns[id(kink.output)] = column, unit
+    matrix.rows.append((0, {j: c / unit for j, c in output.items()} | {column: -1.0}, 0))
+    return binaries
