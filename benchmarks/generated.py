@@ -293,7 +293,7 @@ class Reference:
 
 
 def compare(seed: int) -> tuple[str, str]:
-    """ "agrees", "infeasible" if both find every route so, "refused" or "differs"; and the cause."""
+    """The verdict and its cause. "infeasible" means that both find every route so."""
     generated = Generated(seed, reference=False)
     try:
         problem = generated.problem()

@@ -7,6 +7,7 @@ from scipy.special import chdtrc
 
 from greybox_bo.acquisition.caution import guarded_limits
 from greybox_bo.acquisition.data import Evidence, Surrogates
+from greybox_bo.acquisition.slips import slips
 from greybox_bo.problem.compiled import CompiledProblem
 
 MOST_WATCHED = 20
@@ -39,18 +40,18 @@ def watched_limits(
 
 
 def broken_bounds(problem: CompiledProblem, evidence: Evidence, fit: Fit) -> tuple[int, ...]:
-    """The intermediates' bounds that readings break by more than their noise explains.
+    """The intermediates' bounds that readings break by more than noise or a slip explains.
 
     Any other is taken for a law, such as that a yield is at most 1, and clips the predictions.
     """
     found = []
     for i, position in problem.white.y_bounds.items():
-        excess = np.array(
-            [s.limits[i] for s in evidence.solutions if s.limits[i] > s.tolerances[i]]
-        )
+        y, slot = problem.intermediates[position], problem.white.y[position]
+        doubted = {slip.value for slip in slips(y, evidence.data[position])}
+        breaking = [s for s in evidence.solutions if s.limits[i] > s.tolerances[i]]
+        excess = np.array([s.limits[i] for s in breaking if s.values[slot] not in doubted])
         if not len(excess):
             continue
-        y = problem.intermediates[position]
         noise = y.noise
         if isinstance(noise, str):
             noise = gps[y.name].noise_ if (gps := fit()) else 0.0

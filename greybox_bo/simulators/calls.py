@@ -7,6 +7,7 @@ import pickle
 import socket
 import time
 from collections.abc import Callable
+from threading import current_thread, main_thread
 from typing import Any, NamedTuple
 
 from greybox_bo.simulators.child import Child
@@ -37,8 +38,10 @@ def call_here(function: Callable[..., Any], run: str, trial: int, x: Any) -> Any
     try:
         with evaluating(Context(run, trial)):
             result = function(x)
-    except (Exception, SystemExit) as error:
-        if holdings.is_empty:
+    except BaseException as error:
+        is_ctrl_c = isinstance(error, KeyboardInterrupt) and current_thread() is main_thread()
+        # Raised, an exit would end a Dask worker, and Dask would run the point again on the next.
+        if is_ctrl_c or (holdings.is_empty and isinstance(error, Exception)):
             raise
         return REPORT, "", (None, error), _this_worker()
     return result if holdings.is_empty else (REPORT, "", (result, None), _this_worker())

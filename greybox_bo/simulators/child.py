@@ -22,6 +22,7 @@ from greybox_bo.simulators.family import Family, ending, is_alive, new_mark
 from greybox_bo.simulators.folders import with_evidence
 from greybox_bo.simulators.holdings import Context, evaluating, holdings_of, shared
 from greybox_bo.simulators.parcel import Parcel
+from greybox_bo.simulators.windows import ignore_ctrl_c, is_windows
 
 POLL = 0.1  # seconds
 LONGEST_STOP = 30.0  # seconds for a child to stop its sessions and exit
@@ -136,6 +137,8 @@ def _serve(pipe: Any, parent: int, run: str, mark: str) -> None:
     signal.signal(signal.SIGINT, lambda *_: None)
     if hasattr(os, "setsid"):
         os.setsid()
+    if is_windows():
+        ignore_ctrl_c()
     os.environ.update({run: "1", mark: "1"})
     # The simulator's own pools start as they would in the user's process, not by loky.
     multiprocessing.set_start_method(None, force=True)

@@ -9,6 +9,8 @@ from contextlib import suppress
 
 import psutil
 
+from greybox_bo.simulators.windows import Job, is_windows
+
 logger = logging.getLogger(__name__)
 
 LONGEST_DEATH = 5.0  # seconds; a process that waits for a disk cannot be killed
@@ -23,21 +25,27 @@ class Family:
     """The processes with a mark, those that were adopted, and the descendants of both.
 
     An orphan has no parent to be found by. The mark finds it on any system. On POSIX, so does the
-    session of an adopted process, even if the orphan was given an empty environment.
+    session of an adopted process, even if the orphan was given an empty environment. On Windows,
+    a job object for each adopted process does that.
     """
 
     def __init__(self, mark: str) -> None:
         self.mark = mark
         self._adopted: list[psutil.Process] = []
+        self._jobs: dict[int, Job] = {}
         self._elders = set(psutil.process_iter())
 
     def adopt(self, pid: int) -> None:
         with suppress(psutil.Error):
             self._adopted.append(psutil.Process(pid))
+        if is_windows() and pid != os.getpid():
+            self._jobs[pid] = job = Job()
+            job.add(pid)
 
     def disown(self, pid: int) -> None:
         """Forget a process that has ended, before its number goes to another."""
         self._adopted = [process for process in self._adopted if process.pid != pid]
+        self._jobs.pop(pid, None)
 
     @property
     def has_living_head(self) -> bool:
@@ -47,7 +55,10 @@ class Family:
     def kill(self) -> None:
         """Returns once they are dead. The calling process is spared."""
         deadline = time.monotonic() + LONGEST_DEATH
-        members: set[psutil.Process] = set()
+        members = self._members() if self._jobs else set()  # while their parents still show them
+        for job in list(self._jobs.values()):
+            while job.kill() and time.monotonic() < deadline:
+                time.sleep(0.01)
         while members := set(filter(is_alive, members | self._members())):
             if time.monotonic() > deadline:
                 logger.warning("could not end the processes %s", sorted(p.pid for p in members))

@@ -15,9 +15,17 @@ from typing import Any
 from greybox_bo.simulators.family import Family, ending, new_mark
 from greybox_bo.simulators.folders import INPUTS, STDERR, STDOUT, new_folder, with_evidence
 from greybox_bo.simulators.holdings import Context, holdings_of, in_a_run, shared
-from greybox_bo.simulators.results import Results, read_file
+from greybox_bo.simulators.leftovers import Leftovers
+from greybox_bo.simulators.results import Results, parsed
 from greybox_bo.simulators.setup_error import SimulatorSetupError, refuse
 from greybox_bo.simulators.templates import filled, strangers
+from greybox_bo.simulators.windows import (
+    CREATE_NEW_PROCESS_GROUP,
+    CREATE_SUSPENDED,
+    is_windows,
+    launchable,
+    resume,
+)
 
 logger = logging.getLogger(__name__)
 
@@ -31,8 +39,9 @@ class ExternalProgram:
 
     The folder is named after the trial, such as `trial-0007`, and is kept. It gets the point as
     `inputs.json`, and the program's output as `stdout.txt` and `stderr.txt`. An exit code other
-    than 0, or results that cannot be used, make a failed trial. Whatever the program leaves running
-    is ended with it.
+    than 0, or results that cannot be used, make a failed trial. So does a result file that this run
+    did not write, such as one that `files` has copied in. Whatever the program leaves running is
+    ended with it.
 
     In the templates and the command, `{{name}}` stands for a decision's value, such as
     `{{fs.reactor.T}}` or `{{x[1]}}`, and `{{name:.3f}}` formats it. All other text stays as it is.
@@ -110,6 +119,7 @@ class ExternalProgram:
                 folder = new_folder(Path(self._folder), context.trial)
                 context.notify(("folder", folder))
                 self._write_inputs(folder, x, context.run)
+                before = Leftovers(folder, None if callable(self._results) else self._results)
                 code = self._run(folder, x, context)
             except OSError as error:
                 raise SimulatorSetupError(
@@ -118,7 +128,7 @@ class ExternalProgram:
                 ) from error
         if code:
             raise ChildProcessError(with_evidence(f"the program {ending(code)}", folder))
-        return self._read(folder)
+        return self._read(folder, before)
 
     def __repr__(self) -> str:
         return f"ExternalProgram({self._command!r}, folder={self._folder!r})"
@@ -159,11 +169,12 @@ class ExternalProgram:
                 with suppress(subprocess.TimeoutExpired):
                     return running.process.wait(POLL)
 
-    def _read(self, folder: Path) -> dict[str, float]:
+    def _read(self, folder: Path, before: Leftovers) -> dict[str, float]:
         try:
             if isinstance(self._results, str):
-                return Results(read_file(folder / self._results), folder)
-            values = self._results(folder)
+                return Results(parsed(Path(self._results), before.written(self._results)), folder)
+            with before.watching([folder / Path(path).name for path in self._files]):
+                values = self._results(folder)
             if values is None or not hasattr(values, "keys"):
                 raise ValueError(f"the function for them returned {values!r}, and no dict")
             return Results(values, folder)
@@ -181,14 +192,17 @@ class _Running:
     def __init__(self, command: list[str], env: dict[str, str], settings: dict[str, Any]) -> None:
         self._family = Family(new_mark())
         # Apart from the terminal: if Ctrl-C reached the program, its point would seem to fail.
+        line: list[str] | str = command
+        env, flags = env | {self._family.mark: "1"}, 0
+        if is_windows():  # suspended, so that it starts nothing before it is adopted
+            line, env = launchable(command, settings["cwd"], env)
+            flags = CREATE_NEW_PROCESS_GROUP | CREATE_SUSPENDED
         self.process = subprocess.Popen(
-            command,
-            env=env | {self._family.mark: "1"},
-            start_new_session=True,
-            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
-            **settings,
+            line, env=env, start_new_session=True, creationflags=flags, **settings
         )
         self._family.adopt(self.process.pid)
+        if is_windows():
+            resume(self.process.pid)
 
     def kill(self) -> None:
         self._family.kill()

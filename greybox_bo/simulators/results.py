@@ -17,14 +17,12 @@ class Results(dict[str, Any]):
         self.program_folder = str(folder)
 
 
-def read_file(path: Path) -> dict[str, Any]:
+def parsed(path: Path, content: bytes) -> dict[str, Any]:
     """A JSON object, or for any other suffix lines of `name = value` or `name: value`.
 
     A value that is no number is kept as text: it matters only if the problem needs it.
     """
-    if not path.is_file():
-        raise ValueError(f"it wrote no {path.name}")
-    text = path.read_text(encoding="utf-8-sig", errors="replace")
+    text = content.decode("utf-8-sig", errors="replace")
     is_json = path.suffix.lower() == ".json"
     if values := _from_json(text) if is_json else _from_lines(text):
         return values

@@ -15,6 +15,7 @@ EXACT = 1e-10  # relative: what a number loses in a program that keeps "all" of 
 SAME_POINT = 1e-5
 MOST_ROUNDING = 0.05
 MOST_ADJUSTMENT = 0.25
+BY_CHANCE = 0.05  # the probability below which shared settings show that two runs are one
 
 Places = int | np.ndarray
 
@@ -83,11 +84,13 @@ class Comparison:
         return self._domain.gaps(entry.values[: self.n], self.values[places, : self.n]).max(axis=-1)
 
     def is_adjusted(self, entry: Entry, place: int) -> bool:
-        """The entry is near the record, or keeps a decision that it could not share by chance."""
-        domain, asked = self._domain, self.values[place, : self.n]
-        telling = ~domain.is_stepped & (domain.lower < asked) & (asked < domain.upper)
-        kept = np.abs(entry.values[: self.n] - asked) <= self._same_point[place]
-        return bool(self.shift(entry, place) <= MOST_ADJUSTMENT or (telling & kept).any())
+        """It is near the record but for one option, or keeps what it could not share by chance."""
+        domain, asked, run = self._domain, self.values[place, : self.n], entry.values[: self.n]
+        moved = domain.gaps(run, asked) > MOST_ADJUSTMENT
+        is_near = not moved[~domain.is_choice].any() and moved.sum() <= 1
+        telling = domain.is_choice | ((domain.lower < asked) & (asked < domain.upper))
+        kept = np.abs(run - asked) <= self._same_point[place]
+        return bool(is_near or np.prod(1 / domain.counts[telling & kept]) < BY_CHANCE)
 
     @cached_property
     def _widest_slack(self) -> np.ndarray:

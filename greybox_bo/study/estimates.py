@@ -8,6 +8,7 @@ import numpy as np
 
 from greybox_bo.acquisition.data import Surrogates, TrainingSet
 from greybox_bo.acquisition.prediction import Predictor
+from greybox_bo.acquisition.slips import slips
 from greybox_bo.problem.compiled import CompiledProblem
 from greybox_bo.problem.whitebox import Solution
 from greybox_bo.study import remarks
@@ -85,10 +86,14 @@ class Estimator:
         for i, y in enumerate(self._problem.intermediates):
             gp = self._scatter.gps[i] if self._scatter.gps else None
             wild = self._scatter.wild[i]
-            if text := remarks.on_scatter(y, gp, self._replicates(data)[i].widest(), bool(wild)):
+            beyond = slips(y, data[i])
+            replicates = self._replicates(data)[i].widest()
+            if text := remarks.on_scatter(y, gp, replicates, bool(wild or beyond)):
                 found[y.name] = text
             for reading in wild:
                 found[y.name, reading.trial] = remarks.on_wild_reading(y, reading)
+            for slip in beyond:
+                found[y.name, slip.trial] = remarks.on_slip(y, slip)
         for subject, text in found.items():
             if subject not in self._logged and not self.is_quiet:
                 logger.warning("%s", text)

@@ -2,6 +2,7 @@
 
 import math
 
+from greybox_bo.acquisition.slips import Slip
 from greybox_bo.gp.process import GaussianProcess
 from greybox_bo.problem.declaration import Intermediate
 from greybox_bo.problem.units import unit_of
@@ -47,6 +48,14 @@ def on_wild_reading(y: Intermediate, reading: WildReading) -> str:
         f"Trial {reading.trial} reads {_amount(reading.value, y)} for '{y.name}', where the other "
         f"trials suggest about {_amount(reading.expected, y, 3)}. That may be a slip or a real, "
         "sharp change. The reading still counts: check it, and amend the trial or repeat that run."
+    )
+
+
+def on_slip(y: Intermediate, slip: Slip) -> str:
+    return (
+        f"Trial {slip.trial} reads {_amount(slip.value, y)} for '{y.name}', far beyond its bound "
+        f"of {_amount(slip.bound, y)}. That is a likely slip, so predictions still keep to the "
+        "bound. The reading is learned from all the same: check it, and amend or retract the trial."
     )
 
 

@@ -16,7 +16,7 @@ from greybox_bo.errors import (
     SimulationError,
     StudyError,
 )
-from greybox_bo.interrupts import deferred_interrupt
+from greybox_bo.interrupts import deferred_interrupt, is_interrupted
 from greybox_bo.problem.compiled import NO_BLACK_BOX, CompiledProblem
 from greybox_bo.study import owners
 from greybox_bo.study.budget import Amount, Budget
@@ -197,6 +197,8 @@ class Runner:
         result, error = self._workers.outcome(future)
         if isinstance(error, KeyboardInterrupt):
             raise error
+        if is_interrupted() and (error is not None or _is_nothing(result)):
+            return None  # Ctrl-C reaches a simulator's own programs too, so the point stays pending
         if is_a_lost_worker(error):
             self._workers.mend()
             if future in self._had_company:

@@ -182,6 +182,7 @@ class Session:
                 self.problem, state.solutions[number]
             ):
                 logger.warning("trial %d is kept, but %s", number, trial.reason)
+                state.take_note({})  # a likely slip is pointed out at once
             return trial
 
     def tell_rows(self, rows: Sequence[Entry], amend: bool) -> list[Trial]:
@@ -202,6 +203,7 @@ class Session:
                     _listed(infeasible),
                     feasibility.tally(self.problem, solutions, with_largest=True),
                 )
+                state.take_note({})
             return trials
 
     def _is_near(self, record: Record, others: Sequence[Record]) -> bool:

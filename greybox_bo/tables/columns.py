@@ -3,7 +3,7 @@
 import logging
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
@@ -26,6 +26,17 @@ AGREEMENT = 1e-6  # relative: what a conversion between two columns of one quant
 
 def cell_of(line: Line, heading: Heading | None) -> Any:
     return line[1][heading.index] if heading and heading.index < len(line[1]) else None
+
+
+def level_in(cell: Any, choice: Any, decimal: str | None = None) -> int:
+    """Of the option that a cell names, or that one reading of its number does."""
+    name = numerals.plain(cell) if isinstance(cell, str) else cell
+    with suppress(NoNumber):
+        if not choice.levels(name) and (number := numerals.numeral(cell)) and not number.percent:
+            readings = [v for mark, v in number.readings.items() if decimal in (None, mark)]
+            if len(levels := {level for v in readings for level in choice.levels(v)}) == 1:
+                return int(levels.pop())
+    return int(choice.level(name))
 
 
 @contextmanager
@@ -84,7 +95,7 @@ class ColumnReader:
             )
             self._merge(column, result[..., self._names.index(column.name)], numbers)
         for column in (column for column in self._columns if column not in numeric):
-            result[0, :, self._names.index(column.name)] = self._levels(column)
+            result[0, :, self._names.index(column.name)] = self._levels(column, decimal)
         for column in (column for column in self._columns if column.is_decision):
             for i in np.flatnonzero(np.isnan(result[0, :, self._names.index(column.name)])):
                 raise TableError(
@@ -131,13 +142,14 @@ class ColumnReader:
                 raise UnitMismatch(f"the unit is not the header's, {heading.unit}. Keep one.")
         return below
 
-    def _levels(self, column: _Column) -> list[float]:
+    def _levels(self, column: _Column, decimal: str | None) -> list[float]:
         levels = []
         for line in self._lines:
             cell = cell_of(line, column.heading)
             try:
-                name = numerals.plain(cell) if isinstance(cell, str) else cell
-                levels.append(np.nan if is_blank(cell) else column.variable.level(name))
+                levels.append(
+                    np.nan if is_blank(cell) else level_in(cell, column.variable, decimal)
+                )
             except ProblemError as cause:
                 raise TableError(f"{self._where(line[0], column)}: {cause}") from None
         return levels

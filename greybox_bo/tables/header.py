@@ -71,7 +71,8 @@ def find_header(grids: list[Grid], problem: CompiledProblem, partial: bool) -> H
     taken = set(map(_fold, wanted))
     notes = [note for note in {note_column(wanted), *NOTES} if _fold(note) not in taken]
     notes += [note_column(wanted)] * (note_column(wanted) not in notes)
-    names = _Names([*wanted, *own, *notes])
+    aliases = {alias: column(name) for alias, name in problem.aliases.items()}
+    names = _Names([*wanted, *own, *notes], dict(zip(wanted, wanted, strict=True)) | aliases)
     complete, errors = [], []
     closest: tuple[int, Grid, Any, Sequence[Any]] = (0, grids[0], None, [])
     for grid in grids:
@@ -113,15 +114,22 @@ def find_header(grids: list[Grid], problem: CompiledProblem, partial: bool) -> H
 
 
 class _Names:
-    def __init__(self, names: list[str]) -> None:
+    """`variables` has the column for each name of a variable, aliases too."""
+
+    def __init__(self, names: list[str], variables: dict[str, str]) -> None:
         self._exact = set(names)
+        self._variables = {_fold(name): proper for name, proper in variables.items()} | variables
         self._loose: dict[str, list[str]] = {}
         for name in names:
             self._loose.setdefault(_fold(name), []).append(name)
 
     def among(self, cells: Sequence[Any]) -> dict[str, list[Heading]]:
-        """A cell with two parts in brackets gives two headings: either may be the unit."""
+        """A cell with two parts in brackets gives two headings: either may be the unit.
+
+        An alias, or "T /K", counts only if no other cell has the name: "a/b" may be a ratio.
+        """
         found: dict[str, list[Heading]] = {}
+        otherwise: dict[str, list[Heading]] = {}
         for index, cell in enumerate(cells[:COLUMNS_SEARCHED]):
             if not isinstance(cell, str) or len(cell) > LONGEST_TITLE:
                 continue
@@ -133,7 +141,15 @@ class _Names:
                         Heading(index, unit, exact, remark, capitals) for unit, remark in readings
                     )
                     break
-        return found
+            else:
+                for title, readings in [*_splits(cell.strip()), *_after_a_slash(cell)]:
+                    if name := self._variables.get(title) or self._variables.get(_fold(title)):
+                        heading = Heading(
+                            index, readings[0][0], False, readings[0][1], cell.isupper()
+                        )
+                        otherwise.setdefault(name, []).append(heading)
+                        break
+        return otherwise | found
 
 
 def _splits(text: str) -> Iterator[tuple[str, list[tuple[str, str]]]]:
@@ -148,6 +164,14 @@ def _splits(text: str) -> Iterator[tuple[str, list[tuple[str, str]]]]:
             pairs = [(last, first), (first, last)]
             if readings := [pair for pair in pairs if not _NO_MERE_REMARK.search(pair[1])]:
                 yield title, readings
+
+
+def _after_a_slash(text: str) -> Iterator[tuple[str, list[tuple[str, str]]]]:
+    """The same for the chemists' form, "rate / mol/s"."""
+    for slash in re.finditer("/", text):
+        unit = re.sub(r"^[\[(]([^()]*)[\])]$", r"\1", text[slash.end() :].strip())
+        if unit and units.is_a_unit(unit):
+            yield text[: slash.start()].strip(), [(unit, "")]
 
 
 def _bracketed(text: str) -> Iterator[tuple[str, str]]:

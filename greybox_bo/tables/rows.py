@@ -13,7 +13,7 @@ from greybox_bo.problem.choice import options_of
 from greybox_bo.problem.compiled import CompiledProblem
 from greybox_bo.problem.feasibility import is_verdict
 from greybox_bo.problem.scope import Scope
-from greybox_bo.tables.columns import ColumnReader, cell_of
+from greybox_bo.tables.columns import ColumnReader, cell_of, level_in
 from greybox_bo.tables.delimited import NAME_THE_ENCODING
 from greybox_bo.tables.entry import BLACK_BOX, Entry, Status, column
 from greybox_bo.tables.grid import (
@@ -35,6 +35,10 @@ logger = logging.getLogger(__name__)
 # Under the header, some programs write what kind of column each is.
 COLUMN_KINDS = {"data", "metadata", "type", "input", "output", "float", "float64", "int", "int64"}
 COLUMN_KINDS |= {"double", "integer", "number", "numeric", "continuous"}
+TOTALS = re.compile(
+    r"(?i)((grand |sub-? ?)?totals?|sum|average|avg\.?|mean|median|std\.?( ?dev\.?)?"
+    r"|summe|gesamt|mittelwert|somme|moyenne|suma|promedio) ?:?"
+)
 
 
 def read_rows(
@@ -66,6 +70,7 @@ class _Reader:
         lines[:2] = [line for line in lines[:2] if not self._holds_kinds(line)]
         self._units_line = lines.pop(0) if lines and self._holds_units(lines[0]) else None
         self._lines = [line for line in lines if self._holds_a_run(line)]
+        self._refuse_totals()
 
     def entries(self, decimal: str | None) -> list[Entry]:
         for line in self._lines:
@@ -158,7 +163,7 @@ class _Reader:
     def _names_an_option(self, line: Line) -> bool:
         for name, variable in variables(self._problem.columns).items():
             with suppress(ProblemError):
-                if options_of(variable) and variable.level(self._cell(line, name)) >= 0:
+                if options_of(variable) and level_in(self._cell(line, name), variable) >= 0:
                     return True
         return False
 
@@ -171,6 +176,25 @@ class _Reader:
         return (not is_note or self._names_an_option(line)) and list(line[1]) != list(
             self._header.cells
         )
+
+    def _refuse_totals(self) -> None:
+        """A row that begins with such a word, unless it is an option or other rows do so too."""
+        firsts = [
+            next((cell for cell in line[1] if not is_blank(cell)), "") for line in self._lines
+        ]
+        for line, first in zip(self._lines, firsts, strict=True):
+            if isinstance(first, str) and TOTALS.fullmatch(plain(first)):
+                own = [cell_of(line, heading) for heading in self._header.notes]
+                choices = [v for v in self._problem.columns.values() if options_of(v)]
+                if (
+                    firsts.count(first) == 1
+                    and first not in own
+                    and not any(v.levels(first) for v in choices)
+                ):
+                    raise TableError(
+                        f"{self._grid.row(line[0])} begins with {shown(first)}, so it is a totals "
+                        "row, and no run. Delete it, or give that run another label."
+                    )
 
     def _check_width(self, line: Line) -> None:
         number, cells = line

@@ -21,13 +21,23 @@ MOST_SYMBOLS = 5  # in a unit that is written in capitals
 # MPA is left out: both MPa and mPa are in daily use.
 _USUAL_SYMBOLS = (
     "s ms sec min h hr hour hours d day days a yr m cm mm nm um km L mL uL g mg ug kg t mol mmol "
-    "kmol M mM Pa kPa bar mbar atm psi J kJ MJ W kW MW kWh MWh K S mS V mV A mA Hz ppm rpm cP"
+    "kmol M mM kN Pa kPa bar mbar atm psi J kJ MJ W kW MW kWh MWh K S mS V mV A mA Hz ppm rpm cP"
 )
 _NO_UNIT = {"", "-", "--", "—", "1", "dimensionless", "fraction", "unitless"}
 _PERCENT = re.compile(r"(?i)(wt|mass|mol|vol)?[ .-]*(%|percent) ?\(?(w/w|v/v)?\)?")
 _DEGREES = re.compile(r"(?i)(?:°|o|deg\.?|degrees?)? ?(c|f)(?:elsius|ahrenheit)?")
 _PRESSURE = re.compile(r"(?i)(m?bar|psi|[km]?pa|atm)[ _]?\(?(a|abs|g|gauge)\)?")
-_SEVERAL_SIZES = re.compile(r"\b\w*(ton|gallon|barrel|pint|quart|ounce)\b")
+_SEVERAL_SIZES = re.compile(r"\b\w*(gallon|barrel|pint|quart|ounce|cup)\b|\b(kilo|force_)?ton\b")
+# What Pint would read otherwise than the trade means it.
+_TRADE_SPELLINGS = {
+    r"\b((?i:[nsa]m)[*^-]*3|N[lL]\b|n[lL](?=/[hd]))": "a normal, standard or actual gas volume",
+    r"\b([kK][mM]|M[mM]|[kKmM]ft)[*^-]*3": "thousands or millions of its unit of volume",
+    r"\b[mM]+(?i:btu|lbs?)\b": "a thousand, as M often does, or a million",
+    r"\b(mt|Mt|MT)\b": "a metric ton, which is written t",
+    r"\bgrs?\b": "a gram or a grain",
+    r"\bM(g(?=/[md]?[lL])|mol|m|s)\b": "milli, or mega as it is written",
+    r"\b(pct|ppt|pa|cfm)\b": "something else than the prefix and unit that it spells",
+}
 
 
 @dataclass(frozen=True)
@@ -72,6 +82,12 @@ def conversion(stated: str, variable: Any, in_capitals: bool = False) -> Convers
             f"{factor:g}. {advice}"
         )
     return Conversion(factor, offset, text)
+
+
+def is_a_unit(text: str) -> bool:
+    with suppress(UnitMismatch):
+        return bool(_PRESSURE.fullmatch(text)) or _parse(plain(text), parsed("K")) is not None
+    return False
 
 
 def percent_factor(column: Conversion, variable: Any) -> float:
@@ -135,6 +151,7 @@ def _parse(text: str, model: Any) -> Any:
         if pressure[2].lower().startswith("g"):
             raise UnitMismatch("is a gauge pressure, and the ambient pressure is not known")
         text = pressure[1]
+    text = re.sub(r"(?i)\b(metric[ _]tons?|tonnes?)\b", "t", text)
     text = re.sub(r"(?<=[^\W\d_])(-?\d)(?!\w)", r"**\1", text.replace("^", "**"))  # m3, h-1
     # Pint does any arithmetic that it is given, and skips characters that it does not know.
     if len(text) > LONGEST or re.search(r"\b\d\d|\d[ )]*\*\*|[^\w °%‰*/·().-]", text):
@@ -144,6 +161,10 @@ def _parse(text: str, model: Any) -> Any:
 
 def _linear(text: str, model: Any) -> tuple[float, float]:
     """The factor and the offset from the unit `text` to `model`."""
+    for spelling, meaning in _TRADE_SPELLINGS.items():
+        found = re.search(spelling, text)
+        if found and re.sub(r"[*^]", "", found[0]) not in f"{model:~C}".replace("*", ""):
+            raise UnitMismatch(f"is not converted, since {shown(found[0])} may mean {meaning}")
     unit = _parse(text, model)
     conversion = factor_and_offset(unit, model)
     if unit != model and _SEVERAL_SIZES.search(f"{unit:C}"):
@@ -156,7 +177,12 @@ def _in_its_usual_case(text: str, model: Any, in_capitals: bool) -> str:
 
     Unless the whole heading is `in_capitals`, a unit that fits as it stands is left as it is.
     """
-    if not text.isupper() or len(parts := re.split(r"([A-Z]+)", text)) > 2 * MOST_SYMBOLS + 1:
+    is_trade = any(re.search(spelling, text) for spelling in _TRADE_SPELLINGS)
+    if (
+        is_trade
+        or not text.isupper()
+        or len(parts := re.split(r"([A-Z]+)", text)) > 2 * MOST_SYMBOLS + 1
+    ):
         return text
     fitting = {}
     choices = ([s for s in _USUAL_SYMBOLS.split() if s.upper() == part] or [part] for part in parts)
