@@ -1,5 +1,6 @@
 """A bound on an intermediate clips its predictions, until readings break it."""
 
+import html
 import math
 
 import pyomo.environ as pyo
@@ -7,6 +8,8 @@ import pytest
 from models import told
 
 import greybox_bo as gbo
+from greybox_bo.report import write_report
+from greybox_bo.study.study import session_of
 
 METHODS = {"bois": "bois", "opbo": "opbo", "mcbo": gbo.MCBO(samples=4), "sbo": "sbo"}
 POINTS = [[0.05], [0.3], [0.55], [0.8], [1.0]]
@@ -100,3 +103,30 @@ def test_a_bound_that_nothing_meets_is_named_once(caplog):
     assert study.optimize(square, 3) is None
     assert "in 3 of 3, the lower bound 2 of 'y' is broken by 1 or more. If" in caplog.text
     assert study.problem.evaluate({"x": 1}, {"y": 1}).violations == {"y": 1}
+
+
+def yields(*readings):
+    study = gbo.Study(problem((0, 100), noise="auto"), seed=0)
+    for i, reading in enumerate([35, 52, 68, 80, 88, 93, 96, 97, *readings]):
+        study.tell({"x": i / 12}, {"y": reading})
+    return study
+
+
+@pytest.mark.parametrize("slips", [[953], [-95.3], [953, 971]])
+def test_a_reading_far_beyond_its_bound_is_a_likely_slip_and_lifts_nothing(slips, tmp_path, caplog):
+    study = yields(*slips)
+    said = f"Trial 8 reads {slips[0]} for 'y', far beyond its bound"
+    assert said in caplog.text
+    assert said in html.unescape(write_report(study, tmp_path / "r.html").read_text("utf-8"))
+    assert study.predict({"x": [0.64, 0.66, 0.7]}).y_mean.between(0, 100).all()
+    for number in range(8, 8 + len(slips)):
+        study.amend(number, y={"y": 95.3})
+    assert "likely slip" not in write_report(study, tmp_path / "r.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize("readings, slips", [([104], 0), ([104, 953], 1), ([300, 410, 520], 0)])
+def test_readings_that_are_near_or_many_do_lift_the_bound(readings, slips):
+    study = yields(*readings)
+    assert list(study.acquisition_model().acquisition.limit) == ["y (upper)"]
+    with session_of(study).working() as state:
+        assert sum("likely slip" in remark for remark in state.remarks()) == slips

@@ -10,13 +10,14 @@ import subprocess
 import sys
 import threading
 import time
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor, wait
 
 import numpy as np
 import psutil
 import pytest
 from distributed import Client, LocalCluster
 from models import REACTOR_OPTIMUM, reactor, run_reactor, told
+from processes import until
 from scipy.spatial.distance import pdist
 
 import greybox_bo as gbo
@@ -198,3 +199,59 @@ def test_the_command_sends_a_files_code_to_the_scheduler(cluster, tmp_path):
     process = command(tmp_path, "marker.write_text(str(os.getpid()))", *options)
     assert "conversion" in json.loads(process.communicate(timeout=200)[0])["y"]
     assert int((tmp_path / "died").read_text()) != process.pid
+
+
+@pytest.mark.parametrize("error", [SystemExit(1), GeneratorExit()])
+def test_an_exit_on_dask_fails_its_point_once_and_spares_the_workers(error, cluster, tmp_path):
+    study = gbo.Study(reactor(), seed=0)
+    first = study.ask()
+
+    def simulate(x):
+        with (tmp_path / "runs").open("a") as log:
+            log.write("x")
+        if x == first:
+            raise error
+        return {"conversion": x["tau"] / 20}
+
+    with Client(cluster) as client:
+        client.wait_for_workers(2)
+        workers = client.run(os.getpid)
+        study.optimize(simulate, 3, executor=client)
+        assert client.run(os.getpid) == workers
+    assert list(study.history.status) == ["failed", "complete", "complete"]
+    assert (tmp_path / "runs").read_text() == "xxx"
+
+
+def test_a_step_of_the_clock_takes_no_point_from_a_living_process(tmp_path, monkeypatch):
+    process = command(tmp_path, "marker.touch(); time.sleep(300)", "--budget", "1")
+    try:
+        until((tmp_path / "died").exists)
+        if sys.platform == "linux":  # elsewhere a process's start does not move with the clock
+            boot = psutil.boot_time()
+            monkeypatch.setattr("psutil._pslinux.boot_time", lambda: boot + 60)
+        study = gbo.Study(reactor(), storage=tmp_path / "s.db")
+        study.optimize(run_reactor, 2)
+        assert list(study.history.status) == ["pending", "complete"]
+    finally:
+        process.kill()
+        process.communicate()
+
+
+def test_a_failure_that_comes_with_ctrl_c_leaves_its_point_pending(monkeypatch):
+    """Ctrl-C reaches a simulator's programs too, and on Windows a wait ends before it is heard."""
+    together = threading.Barrier(2)
+
+    def wait_and_then_hear(futures, *_):
+        wait(futures)
+        raise KeyboardInterrupt
+
+    def simulate(x):
+        is_first = together.wait(60) == 0
+        time.sleep(0.3)
+        return 1 / 0 if is_first else run_reactor(x)
+
+    monkeypatch.setattr("greybox_bo.study.runner.wait", wait_and_then_hear)
+    study = gbo.Study(reactor(), seed=0)
+    with pytest.raises(KeyboardInterrupt):
+        study.optimize(simulate, 2, workers=2)
+    assert sorted(study.history.status) == ["complete", "pending"]

@@ -239,3 +239,42 @@ def test_a_time_out_ends_a_server_that_is_no_descendant(tmp_path):
 def test_a_session_called_by_hand_is_stopped_again(tmp_path):
     assert mock_session(tmp_path)(POINT) == {"conversion": 0.25}
     assert diaries(tmp_path) == ["start run stop"]
+
+
+def with_old_results(tmp_path, code, results):
+    """The case folder holds a mesh, and the output of a run by hand."""
+    (case := tmp_path / "case").mkdir()
+    (case / "out.txt").write_text("conversion = 0.83\n")
+    (case / "mesh").write_text("0.1")
+    command = [*PYTHON, f"open('log', 'w').write('started'); {code}"]
+    return gbo.ExternalProgram(command, folder=tmp_path / "runs", files=[case], results=results)
+
+
+def read_with_the_mesh(folder):
+    last = (folder / "case" / "out.txt").read_text().split()[-1]
+    return {"conversion": float(last) + 0 * float((folder / "case" / "mesh").read_text())}
+
+
+@pytest.mark.parametrize(
+    "code, results",
+    [
+        ("pass", "case/out.txt"),
+        ("open('case/out.txt', 'a').write('no licence')", "case/out.txt"),
+        ("pass", read_with_the_mesh),
+    ],
+)
+def test_a_result_file_that_this_run_did_not_write_is_no_result(code, results, tmp_path):
+    program = with_old_results(tmp_path, code, results)
+    if callable(results):
+        os.utime(mesh := tmp_path / "case" / "mesh", (1e9, time.time()))
+        if mesh.read_text() and mesh.stat().st_atime == 1e9:
+            pytest.skip("this file system keeps no times of access")
+    with pytest.raises(ChildProcessError, match="from before the run|holds no line"):
+        program(POINT)
+
+
+@pytest.mark.parametrize("results", ["case/out.txt", read_with_the_mesh])
+@pytest.mark.parametrize("mode, value", [("w", 0.83), ("a", 0.5)])
+def test_a_result_file_that_is_written_again_counts(mode, value, results, tmp_path):
+    code = f"print('conversion = {value}', file=open('case/out.txt', '{mode}'))"
+    assert with_old_results(tmp_path, code, results)(POINT) == {"conversion": value}

@@ -47,6 +47,8 @@ FORMS = {
     "a unit, then a remark": ["hold_time [h] (actual),pressure,titer", "1.5,12,4.5"],
     "full-width brackets": ["hold_time,pressure,titer （by HPLC） （mg/L）", "90,12,4500"],
     "capitals": ["HOLD TIME [H],PRESSURE [KPA],TITER [MG/L]", "1.5,1200,4500"],
+    "slashes": ["Hold time /h,Pressure / (kPa),titer/mg/L", "1.5,1200,4500"],
+    "a ratio beside it": ["hold_time,pressure,titer,titer/h", "90,12,4.5,3"],
     "two units": ["hold_time (h),hold_time (s),pressure,titer", "1.5,5400,12,4.5"],
     "two units, one rounded": ["hold_time (d),hold_time (s),pressure,titer", "0.06,5400,12,4.5"],
     "two units, one blank": ["hold_time (h),hold_time (s),pressure,titer", ",5400,12,4.5"],
@@ -76,6 +78,10 @@ def test_a_form_gives_the_run_in_the_models_units(told, form):
         (["hold_time,pressure (gauge) [bar],titer", "90,11,4.5"], "cell B1.*'gauge'"),
         (["HOLD TIME,PRESSURE [MPA],TITER", "90,1.2,4.5"], "cell B1.*'MPA'"),
         (["hold_time,pressure,titer,titer", "90,12,4.5,4.7"], "both head 'titer'"),
+        (["hold_time,pressure,titer/pressure", "90,12,0.375"], "no column for 'titer'"),
+        (["hold_time,pressure /barg,titer", "90,11,4.5"], "gauge pressure"),
+        (["hold_time,pressure,titer", "90,12,4.5", "Total,12,4.5"], "cell A3.*totals row"),
+        (["run,hold_time,pressure,titer", "A,90,12,4.5", "Mean:,90,12,4.5"], "cell A3.*totals row"),
         (["90,12,4.5", "60,10,3.9"], "Head each column"),
     ],
 )
@@ -110,3 +116,8 @@ def test_infeasible_rows_are_counted_with_their_cause(told, caplog):
     assert "3 of the table's 4 complete runs are infeasible (trials 1, 2, 3)" in caplog.text
     assert "in 2 of 4, 'pressure' is outside its bounds or domain by 5 to 8" in caplog.text
     assert "in 1 of 4, the lower bound 0 of 'titer' is broken by 0.2" in caplog.text
+
+
+def test_a_label_that_many_runs_share_marks_no_totals_row(told):
+    trials = told("reflux,hold_time,pressure,titer", "total,90,12,4.5", "total,60,10,3.9")
+    assert len(trials) == 2

@@ -6,14 +6,13 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.common.modeling import unique_component_name
 from pyomo.gdp import Disjunct
-from pyomo.network import Port
 
 from greybox_bo.nlp.compiled import is_equality
 from greybox_bo.problem.inactive import cut_block
 from greybox_bo.problem.matching import Matching
 from greybox_bo.problem.piecewise import add_piecewise
 from greybox_bo.problem.routes import INSIDE, constraints_of
-from greybox_bo.problem.stand_ins import free_variables, port_members
+from greybox_bo.problem.stand_ins import free_variables, variables_behind
 
 logger = logging.getLogger(__name__)
 
@@ -47,7 +46,7 @@ def _keep(model: Any, unit: Any, costing: Any, given: list[Any], objectives: lis
     own, inside = constraints_of(costing), set(map(id, costing.component_data_objects(pyo.Var)))
     everywhere = model.component_data_objects(pyo.Constraint, active=True, descend_into=INSIDE)
     used = {id(v) for part in [*everywhere, *objectives] for v in free_variables(part.expr)}
-    known = {id(v) for part in given for member in _members(part) for v in free_variables(member)}
+    known = {id(v) for part in given for v in variables_behind(part)}
 
     def unknowns(constraint: Any) -> list[int]:
         return [id(v) for v in free_variables(constraint.expr) if id(v) not in known]
@@ -82,10 +81,6 @@ def _keep(model: Any, unit: Any, costing: Any, given: list[Any], objectives: lis
     parent = unit.parent_block()
     parent.add_component(unique_component_name(parent, "kept_costing"), pyo.Reference(costing))
     logger.info("'%s' stays in use, although its unit is deactivated", costing.name)
-
-
-def _members(part: Any) -> list[Any]:
-    return [member for _, member in port_members(part)] if part.ctype is Port else [part]
 
 
 def _applying_beside(unit: Any) -> list[Any]:

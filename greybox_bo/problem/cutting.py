@@ -146,7 +146,8 @@ class _Cut:
         for key, group in groups.items():
             inlets = self._variables([part for y in group for part in y.inputs or ()])
             for port, arriving in inactive.cut_ports(self._model):
-                if port.sources() and id(inactive.cut_block(port)) == key:
+                is_outlet = port.dests() or any(port is outlet for outlet in self._outlets)
+                if not is_outlet and id(port.parent_block()) == key:
                     inlets += arriving
             members = self._variables([y.var for y in group])
             units.append(CutUnit(self._behind(inlets), members, self._behind(members)))

@@ -18,8 +18,8 @@ from greybox_bo.problem.logic import equals
 from greybox_bo.problem.optional_units import find_presences
 from greybox_bo.problem.presence import Settings
 from greybox_bo.problem.routes import Junction, Option, Routes, constraints_of, junctions_of
-from greybox_bo.problem.stand_ins import free_variables
-from greybox_bo.problem.switching import Switching
+from greybox_bo.problem.stand_ins import free_variables, variables_behind
+from greybox_bo.problem.switching import Switching, left_open
 
 
 def add_routes(
@@ -43,6 +43,9 @@ def add_routes(
     if junctions:
         find_presences(routes, binaries.settings, intermediates, objectives, block.allowed)
         learned = {id(y.var) for y in intermediates}
+        # Which members of a Port are learned is settled later, from the switched equations.
+        behind = [v for y in intermediates for v in variables_behind(y.var) if id(v) not in learned]
+        learned |= left_open(routes, binaries.known | learned, behind)
         _switch(routes, Switching(routes, binaries.known, learned, uses_of(routes, objectives)))
         _dissolve(routes)
     binaries.write(block)

@@ -52,8 +52,11 @@ def add_logic(model: Any) -> None:
         block.del_component(component)
         block.add_component(name, replacement := pyo.Constraint(pyo.Any))
         for index, truth in truths.items():
-            if not pyo.is_constant(truth) or pyo.value(truth) != 1:
-                replacement[0 if index is None else index] = (0.5, truth, None)
+            key = 0 if index is None else index
+            if not pyo.is_constant(truth):
+                replacement[key] = (0.5, truth, None)
+            elif not pyo.value(truth):
+                replacement[key] = pyo.Constraint.Infeasible
 
 
 def _truth(node: Any, constraint: Any, definitions: dict[int, list[Any]]) -> Any:

@@ -29,7 +29,7 @@ def learned_members(freedom: Freedom, units: list[CutUnit]) -> list[Any]:
     if len(units) < 2:
         return freedom.give([member for unit in units for member in unit.members])
     given_the_inlet, given_the_others = [], []
-    for unit in units:
+    for unit in sorted(units, key=lambda unit: not unit.inlets):
         trial = freedom.copy()
         trial.give(unit.inlets)
         given_the_inlet += trial.give(unit.members)

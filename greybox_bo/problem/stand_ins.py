@@ -11,6 +11,7 @@ from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.base.units_container import UnitsError
 from pyomo.core.base.var import ScalarVar
 from pyomo.core.expr.visitor import identify_variables
+from pyomo.network import Port
 
 from greybox_bo.errors import ProblemError
 from greybox_bo.nlp.expressions import interval
@@ -62,6 +63,12 @@ def variables_in(quantity: Any) -> list[Any]:
 
 def free_variables(expression: Any) -> list[Any]:
     return [variable for variable in variables_in(expression) if not variable.fixed]
+
+
+def variables_behind(part: Any) -> list[Any]:
+    """The free Vars in a Var, an Expression or a Port."""
+    members = [member for _, member in port_members(part)] if part.ctype is Port else [part]
+    return [variable for member in members for variable in free_variables(member)]
 
 
 def is_empty(quantity: Any) -> bool:

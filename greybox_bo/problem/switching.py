@@ -89,6 +89,26 @@ class _System:
         return {self._tried[number] for number in numbers if number is not None}
 
 
+def left_open(routes: Routes, given: set[int], candidates: list[Any]) -> set[int]:
+    """The ids of those candidates that only disjuncts use, and that their equations leave open."""
+    equations = [
+        (option, [id(v) for v in free_variables(constraint.body) if id(v) not in given])
+        for option, constraint in (routes.constraints() if candidates else [])
+        if is_equality(constraint)
+    ]
+    common = {key for option, keys in equations if option is None for key in keys}
+    wanted = [id(variable) for variable in candidates if id(variable) not in common]
+    found: set[int] = set()
+    for route in routes.sample if wanted else []:
+        matching, held = Matching(), set()
+        for option, keys in equations:
+            if option is None or option in route:
+                matching.add([key for key in keys if key not in found])
+                held.update(keys)
+        found |= {key for key in wanted if key in held - found and matching.add([key])}
+    return found
+
+
 class Switching:
     """`known` and `learned` are the ids of the decisions and binaries, and of the intermediates.
 
@@ -252,7 +272,8 @@ class Switching:
                     f"the equation '{equation.constraint.name}' is one too many where its disjunct "
                     "is chosen, and depends on an intermediate, so no run could be relied on to "
                     "meet it. Deactivate it, write it as an inequality, or let it determine a Var "
-                    "of its own. A disjunct can set an intermediate only to a number."
+                    "of its own. A disjunct can set an intermediate only to a number, and only one "
+                    "that is listed by itself."
                 )
 
     def _too_few(self, route: Route, missing: list[list[Equation]], system: _System) -> Exception:

@@ -64,7 +64,7 @@ class Continuity:
                 return int(variable.level(stored))
         raise StorageError(
             f"'{self._file}' holds runs with {stored!r} for '{name}', which is no option of a "
-            "Choice of that name. Keep the option and rule it out by a constraint, or start a new "
+            "Choice of that name. Keep the option and fix it to 0 to rule it out, or start a new "
             "file."
         )
 

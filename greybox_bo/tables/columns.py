@@ -30,13 +30,14 @@ def cell_of(line: Line, heading: Heading | None) -> Any:
 
 def level_in(cell: Any, choice: Any, decimal: str | None = None) -> int:
     """Of the option that a cell names, or that one reading of its number does."""
-    name = numerals.plain(cell) if isinstance(cell, str) else cell
+    name, levels = numerals.plain(cell) if isinstance(cell, str) else cell, set()
     with suppress(NoNumber):
-        if not choice.levels(name) and (number := numerals.numeral(cell)) and not number.percent:
+        if name not in map(str, choice.options) and (number := numerals.numeral(cell)):
             readings = [v for mark, v in number.readings.items() if decimal in (None, mark)]
-            if len(levels := {level for v in readings for level in choice.levels(v)}) == 1:
-                return int(levels.pop())
-    return int(choice.level(name))
+            levels = {level for v in readings if not number.percent for level in choice.levels(v)}
+    if len(levels) > 1:
+        raise ProblemError(f"{name!r} may be either of two options. Name the decimal mark.")
+    return int(levels.pop() if levels else choice.level(name))
 
 
 @contextmanager

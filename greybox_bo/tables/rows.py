@@ -178,23 +178,19 @@ class _Reader:
         )
 
     def _refuse_totals(self) -> None:
-        """A row that begins with such a word, unless it is an option or other rows do so too."""
-        firsts = [
-            next((cell for cell in line[1] if not is_blank(cell)), "") for line in self._lines
-        ]
-        for line, first in zip(self._lines, firsts, strict=True):
-            if isinstance(first, str) and TOTALS.fullmatch(plain(first)):
-                own = [cell_of(line, heading) for heading in self._header.notes]
-                choices = [v for v in self._problem.columns.values() if options_of(v)]
-                if (
-                    firsts.count(first) == 1
-                    and first not in own
-                    and not any(v.levels(first) for v in choices)
-                ):
-                    raise TableError(
-                        f"{self._grid.row(line[0])} begins with {shown(first)}, so it is a totals "
-                        "row, and no run. Delete it, or give that run another label."
-                    )
+        """A row that begins with such a word, unless it is a note, an option or a common label."""
+        firsts = [next(i for i, c in enumerate(row) if not is_blank(c)) for _, row in self._lines]
+        labels = [str(row[i]) for (_, row), i in zip(self._lines, firsts, strict=True)]
+        options = {str(o).casefold() for v in self._problem.decisions for o in options_of(v)}
+        for (number, _), index, label in zip(self._lines, firsts, labels, strict=True):
+            is_own = label.casefold() in options or any(
+                index == h.index for h in self._header.notes
+            )
+            if TOTALS.fullmatch(plain(label)) and not is_own and labels.count(label) == 1:
+                raise TableError(
+                    f"{self._grid.cell(number, index)} is {shown(label)}: the label of a totals "
+                    "row, not a trial number or a value. Delete that row, or relabel its run."
+                )
 
     def _check_width(self, line: Line) -> None:
         number, cells = line

@@ -90,8 +90,7 @@ def solve(program: Program) -> bool:
         return False
     if not found.success:
         raise NotSolved
-    for variable, value in zip(program.variables, found.x.tolist(), strict=True):
-        variable.set_value(value + 0.0, skip_validation=True)  # never -0.0
+    program.move_to((found.x + 0.0).tolist())  # never -0.0
     return True
 
 

@@ -54,6 +54,11 @@ class Program(NamedTuple):
     rows: list[Row]
     kinks: list[Kink]
 
+    def move_to(self, values: Iterable[float]) -> None:
+        """Give the variables these values."""
+        for variable, value in zip(self.variables, values, strict=True):
+            variable.set_value(value, skip_validation=True)
+
     def within(self, region: Region) -> tuple["Program", list[Condition]]:
         """The smooth program with these pieces in the place of the kinks, and their conditions."""
         values: list[tuple[Any, Any]] = []

@@ -23,7 +23,6 @@ MARGINS = (
 )  # from the edges of a region, as shares of what is compared
 AGREES = 1e-7  # of the cost's scale
 ROUNDING = 1e-12  # of the cost
-AT_BOUND = 1e-7
 
 # Takes the cost that the program expects at its variables' values. Returns the true one there,
 # which is infinite if the point is infeasible.
@@ -111,7 +110,7 @@ class _Search:
         try:
             return linear.solve(program), True
         except linear.NotLinear:
-            self._set(self._start)
+            self._program.move_to(self._start)
             return smooth.solve(program)
 
     def _judged(self, expected: float, enough: float) -> float:
@@ -119,19 +118,18 @@ class _Search:
         variables = self._program.variables
         found = [variable.value for variable in variables]
         snapped = [
-            next((b for b in variable.bounds if b is not None and abs(b - value) < AT_BOUND), value)
+            next(
+                (b for b in variable.bounds if b is not None and abs(b - value) < smooth.AT_BOUND),
+                value,
+            )
             for variable, value in zip(variables, found, strict=True)
         ]
-        self._set(snapped)
+        self._program.move_to(snapped)
         cost = self._judge(expected)
         if cost <= enough or snapped == found:
             return cost
-        self._set(found)
+        self._program.move_to(found)
         return min(cost, self._judge(expected))
-
-    def _set(self, values: list[float]) -> None:
-        for variable, value in zip(self._program.variables, values, strict=True):
-            variable.set_value(value, skip_validation=True)
 
 
 def _size(condition: Condition) -> float:

@@ -1,8 +1,11 @@
 """A nonlinear program without kinks, by IPOPT from several starts."""
 
+import itertools
 import math
+from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr.visitor import identify_variables
 
@@ -20,6 +23,8 @@ OPTIONS = {
 }
 ALIKE = 1e-7  # of the cost's scale
 HOLDS = 1e-7  # of a row's scale
+AT_BOUND = 1e-7
+CHORDS = 16  # along which convexity is tested
 NO_WIDTH = 1e-10  # a range that is this narrow, once scaled, is an equation
 
 Box = dict[int, tuple[float, float]]  # by the id of a Var
@@ -40,44 +45,63 @@ def scale_of(expression: Any) -> float:
 def solve(program: Program) -> tuple[bool, bool]:
     """Set the variables to the best point found. Is it feasible, and did IPOPT converge to it?
 
-    It starts at both ends of the box and in its middle. If those disagree, it also starts from the
-    best point with each variable in turn at its other end.
+    One solve is enough if the program looks convex. Otherwise IPOPT starts at both ends of the box
+    and in its middle. An economy of scale has its minima on the faces, so each variable is then
+    held at each of its ends in turn.
     """
     box, rows = _box_and_rows(program)
     if any(lower > upper + NO_WIDTH for lower, upper in box.values()):
         return False, True
+    program = program._replace(rows=rows)
     variables, initial = program.variables, [variable.value for variable in program.variables]
     ranges = [box[id(variable)] for variable in variables]
     found: list[tuple[float, bool, list[float]]] = []
 
-    def solve_from(start: list[float]) -> None:
-        for variable, value in zip(variables, start, strict=True):
-            variable.set_value(value, skip_validation=True)
-        has_converged = _descend(program._replace(rows=rows), box)
+    def solve_from(start: list[float], within: Box) -> None:
+        program.move_to(start)
+        has_converged = _descend(program, within)
         cost = value_of(program.cost)
         if math.isfinite(cost) and all(map(_holds, rows)):
             found.append((cost, has_converged, [variable.value for variable in variables]))
 
+    def across(shares: Iterable[float]) -> list[float]:
+        return [
+            lower + share * (upper - lower) if math.isfinite(upper - lower) else value
+            for (lower, upper), value, share in zip(ranges, initial, shares, strict=False)
+        ]
+
+    rng = np.random.default_rng(0)
+    chords = rng.random((CHORDS, 2, len(variables))) ** 2
+    is_convex = all(_bends_upwards(program, *map(across, ends.tolist())) for ends in chords)
     for share in (0.0, 0.5, 1.0):
-        solve_from(
-            [
-                lower + share * (upper - lower) if math.isfinite(upper - lower) else value
-                for (lower, upper), value in zip(ranges, initial, strict=True)
-            ]
-        )
+        if not (is_convex and any(has_converged for _, has_converged, _ in found)):
+            solve_from(across(itertools.repeat(share)), box)
     if not found:
         return False, True
-    if len(variables) > 1 and max(found)[0] - min(found)[0] > ALIKE * scale_of(program.cost):
-        for i, (lower, upper) in enumerate(ranges):
-            if math.isfinite(upper - lower):
-                start = list(min(found)[2])
-                start[i] = lower if start[i] > (lower + upper) / 2 else upper
-                solve_from(start)
-    least, _, values = min(found)
-    for variable, value in zip(variables, values, strict=True):
-        variable.set_value(value, skip_validation=True)
+    for i, variable in enumerate([] if is_convex else variables):
+        for end in filter(math.isfinite, ranges[i]):
+            least, _, best = min(found)
+            if abs(best[i] - end) > AT_BOUND:
+                solve_from([*best[:i], end, *best[i + 1 :]], box | {id(variable): (end, end)})
+                if min(found)[0] < least:
+                    solve_from(min(found)[2], box)
+    least, _, best = min(found)
+    program.move_to(best)
     near = least + ALIKE * scale_of(program.cost)
     return True, any(has_converged and cost <= near for cost, has_converged, _ in found)
+
+
+def _bends_upwards(program: Program, one: list[float], other: list[float]) -> bool:
+    """Whether the cost and each side of each row are convex along this chord."""
+    sides = [program.cost]
+    sides += [row.body for row in program.rows if math.isfinite(row.upper)]
+    sides += [-row.body for row in program.rows if math.isfinite(row.lower)]
+    values = []
+    for point in (one, [(a + b) / 2 for a, b in zip(one, other, strict=True)], other):
+        program.move_to(point)
+        values.append(list(map(value_of, sides)))
+    first, middle, last = np.array(values)
+    return bool((middle <= (first + last) / 2 + 1e-12 * np.abs(values).max(axis=0)).all())
 
 
 def _box_and_rows(program: Program) -> tuple[Box, list[Row]]:
