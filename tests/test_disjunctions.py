@@ -8,6 +8,7 @@ import pickle
 
 import pyomo.environ as pyo
 import pytest
+from pyomo.dae import ContinuousSet, DerivativeVar
 from pyomo.gdp import Disjunct, Disjunction
 from pyomo.mpec import Complementarity, complements
 from pyomo.network import Port
@@ -221,6 +222,13 @@ def test_a_cost_that_only_one_disjunct_has_is_zero_in_the_other(bounds):
     assert costs(problem(m)) == [4, 5]
 
 
+def test_a_variable_is_held_for_each_of_several_objectives():
+    m = two_routes()
+    m.a.extra, m.waste = pyo.Constraint(expr=m.e == 3), pyo.Objective(expr=m.e + m.y)
+    made = gbo.Problem(m, [m.T, gbo.Choice(m.r)], [m.y], objectives=[m.cost, m.waste])
+    assert made.evaluate({"T": 0, "r": "b"}, {"y": 1}).objectives == {"cost": 6, "waste": 1}
+
+
 @pytest.mark.parametrize("cause", ["cost", "b.least"])
 def test_a_variable_that_pyomo_would_move_off_zero_is_refused(cause):
     m = two_routes()
@@ -302,6 +310,13 @@ def _no_route(m):
     m.rule = pyo.LogicalConstraint(expr=pyo.land(m.a.indicator_var, m.b.indicator_var))
 
 
+def _not_discretised(m):
+    m.t = ContinuousSet(bounds=(0, 1))
+    m.level = pyo.Var(m.t)
+    m.slope = DerivativeVar(m.level, bounds=(-9, 9))
+    m.a.rate, m.b.rate = (pyo.Constraint(expr=m.slope[0] == k * m.T) for k in (1, 2))
+
+
 def _law_left_in(m):
     m.a.law = pyo.Constraint(expr=m.y == 2 * m.T)
 
@@ -312,7 +327,8 @@ def _law_left_in(m):
         (_shared_disjunct, "'a' is in both 'r' and 'again'"),
         (_no_route, "no route through 'r' obeys the logic"),
         (_law_left_in, "'a.law' is one too many"),
-        (lambda m: m.r.deactivate(), "'a' is an active Disjunct of no active Disjunction"),
+        (lambda m: m.r.deactivate(), "'r' is deactivated, so a Choice would not switch"),
+        (_not_discretised, "'slope\\[0\\]' of Pyomo.DAE is not discretised"),
     ],
 )
 def test_a_model_that_has_no_meaning_for_a_search_is_refused(mistake, message):

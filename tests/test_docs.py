@@ -35,6 +35,7 @@ NOT_RUN = {
     "bin/ruff": ".ci/run runs it",
     "bin/mypy": ".ci/run runs it",
     "bin/mkdocs": ".ci/run runs it",
+    ".ci/wine": "would run this file",
     "-m benchmarks.": "takes minutes",
     "examples/ammonia_loop.py": "test_cantera_example.py runs its search",
 }

@@ -1,11 +1,10 @@
 """Files of every format open whole, and a migration is all or nothing."""
 
-import os
 import shutil
 import sqlite3
 import subprocess
 import sys
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
 import pyomo.environ as pyo
@@ -158,7 +157,7 @@ def test_a_read_only_version_1_file_opens_and_stays_as_it_is(v1, monkeypatch):
         target = f"{v1.as_uri()}?mode=ro" if target == v1 else target
         return connect(target, *args, uri=True, **options)
 
-    if os.access(v1, os.W_OK):  # root may write to any file
+    with suppress(PermissionError), v1.open("r+b"):  # root may write to any file, also under Wine
         monkeypatch.setattr(sqlite3, "connect", read_only)
     assert contents(reactor(), v1) == VERSION_1
     with gbo.Study(reactor(), storage=v1) as study:

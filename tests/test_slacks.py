@@ -99,6 +99,14 @@ def test_a_slack_may_act_through_an_implicit_equation():
     assert found.feasible and found.objective == pytest.approx(6)
 
 
+def test_a_slack_may_act_through_an_external_function():
+    m = plant()
+    m.price = pyo.ExternalFunction(lambda amount: (amount - 5) ** 2)
+    m.spot.fix(0)
+    found = problem(m, 1 + m.price(m.bought), [m.bought]).evaluate({"T": 0}, {"made": 6})
+    assert (found["bought"], found.objective) == pytest.approx((5, 1), abs=1e-4)
+
+
 def many_periods(count, curvature):
     """Each period's contract gets cheaper after 2 units, and all share a cap."""
     m, periods = plant(), range(count)

@@ -6,6 +6,7 @@ import io
 import logging
 import pickle
 import re
+import sys
 from types import SimpleNamespace
 
 import numpy as np
@@ -181,7 +182,7 @@ def test_a_kernel_block_is_refused(solver):
 def test_options_are_understood_in_every_spelling(solver, keywords, capfd):
     assert solver.solve(hs71(), **keywords).solver.termination_condition == Ending.maxIterations
     assert dict(solver.options) == {}
-    ctypes.CDLL(None).fflush(None)
+    ctypes.CDLL("msvcrt" if sys.platform == "win32" else None).fflush(None)
     assert capfd.readouterr().out == ""
 
 

@@ -66,7 +66,9 @@ def test_any_sequence_of_calls_survives_reopening(calls):
         file, statuses = Path(folder) / "study.db", []
         unbroken, stored = gbo.Study(reactor(), seed=1), gbo.Study(reactor(), seed=1, storage=file)
         for i, (call, reopen) in enumerate(calls):
-            stored = gbo.Study(reactor(), storage=file) if reopen else stored
+            if reopen:
+                stored.close()
+                stored = gbo.Study(reactor(), storage=file)
             call = call if "pending" in statuses or call == "own" else "ask"
             for study in (unbroken, stored):
                 x = {"T": 321.0 + 5 * i, "tau": 3.0} if call in ("own", "ask") else study.pending[0]
@@ -83,6 +85,7 @@ def test_any_sequence_of_calls_survives_reopening(calls):
             else:
                 ending = {"tell": "complete", "fail": "failed", "abandon": "abandoned"}[call]
                 statuses[statuses.index("pending")] = ending
+        stored.close()  # Windows cannot delete an open file
         assert list(stored.history.status) == statuses
         pd.testing.assert_frame_equal(stored.history, unbroken.history, check_exact=True)
 

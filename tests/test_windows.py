@@ -1,5 +1,6 @@
 """Batch files and the console's Ctrl-C. `.ci/wine` runs these on Linux."""
 
+import ctypes
 import json
 import os
 import subprocess
@@ -45,14 +46,17 @@ def test_a_batch_file_is_found(how, tmp_path):
     assert got(command, tmp_path, "Pd", **settings) == ["Pd", "1.5e-07"]
 
 
-@pytest.mark.parametrize("value", ["Pd&Pt", "a>b", "5% Pd|C", "('Pd', 3)", "x=1;^y", "%OS%!", ""])
+@pytest.mark.parametrize("value", ["Pd&Pt", "a>b", "5% Pd", "Pd|C", "('Pd', 3)", "x=1;^y!", ""])
 def test_a_batch_file_gets_its_values_as_data(value, tmp_path):
+    if "%" in value and hasattr(ctypes.windll.ntdll, "wine_get_version"):
+        pytest.skip("Wine's cmd.exe expands what it has put in for %1 once more")
     assert got(batch_file(tmp_path / "tools"), tmp_path, value) == [value, "1.5e-07"]
 
 
-def test_a_value_that_no_batch_file_can_take_is_refused(tmp_path):
+@pytest.mark.parametrize("value", ['2" pipe', "%OS%"])
+def test_a_value_that_no_batch_file_can_take_is_refused(value, tmp_path):
     with pytest.raises(RuntimeError, match="quotation mark"):
-        got(batch_file(tmp_path / "tools"), tmp_path, '2" pipe')
+        got(batch_file(tmp_path / "tools"), tmp_path, value)
 
 
 PRESSES_CTRL_C = """

@@ -78,12 +78,15 @@ class Predictor:
             return moments, terms
         axes = np.eye(len(self.gps))
         draws = np.vstack([axes, -axes])
-        for i, point in enumerate(points):
+        for i in np.flatnonzero(np.isfinite(moments.mean[:, 1:]).all(axis=1)):
+            point, centre = points[i], self.solved(points[i], moments.mean[i, 1:])
             pairs = np.hstack([np.tile(point, (len(draws), 1)), draws])
-            moved = [self.solved(point, y) for y in self._read(self._one_sample, pairs)[:, 1:]]
-            centre = self.solved(point, moments.mean[i, 1:])
-            changes = np.reshape([s.objective - centre.objective for s in moved], (2, -1))
-            changes = np.where(np.isnan(changes), -changes[::-1], changes)
+            moved = [
+                self.solved(point, y).objective if np.isfinite(y).all() else np.nan
+                for y in self._read(self._one_sample, pairs)[:, 1:]
+            ]
+            changes = np.reshape(moved, (2, -1)) - centre.objective
+            changes = np.where(np.isnan(changes), changes[::-1], changes)  # one side may be lost
             terms[i] = np.mean(changes**2, axis=0)
             moments.mean[i, 0] = self._problem.outcome(centre)[0]
         moments.std[:, 0] = np.where(np.isnan(moments.mean[:, 0]), np.nan, terms.sum(axis=1) ** 0.5)

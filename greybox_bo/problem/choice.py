@@ -124,6 +124,12 @@ def earlier_option(choice: Choice, part: Any) -> Any:
 
 
 def add_choice(model: Any, component: Any) -> ChoiceVar:
+    is_off = component.ctype is Disjunction and not component.active
+    if is_off and any(disjunct.active for disjunct in component.disjuncts):
+        raise ProblemError(
+            f"Disjunction '{component.name}' is deactivated, so a Choice would not switch its "
+            "disjuncts. Activate it, or pass the model as it was before any transformation."
+        )
     model.add_component(unique_component_name(model, "choice"), variable := ChoiceVar(component))
     return variable
 

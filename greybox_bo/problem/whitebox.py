@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.dae import DerivativeVar, Integral
 
 from greybox_bo.errors import ProblemError
 from greybox_bo.nlp.compiled import CompiledModel, Row
@@ -239,6 +240,12 @@ class WhiteBox:
             source = compiled.translator.sources[slot]
             if np.isnan(value) and not compiled.translator.is_free[slot]:
                 raise ProblemError(f"'{source.name}' is a constant without a value. Give it one.")
+        for part in [*compiled.variables.values(), *(n for n, _ in compiled.translator.named)]:
+            if getattr(part, "ctype", None) in (DerivativeVar, Integral):
+                raise ProblemError(
+                    f"'{part.name}' of Pyomo.DAE is not discretised. Apply dae.collocation or "
+                    "dae.finite_difference first."
+                )
         for variable in compiled.variables.values():
             if variable.model() is not self.model:
                 raise ProblemError(

@@ -81,10 +81,10 @@ def launchable(
         return [found, *arguments], env
     words, values = [], {}
     for i, argument in enumerate([found, *arguments]):
-        if re.search(r'["\r\n]', argument):
+        if re.search(r'["\r\n]|%\w+%', argument):  # `call` would expand the last once more
             raise SimulatorSetupError(
-                f"a batch file cannot be given {argument!r}, which holds a quotation mark or a "
-                "line break. Let it read that from inputs.json, or from a template."
+                f"a batch file cannot be given {argument!r}, which holds a quotation mark, a "
+                "line break or a %name%. Let it read that from inputs.json, or from a template."
             )
         if re.fullmatch(r"[\w.:+\-\\/]+", argument, re.ASCII) and i:
             words.append(argument)
