@@ -278,7 +278,7 @@ class Reference:
             m.route.add(disjunct.binary_indicator_var >= m.least[disjunct.name])
         self.solver = Highs()
         self.solver.config.load_solution, self.solver.config.mip_gap = False, 0
-        self.solver.highs_options = {"mip_feasibility_tolerance": 1e-8, "threads": 1}
+        self.solver.highs_options = {"mip_feasibility_tolerance": 1e-8}
 
     def cost(self, T: float, y: float, on: frozenset[str] = frozenset()) -> float:
         """The least with these disjuncts on; infinite if that is infeasible."""
@@ -287,8 +287,10 @@ class Reference:
         for name in m.least:
             m.least[name] = int(name in on)
         found = self.solver.solve(m)
-        if found.termination_condition != TerminationCondition.optimal:
+        if found.termination_condition == TerminationCondition.infeasible:
             return math.inf
+        if found.termination_condition != TerminationCondition.optimal:
+            raise RuntimeError(f"the reference ended with {found.termination_condition}")
         return self.generated.sign * found.best_feasible_objective
 
 

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import threading
 
 import numpy as np
 import pyomo.environ as pyo
@@ -105,6 +106,20 @@ def test_a_slack_may_act_through_an_external_function():
     m.spot.fix(0)
     found = problem(m, 1 + m.price(m.bought), [m.bought]).evaluate({"T": 0}, {"made": 6})
     assert (found["bought"], found.objective) == pytest.approx((5, 1), abs=1e-4)
+
+
+def test_the_users_own_solves_with_highs_may_ask_for_any_number_of_threads():
+    m, found = plant(), []
+    made = problem(m, m.bought + 2 * m.spot)
+
+    def in_turn():
+        for _ in range(2):
+            found.append(made.evaluate({"T": 0}, {"made": 5}).objective)
+            found.append(pyo.SolverFactory("appsi_highs").solve(m, options={"threads": 3}))
+
+    (user := threading.Thread(target=in_turn)).start()  # one in which HiGHS has not run yet
+    user.join()
+    assert found[::2] == [3, 3] and all(map(pyo.check_optimal_termination, found[1::2]))
 
 
 def many_periods(count, curvature):

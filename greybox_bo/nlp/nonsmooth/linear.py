@@ -1,18 +1,17 @@
 """Linear programs by HiGHS: the optimum of one region, and the regions in order of promise."""
 
 import math
-from collections.abc import Iterator
+import threading
+from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy.optimize import Bounds, LinearConstraint, linprog, milp
-from scipy.sparse import coo_array
 
 from greybox_bo.nlp.expressions import affine
 from greybox_bo.nlp.nonsmooth.program import Program, Region, contents
 
 TIGHT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
-INFEASIBLE = 2  # SciPy's status
-GAP = 1e-5  # of the scaled cost: a bound from the MILP is no more exact
+GAP, RELATIVE_GAP = 1e-5, 1e-7  # of the scaled cost: a bound from the MILP is no more exact
+WIDEST_RANGE = 1e-6  # of the largest cost coefficient: the least that is scaled to 1
 
 Terms = dict[int, float]  # by column
 
@@ -56,17 +55,35 @@ class _Matrix:
             terms, constant = self.terms(body)
             self.add_row(lower - constant, terms, upper - constant)
 
-    def vector(self, terms: Terms) -> np.ndarray:
-        vector = np.zeros(len(self.bounds))
-        vector[list(terms)] = list(terms.values())
-        return vector
+    def optimum(self, cost: Terms, binaries: Sequence[int] = ()) -> np.ndarray | None:
+        """The columns' values; None if there are no feasible ones."""
+        import highspy  # SciPy's own copy of HiGHS prints to standard output
 
-    def constraint(self) -> LinearConstraint:
-        entries = [(i, j, c) for i, (_, terms, _) in enumerate(self.rows) for j, c in terms.items()]
-        i, j, values = np.array(entries, dtype=float).reshape(-1, 3).T
-        places = i.astype(np.int32), j.astype(np.int32)
-        matrix = coo_array((values, places), shape=(len(self.rows), len(self.bounds)))
-        return LinearConstraint(matrix.tocsr(), *([row[k] for row in self.rows] for k in (0, 2)))
+        highs = highspy.Highs()
+        settings = {"mip_rel_gap": 0.0} if binaries else TIGHT
+        for name, value in ({"output_flag": False, "threads": 1} | settings).items():
+            highs.setOptionValue(name, value)
+        for column, (lower, upper) in enumerate(self.bounds):
+            highs.addVar(lower, upper)
+            highs.changeColCost(column, cost.get(column, 0.0))
+        for column in binaries:
+            highs.changeColIntegrality(column, highspy.HighsVarType.kInteger)
+        for lower, terms, upper in self.rows:
+            columns, values = np.array(list(terms), np.int32), np.array(list(terms.values()), float)
+            if (
+                highs.addRow(lower, upper, len(terms), columns, values)
+                == highspy.HighsStatus.kError
+            ):
+                raise NotSolved
+        # HiGHS keeps the number of threads that a thread first asks for, and refuses any other.
+        # In a thread of its own, this solve neither hinders the user's nor is hindered by them.
+        (apart := threading.Thread(target=highs.run)).start()
+        apart.join()
+        if (status := highs.getModelStatus()) == highspy.HighsModelStatus.kInfeasible:
+            return None
+        if status != highspy.HighsModelStatus.kOptimal:
+            raise NotSolved
+        return np.array(highs.getSolution().col_value) + 0.0  # never -0.0
 
 
 def _largest(terms: Terms) -> float:
@@ -77,21 +94,11 @@ def solve(program: Program) -> bool:
     """Set the variables of a program without kinks to its optimum. Is it feasible?"""
     matrix = _Matrix(program)
     matrix.add_rows_of(program)
-    cost, rows = matrix.terms(program.cost)[0], matrix.constraint()
-    A, has_lower, has_upper = rows.A.toarray(), np.isfinite(rows.lb), np.isfinite(rows.ub)
-    found = linprog(
-        matrix.vector(cost) / _largest(cost),
-        np.vstack([A[has_upper], -A[has_lower]]),
-        np.concatenate([rows.ub[has_upper], -rows.lb[has_lower]]),
-        bounds=matrix.bounds,
-        options=TIGHT,
-    )
-    if found.status == INFEASIBLE:
-        return False
-    if not found.success:
-        raise NotSolved
-    program.move_to((found.x + 0.0).tolist())  # never -0.0
-    return True
+    cost = matrix.terms(program.cost)[0]
+    size = _largest(cost)
+    if (found := matrix.optimum({column: c / size for column, c in cost.items()})) is not None:
+        program.move_to(found.tolist())
+    return found is not None
 
 
 def regions(program: Program) -> Iterator[tuple[Region, float]]:
@@ -108,24 +115,13 @@ def regions(program: Program) -> Iterator[tuple[Region, float]]:
 def _in_order(
     matrix: _Matrix, binaries: list[list[int]], cost: Terms, constant: float
 ) -> Iterator[tuple[Region, float]]:
-    size = min(map(abs, cost.values()), default=1.0)
-    size = max(size, _largest(cost) * 1e-6)
-    is_binary = matrix.vector({column: 1 for group in binaries for column in group})
-    while True:
-        found = milp(
-            matrix.vector(cost) / size,
-            integrality=is_binary,
-            bounds=Bounds(*np.transpose(matrix.bounds)),
-            constraints=matrix.constraint(),
-            options={"mip_rel_gap": 0},
-        )
-        if found.status == INFEASIBLE:
-            return
-        if not found.success:
-            raise NotSolved
-        region = tuple(int(found.x[group].argmax()) for group in binaries)
-        gap = GAP * (1 + abs(found.fun) / 100)
-        yield region, constant + size * (found.fun + gap)
+    size = max(min(map(abs, cost.values()), default=1.0), _largest(cost) * WIDEST_RANGE)
+    scaled = {column: c / size for column, c in cost.items()}
+    columns = [column for group in binaries for column in group]
+    while (found := matrix.optimum(scaled, columns)) is not None:
+        region = tuple(int(found[group].argmax()) for group in binaries)
+        least = sum(c * found[column] for column, c in scaled.items())
+        yield region, constant + size * (least + GAP + RELATIVE_GAP * abs(least))
         taken = {group[piece]: 1.0 for group, piece in zip(binaries, region, strict=True)}
         matrix.add_row(-math.inf, taken, len(taken) - 1)
 
