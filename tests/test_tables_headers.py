@@ -1,5 +1,6 @@
 """Headers, and the rows under them, in the forms that laboratories and their programs write."""
 
+import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from pyomo.environ import units as u
@@ -121,3 +122,12 @@ def test_infeasible_rows_are_counted_with_their_cause(told, caplog):
 def test_a_label_that_many_runs_share_marks_no_totals_row(told):
     trials = told("reflux,hold_time,pressure,titer", "total,90,12,4.5", "total,60,10,3.9")
     assert len(trials) == 2
+
+
+def test_a_heading_that_fits_two_variables_but_for_case_is_neither():
+    m = pyo.ConcreteModel()
+    m.Feed, m.FEED, m.loss = pyo.Var(bounds=(0, 9)), pyo.Var(bounds=(0, 9)), pyo.Var()
+    m.goal = pyo.Objective(expr=m.loss)
+    study = gbo.Study(gbo.Problem(m, [m.Feed, m.FEED], [m.loss]))
+    with pytest.raises(gbo.StudyError, match="no column for 'FEED'"):
+        study.tell_table(pd.DataFrame({"Feed": [1], "feed /kg": [2], "loss": [3]}))

@@ -72,7 +72,7 @@ def find_header(grids: list[Grid], problem: CompiledProblem, partial: bool) -> H
     notes = [note for note in {note_column(wanted), *NOTES} if _fold(note) not in taken]
     notes += [note_column(wanted)] * (note_column(wanted) not in notes)
     aliases = {alias: column(name) for alias, name in problem.aliases.items()}
-    names = _Names([*wanted, *own, *notes], dict(zip(wanted, wanted, strict=True)) | aliases)
+    names = _Names([*wanted, *own, *notes], aliases)
     complete, errors = [], []
     closest: tuple[int, Grid, Any, Sequence[Any]] = (0, grids[0], None, [])
     for grid in grids:
@@ -114,13 +114,10 @@ def find_header(grids: list[Grid], problem: CompiledProblem, partial: bool) -> H
 
 
 class _Names:
-    """`variables` has the column for each name of a variable, aliases too."""
-
-    def __init__(self, names: list[str], variables: dict[str, str]) -> None:
-        self._exact = set(names)
-        self._variables = {_fold(name): proper for name, proper in variables.items()} | variables
+    def __init__(self, names: list[str], aliases: dict[str, str]) -> None:
+        self._exact, self._aliases = {*names, *aliases}, aliases
         self._loose: dict[str, list[str]] = {}
-        for name in names:
+        for name in self._exact:
             self._loose.setdefault(_fold(name), []).append(name)
 
     def among(self, cells: Sequence[Any]) -> dict[str, list[Heading]]:
@@ -133,22 +130,18 @@ class _Names:
         for index, cell in enumerate(cells[:COLUMNS_SEARCHED]):
             if not isinstance(cell, str) or len(cell) > LONGEST_TITLE:
                 continue
-            for title, readings in _splits(cell.strip()):
+            for title, readings in _splits(text := cell.strip()):
                 exact = title in self._exact
                 if len(matches := [title] if exact else self._loose.get(_fold(title), [])) == 1:
-                    capitals = cell.isupper() and not exact
-                    found.setdefault(matches[0], []).extend(
+                    name, capitals = matches[0], cell.isupper() and not exact
+                    has_slash = text.removeprefix(title).lstrip().startswith("/")
+                    if has_slash and (name in OWN_COLUMNS or not units.is_a_unit(readings[0][0])):
+                        continue
+                    rank = otherwise if has_slash or name in self._aliases else found
+                    rank.setdefault(self._aliases.get(name, name), []).extend(
                         Heading(index, unit, exact, remark, capitals) for unit, remark in readings
                     )
                     break
-            else:
-                for title, readings in [*_splits(cell.strip()), *_after_a_slash(cell)]:
-                    if name := self._variables.get(title) or self._variables.get(_fold(title)):
-                        heading = Heading(
-                            index, readings[0][0], False, readings[0][1], cell.isupper()
-                        )
-                        otherwise.setdefault(name, []).append(heading)
-                        break
         return otherwise | found
 
 
@@ -164,13 +157,9 @@ def _splits(text: str) -> Iterator[tuple[str, list[tuple[str, str]]]]:
             pairs = [(last, first), (first, last)]
             if readings := [pair for pair in pairs if not _NO_MERE_REMARK.search(pair[1])]:
                 yield title, readings
-
-
-def _after_a_slash(text: str) -> Iterator[tuple[str, list[tuple[str, str]]]]:
-    """The same for the chemists' form, "rate / mol/s"."""
-    for slash in re.finditer("/", text):
+    for slash in re.finditer("/", text):  # the chemists' form, "rate / mol/s"
         unit = re.sub(r"^[\[(]([^()]*)[\])]$", r"\1", text[slash.end() :].strip())
-        if unit and units.is_a_unit(unit):
+        if unit:
             yield text[: slash.start()].strip(), [(unit, "")]
 
 

@@ -177,12 +177,9 @@ def _in_its_usual_case(text: str, model: Any, in_capitals: bool) -> str:
 
     Unless the whole heading is `in_capitals`, a unit that fits as it stands is left as it is.
     """
-    is_trade = any(re.search(spelling, text) for spelling in _TRADE_SPELLINGS)
-    if (
-        is_trade
-        or not text.isupper()
-        or len(parts := re.split(r"([A-Z]+)", text)) > 2 * MOST_SYMBOLS + 1
-    ):
+    if not text.isupper() or len(parts := re.split(r"([A-Z]+)", text)) > 2 * MOST_SYMBOLS + 1:
+        return text
+    if any(re.search(spelling, text) for spelling in _TRADE_SPELLINGS):
         return text
     fitting = {}
     choices = ([s for s in _USUAL_SYMBOLS.split() if s.upper() == part] or [part] for part in parts)
