@@ -267,6 +267,8 @@ def test_a_result_file_that_this_run_did_not_write_is_no_result(code, results, t
     program = with_old_results(tmp_path, code, results)
     if callable(results):
         os.utime(mesh := tmp_path / "case" / "mesh", (1e9, time.time()))
+        if mesh.stat().st_atime != 1e9:
+            pytest.skip("a time of access cannot be set here, as under Wine")
         if mesh.read_text() and mesh.stat().st_atime == 1e9:
             pytest.skip("this file system keeps no times of access")
     with pytest.raises(ChildProcessError, match="from before the run|holds no line"):
