@@ -129,7 +129,7 @@ def test_a_point_that_is_cut_off_again_and_again_is_given_up(timeout, status, tm
 def test_the_command_ends_a_hang_and_its_child_dies_with_it(tmp_path):
     hang = "marker.with_name(f'{os.getpid()}.pid').touch(); time.sleep(300)"
     process = command(tmp_path, hang, "--budget", "2", "--timeout", "1")
-    until(lambda: len(list(tmp_path.glob("*.pid"))) == 2)
+    until(lambda: len(list(tmp_path.glob("*.pid"))) == 2, patience=240)  # three Pythons start
     process.kill()
     assert "time limit of 1 s" in process.communicate(timeout=60)[1]
     until(lambda: not survivors(tmp_path))
