@@ -56,6 +56,12 @@ def evident_floor(node: Any) -> float:
     return floor
 
 
+def bounds_of(variable: Any) -> tuple[float, float]:
+    """Infinite where the Var has none."""
+    lower, upper = variable.bounds
+    return -math.inf if lower is None else lower, math.inf if upper is None else upper
+
+
 def extremes(expression: Any) -> tuple[float, float]:
     """A least and a greatest value, as the bounds of its variables imply."""
     try:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import pyomo.environ as pyo
 
 from greybox_bo.errors import ProblemError
-from greybox_bo.nlp.expressions import affine, extremes
+from greybox_bo.nlp.expressions import affine, bounds_of, extremes
 from greybox_bo.problem.routes import Option, Route, Routes
 from greybox_bo.problem.sensitivity import Differentiator
 from greybox_bo.problem.stand_ins import free_variables
@@ -46,7 +46,7 @@ def uses_of(routes: Routes, objectives: list[Any]) -> dict[int, list[Use]]:
 
 def nearest_within(variable: Any, wanted: float) -> float:
     """The value within its bounds that is nearest to the one wanted."""
-    lower, upper = _bounds(variable)
+    lower, upper = bounds_of(variable)
     return float(min(max(wanted, lower), upper))
 
 
@@ -64,7 +64,7 @@ def held_value(variable: Any, uses: list[Use], routes: Routes, unless: list[Opti
     ranges = [_as_range(variable, use) for use in uses]
     found = [*routes.sample, *(routes.find([use.option], unless) for use in uses)]
     for route in dict.fromkeys(r for r in found if r is not None and r.isdisjoint(unless)):
-        lower, upper = _bounds(variable)
+        lower, upper = bounds_of(variable)
         pulls: dict[int, Use] = {}  # by direction
         for use, slope, allowed in zip(uses, slopes, ranges, strict=True):
             if use.option is not None and use.option not in route:
@@ -91,11 +91,6 @@ def held_value(variable: Any, uses: list[Use], routes: Routes, unless: list[Opti
             *(variable.name, value, doubt.component.name),
         )
     return value
-
-
-def _bounds(variable: Any) -> tuple[float, float]:
-    lower, upper = variable.bounds
-    return -math.inf if lower is None else lower, math.inf if upper is None else upper
 
 
 def _as_range(variable: Any, use: Use) -> tuple[float, float] | None:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from greybox_bo.errors import ProblemError
+from greybox_bo.nlp.expressions import bounds_of
 from greybox_bo.problem.choice import options_of
 from greybox_bo.problem.units import UnitMismatch
 from greybox_bo.tables import digits, numerals, units
@@ -201,8 +202,7 @@ def _within_bounds(column: _Column, numeral: Numeral, unit: units.Conversion) ->
     """An ambiguous decision, narrowed to the readings that its bounds allow."""
     if not column.is_decision or not numeral.is_ambiguous or numeral.percent:
         return numeral
-    lower, upper = column.variable.bounds
-    lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
+    lower, upper = bounds_of(column.variable)
     readings = {
         mark: value
         for mark, value in numeral.readings.items()

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from greybox_bo.nlp.expressions import bounds_of
 from greybox_bo.problem.units import UnitMismatch, factor_and_offset, parsed, pint_unit, unit_of
 from greybox_bo.tables.grid import shown
 from greybox_bo.tables.numerals import plain
@@ -57,7 +58,7 @@ def conversion(stated: str, variable: Any, in_capitals: bool = False) -> Convers
     if not text or stated == unit_of(variable):
         return Conversion(unit=text)
     if variable.get_units() is None:
-        if _PERCENT.fullmatch(text) and not 1 < _bounds(variable)[1] < math.inf:
+        if _PERCENT.fullmatch(text) and not 1 < bounds_of(variable)[1] < math.inf:
             raise UnitMismatch(
                 f"the model gives '{variable.name}' no unit, so it may be a fraction or a "
                 "percentage. Declare it with units=pyo.units.dimensionless to have % converted, "
@@ -96,7 +97,7 @@ def percent_factor(column: Conversion, variable: Any) -> float:
         return column.factor
     if variable.get_units() is not None:
         return conversion("%", variable).factor
-    if column.unchecked or 1 < _bounds(variable)[1] < math.inf:
+    if column.unchecked or 1 < bounds_of(variable)[1] < math.inf:
         raise UnitMismatch(
             f"it is a percentage, and the model gives '{variable.name}' no unit. "
             "Write the plain number."
@@ -106,7 +107,7 @@ def percent_factor(column: Conversion, variable: Any) -> float:
 
 def check(column: Conversion, variable: Any, values: np.ndarray, where: str) -> None:
     """Hold converted values against the bounds, where the units alone leave a doubt."""
-    lower, upper = _bounds(variable)
+    lower, upper = bounds_of(variable)
     values = values[~np.isnan(values)]
     slack = 0.01 * (upper - lower) if math.isfinite(upper - lower) else 0.0
 
@@ -129,11 +130,6 @@ def check(column: Conversion, variable: Any, values: np.ndarray, where: str) -> 
                 "If they are differences, state the unit as delta_degC or delta_degF."
             )
         logger.warning("%s: %s is read as a temperature, not as a difference", where, unit)
-
-
-def _bounds(variable: Any) -> tuple[float, float]:
-    lower, upper = variable.bounds
-    return -math.inf if lower is None else lower, math.inf if upper is None else upper
 
 
 def _spelling(text: str) -> str:

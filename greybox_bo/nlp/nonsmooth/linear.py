@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from greybox_bo.nlp.expressions import affine
+from greybox_bo.nlp.expressions import affine, bounds_of
 from greybox_bo.nlp.nonsmooth.program import Program, Region, contents
 
 TIGHT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
@@ -32,9 +32,7 @@ class _Matrix:
         self.columns: dict[int, tuple[int, float]] = {}  # by a Var's id: its column and its unit
         self.rows: list[tuple[float, Terms, float]] = []
         for variable in program.variables:
-            lower, upper = variable.bounds
-            bounds = -math.inf if lower is None else lower, math.inf if upper is None else upper
-            self.columns[id(variable)] = self.new_column(*bounds), 1.0
+            self.columns[id(variable)] = self.new_column(*bounds_of(variable)), 1.0
 
     def new_column(self, lower: float, upper: float) -> int:
         self.bounds.append((lower, upper))

@@ -9,7 +9,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr.visitor import identify_variables
 
-from greybox_bo.nlp.expressions import affine
+from greybox_bo.nlp.expressions import affine, bounds_of
 from greybox_bo.nlp.nonsmooth.program import Program, Row, is_number, value_of
 from greybox_bo.nlp.solver import GreyboxIpopt
 
@@ -106,10 +106,7 @@ def _bends_upwards(program: Program, one: list[float], other: list[float]) -> bo
 
 def _box_and_rows(program: Program) -> tuple[Box, list[Row]]:
     """A row in one variable becomes its bounds: IPOPT needs room inside rows, but not bounds."""
-    box = {
-        id(v): (-math.inf if v.lb is None else v.lb, math.inf if v.ub is None else v.ub)
-        for v in program.variables
-    }
+    box = {id(variable): bounds_of(variable) for variable in program.variables}
     rows = []
     for row in program.rows:
         form = affine(row.body)
