@@ -184,18 +184,25 @@ def process_with(root: Path) -> Iterator[ProcessPoolExecutor]:
         yield process
 
 
-def compare(name: str, commit: str, seeds: int, budget: int) -> dict[str, list[Run]]:
-    """The two versions take turns, seed by seed, so that a busy machine slows both."""
-    runs: dict[str, list[Run]] = {"then": [], "now": []}
+@contextmanager
+def then_and_now(commit: str) -> Iterator[tuple[ProcessPoolExecutor, ProcessPoolExecutor]]:
+    """A process with that commit's greybox_bo, and one with today's."""
     with tempfile.TemporaryDirectory() as folder:
         with tarfile.open(fileobj=io.BytesIO(git("archive", commit, "greybox_bo"))) as archive:
             archive.extractall(folder, filter="data")
         with process_with(Path(folder).resolve()) as then, process_with(ROOT) as now:
-            if name in PUBLISHED:
-                then.submit(lend_solver_names).result()
-            for seed in range(seeds):
-                for version, process in (("then", then), ("now", now)):
-                    runs[version].append(process.submit(run_seed, name, seed, budget).result())
+            yield then, now
+
+
+def compare(name: str, commit: str, seeds: int, budget: int) -> dict[str, list[Run]]:
+    """The two versions take turns, seed by seed, so that a busy machine slows both."""
+    runs: dict[str, list[Run]] = {"then": [], "now": []}
+    with then_and_now(commit) as (then, now):
+        if name in PUBLISHED:
+            then.submit(lend_solver_names).result()
+        for seed in range(seeds):
+            for version, process in (("then", then), ("now", now)):
+                runs[version].append(process.submit(run_seed, name, seed, budget).result())
     return runs
 
 
