@@ -190,8 +190,8 @@ def answers(study: gbo.Study) -> list[Any]:
     if not study.trials[0].objectives:
         found += [study.remaining_gain(), asdict(study.recommend())]
     model = study.acquisition_model()
-    found.append([model.find_component(x.name).value for x in study.problem.decisions])
-    return found
+    variables = model.component_data_objects(pyo.Var, descend_into=False)
+    return [*found, [[variable.value, *variable.bounds] for variable in variables]]
 
 
 def leaves(tree: Any) -> Iterator[Any]:

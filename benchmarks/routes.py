@@ -15,7 +15,7 @@ import greybox_bo as gbo
 from benchmarks import harness
 from benchmarks.problems import CASES
 from greybox_bo.acquisition.external import IPOPT_OPTIONS, add_scaling
-from greybox_bo.nlp.compiled import CompiledModel
+from greybox_bo.nlp.translation.compiled import CompiledModel
 
 SOLVERS = ("greybox_ipopt", "cyipopt")
 SETTINGS = {"defaults": {"max_iter": 150, "sb": "yes"}, "scaled": IPOPT_OPTIONS}

@@ -9,7 +9,7 @@ import pytest
 
 from greybox_bo.idaes import use_as_default_solver
 from greybox_bo.nlp import ipopt
-from greybox_bo.nlp.solver import GreyboxIpopt
+from greybox_bo.nlp.solver.greybox_ipopt import GreyboxIpopt
 
 records = {}
 solves = []  # IPOPT's iterations in each of our solves since the last report

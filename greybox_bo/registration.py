@@ -23,7 +23,7 @@ def _announce(module: ModuleType) -> None:
 
 
 def _solver(**settings: Any) -> Any:
-    from greybox_bo.nlp.solver import GreyboxIpopt  # which registers the class itself
+    from greybox_bo.nlp.solver.greybox_ipopt import GreyboxIpopt  # it registers itself
 
     return GreyboxIpopt(**settings)
 

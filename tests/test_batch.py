@@ -2,7 +2,7 @@ import casadi as ca
 import numpy as np
 import pytest
 
-from greybox_bo.nlp.batch import MANY, BatchFunction
+from greybox_bo.nlp.translation.batch import MANY, BatchFunction
 
 
 def smooth(a, b):

@@ -10,7 +10,7 @@ from models import reactor_model, run_reactor, told
 from scipy.optimize import approx_fprime
 
 import greybox_bo as gbo
-from greybox_bo.nlp.reduced import ReducedNlp
+from greybox_bo.nlp.equations.reduced import ReducedNlp
 from greybox_bo.nlp.warp import Warp
 from greybox_bo.problem.problem import compiled
 from greybox_bo.study.study import session_of

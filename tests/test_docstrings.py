@@ -11,7 +11,7 @@ from importlib import import_module
 import pytest
 
 import flowsheets
-from greybox_bo.nlp.solver import GreyboxIpopt
+from greybox_bo.nlp.solver.greybox_ipopt import GreyboxIpopt
 
 OURS = ("greybox_bo", "flowsheets")
 NEED_AN_EXAMPLE = """BOIS BlackBox Choice Decision ExternalProgram GaussianProcess Intermediate

@@ -10,7 +10,7 @@ from idaes.core import FlowsheetBlock
 from idaes.models.properties.activity_coeff_models.BTX_activity_coeff_VLE import BTXParameterBlock
 from test_solver import hs71
 
-from greybox_bo.nlp import solver
+from greybox_bo.nlp.solver import greybox_ipopt as solver
 
 NAME = "greybox_ipopt"
 

@@ -13,7 +13,8 @@ from greybox_bo.acquisition.methods import METHODS
 from greybox_bo.cli import arguments
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["nlp", "gp", "problem", "acquisition", "tables", "simulators", "study", "report", "cli"]
+LAYERS = ["nlp", "gp", "problem", "tables", "store", "intake", "acquisition", "simulators"]
+LAYERS += ["run", "study", "report", "cli"]
 
 
 def modules(folder):
@@ -100,7 +101,7 @@ def test_no_files_import_each_other_in_a_circle(ours):
 
 
 def test_no_module_reads_the_underscore_names_of_another_package(ours):
-    pyomos_own = ("greybox_bo.problem.cloning", "_data")
+    pyomos_own = ("greybox_bo.problem.rewrite.cloning", "_data")
     assert foreign_underscores(ours) == [pyomos_own]
 
 

@@ -12,7 +12,7 @@ import pytest
 from models import reactor, reactor_model, run_reactor, told
 
 import greybox_bo as gbo
-from greybox_bo.study import database
+from greybox_bo.store import database
 
 X, Y = {"T": 350.0, "tau": 10.0}, {"conversion": 0.8}
 POINTS = [(330, 3), (350, 18), (370, 8), (395, 12)]

@@ -14,7 +14,7 @@ from pyomo.environ import units as u
 
 import greybox_bo as gbo
 from benchmarks import crashes
-from greybox_bo.study import storage
+from greybox_bo.store import file_format
 
 TESTS = Path(__file__).parent
 
@@ -173,7 +173,7 @@ def test_a_migration_that_fails_leaves_the_old_file(v1, monkeypatch):
 
     before = v1.read_bytes()
     with monkeypatch.context() as patch:
-        patch.setattr(storage, "append", disk_full)  # by then the old table has been dropped
+        patch.setattr(file_format, "append", disk_full)  # by then the old table has been dropped
         with pytest.raises(gbo.StorageError, match="disk is full"):
             gbo.Study(reactor(), storage=v1)
     assert v1.read_bytes() == before
@@ -183,8 +183,8 @@ def test_a_migration_that_fails_leaves_the_old_file(v1, monkeypatch):
 def test_a_process_that_dies_in_a_migration_leaves_the_old_file(v1):
     script = (
         "import os, sys, greybox_bo as gbo, models\n"
-        "from greybox_bo.study import storage\n"
-        "storage.append = lambda *_: os._exit(9)\n"
+        "from greybox_bo.store import file_format\n"
+        "file_format.append = lambda *_: os._exit(9)\n"
         "gbo.Study(models.reactor(), storage=sys.argv[1])"
     )
     rows = sql(v1, "SELECT * FROM trials")

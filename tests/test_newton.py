@@ -4,7 +4,7 @@ import pyomo.environ as pyo
 from models import told
 
 import greybox_bo as gbo
-from greybox_bo.nlp import newton
+from greybox_bo.nlp.equations import newton
 
 
 def test_points_solved_in_parts_each_get_their_own_root(monkeypatch):

@@ -26,7 +26,7 @@ import greybox_bo as gbo
 from benchmarks.routes import moved_aside, solved
 from flowsheets import photobioreactor, reactor_flash
 from greybox_bo.acquisition.external import IPOPT_OPTIONS, add_scaling
-from greybox_bo.nlp.compiled import CompiledModel
+from greybox_bo.nlp.translation.compiled import CompiledModel
 
 HERE = Path(__file__).parent
 HEADERS = Path("/usr/include/ampl-netlib-solvers")

@@ -19,8 +19,8 @@ from distributed import Client, LocalCluster
 from models import reactor, run_reactor
 
 import greybox_bo as gbo
+from greybox_bo.run.workers import Workers
 from greybox_bo.simulators import cluster as dask_side
-from greybox_bo.study.executors import Workers
 from greybox_bo.study.study import session_of
 
 client = processes.client  # a fixture

@@ -16,7 +16,8 @@ from pyomo.network import Arc, Port
 from scipy.sparse import coo_matrix
 
 import greybox_bo as gbo
-from greybox_bo.nlp import full_space, solver
+from greybox_bo.nlp.solver import full_space
+from greybox_bo.nlp.solver import greybox_ipopt as solver
 
 Ending = pyo.TerminationCondition
 

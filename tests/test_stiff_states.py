@@ -7,11 +7,11 @@ import pytest
 from models import told
 
 import greybox_bo as gbo
-from greybox_bo.nlp import continuation
-from greybox_bo.nlp.compiled import CompiledModel
-from greybox_bo.nlp.newton import WALKING, Attempt
-from greybox_bo.nlp.square import SquareSystem
-from greybox_bo.nlp.structure import solve_order
+from greybox_bo.nlp.equations import continuation
+from greybox_bo.nlp.equations.newton import WALKING, Attempt
+from greybox_bo.nlp.equations.square import SquareSystem
+from greybox_bo.nlp.equations.structure import solve_order
+from greybox_bo.nlp.translation.compiled import CompiledModel
 
 RATE = 500  # Newton's method gains about 1 of this in an iteration
 NEAR_ZERO = [[0.0], [0.01], [0.03]]

@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 
 import greybox_bo as gbo
 from greybox_bo.problem.problem import compiled
-from greybox_bo.study.database import Database
-from greybox_bo.study.records import Record
+from greybox_bo.store.database import Database
+from greybox_bo.store.records import Record
 from greybox_bo.study.study import session_of
 from greybox_bo.study.trial import export_table
 from greybox_bo.tables import writing
@@ -40,7 +40,7 @@ def study(problem):
 
 
 def add_pending(study, x):
-    with session_of(study).logbook.writing() as draft:
+    with session_of(study).store.writing() as draft:
         draft.put(Record(len(draft.trials), "pending", x), "ask")
 
 

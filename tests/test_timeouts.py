@@ -15,7 +15,7 @@ from processes import survivors, until
 from test_run import command
 
 import greybox_bo as gbo
-from greybox_bo.study import owners
+from greybox_bo.run import owners
 from greybox_bo.study.study import session_of
 
 client, where = processes.client, processes.where  # fixtures

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from greybox_bo.problem.domain import Domain
+from greybox_bo.problem.whitebox.domain import Domain
 
 ON_FACES = 0.25  # share of the candidates with some decisions at a bound
 NEAR_BEST = 0.25  # share scattered around the best observations

@@ -6,8 +6,8 @@ from scipy.special import stdtrit
 from greybox_bo.acquisition import schedule
 from greybox_bo.acquisition.data import Evidence
 from greybox_bo.errors import SearchExhausted, StudyError
-from greybox_bo.problem.compiled import CompiledProblem
-from greybox_bo.problem.limits import Limit
+from greybox_bo.problem.whitebox.limits import Limit
+from greybox_bo.problem.whitebox.plant import CompiledProblem
 
 REACH_PER_RUN = 0.05  # on the unit box
 FRACTION = (0, 1)

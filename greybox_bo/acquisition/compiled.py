@@ -8,13 +8,13 @@ import numpy as np
 from greybox_bo.acquisition.data import Evidence, Surrogates
 from greybox_bo.acquisition.model import AcquisitionModel
 from greybox_bo.errors import ProblemError
-from greybox_bo.nlp import feasible_path
-from greybox_bo.nlp.compiled import CompiledModel, row_bounds
-from greybox_bo.nlp.continuation import solve_or_walk
-from greybox_bo.nlp.reduced import ReducedModel
-from greybox_bo.nlp.square import SquareSystem, starting_values
-from greybox_bo.nlp.structure import solve_order
-from greybox_bo.problem.domain import Domain
+from greybox_bo.nlp.equations.continuation import solve_or_walk
+from greybox_bo.nlp.equations.reduced import ReducedModel
+from greybox_bo.nlp.equations.square import SquareSystem, starting_values
+from greybox_bo.nlp.equations.structure import solve_order
+from greybox_bo.nlp.solver import feasible_path
+from greybox_bo.nlp.translation.compiled import CompiledModel, row_bounds
+from greybox_bo.problem.whitebox.domain import Domain
 
 VALUES_AT_ONCE = 4_000_000  # points times slots, which bounds the memory
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from greybox_bo.gp.process import GaussianProcess
-from greybox_bo.problem.compiled import CompiledProblem
-from greybox_bo.problem.limits import Limit
-from greybox_bo.problem.whitebox import Solution, WhiteBox
+from greybox_bo.problem.whitebox.equations import Solution, WhiteBox
+from greybox_bo.problem.whitebox.limits import Limit
+from greybox_bo.problem.whitebox.plant import CompiledProblem
 
 # Keys of the GPs that model no intermediate.
 OBJECTIVE, SUCCESS = "(objective)", "(success)"  # a black box's name may follow the latter

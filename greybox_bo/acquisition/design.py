@@ -8,12 +8,12 @@ from greybox_bo.acquisition import schedule
 from greybox_bo.acquisition.data import Evidence
 from greybox_bo.acquisition.method import Method
 from greybox_bo.errors import ProblemError, SearchExhausted
-from greybox_bo.nlp.continuation import solve_or_walk
-from greybox_bo.problem.compiled import CompiledProblem
+from greybox_bo.nlp.equations.continuation import solve_or_walk
 from greybox_bo.problem.diagnosis import listing
-from greybox_bo.problem.domain import Domain
 from greybox_bo.problem.presence import EVERYWHERE
-from greybox_bo.problem.whitebox import WhiteBox
+from greybox_bo.problem.whitebox.domain import Domain
+from greybox_bo.problem.whitebox.equations import WhiteBox
+from greybox_bo.problem.whitebox.plant import CompiledProblem
 
 FEWEST_OBSERVED = 2  # before the first step
 LARGEST_LISTED = 50_000  # points of a grid that is searched in full when need be

@@ -13,10 +13,10 @@ from pyomo.common.log import LoggingIntercept
 from greybox_bo.acquisition.compiled import CompiledAcquisition
 from greybox_bo.errors import SolverError
 from greybox_bo.gp.embedding import Form
-from greybox_bo.nlp.compiled import CompiledModel
-from greybox_bo.nlp.edges import is_at_edge
-from greybox_bo.nlp.full_space import FullSpaceNlp
-from greybox_bo.nlp.solver import GreyboxIpopt
+from greybox_bo.nlp.solver.full_space import FullSpaceNlp
+from greybox_bo.nlp.solver.greybox_ipopt import GreyboxIpopt
+from greybox_bo.nlp.translation.compiled import CompiledModel
+from greybox_bo.nlp.translation.edges import is_at_edge
 
 logger = logging.getLogger(__name__)
 

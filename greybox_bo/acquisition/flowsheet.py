@@ -9,7 +9,7 @@ from greybox_bo.acquisition import bois
 from greybox_bo.acquisition.compiled import CompiledAcquisition
 from greybox_bo.acquisition.data import Evidence, Surrogates
 from greybox_bo.acquisition.model import AcquisitionModel
-from greybox_bo.problem.compiled import CompiledProblem
+from greybox_bo.problem.whitebox.plant import CompiledProblem
 
 
 class Predicted(NamedTuple):

@@ -14,8 +14,8 @@ from greybox_bo.acquisition import candidates
 from greybox_bo.acquisition.data import SUCCESS, Evidence, Surrogates
 from greybox_bo.acquisition.flowsheet import PredictedFlowsheet
 from greybox_bo.acquisition.model import LIKELY_SUCCESS
-from greybox_bo.problem.compiled import CompiledProblem
-from greybox_bo.problem.domain import Domain
+from greybox_bo.problem.whitebox.domain import Domain
+from greybox_bo.problem.whitebox.plant import CompiledProblem
 
 CANDIDATES, GENERATIONS, OFFSPRING = 400, 2, 150
 BEYOND_NADIR = 0.1  # of the front's extent: how far beyond its worst values volume still counts

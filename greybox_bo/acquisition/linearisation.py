@@ -9,8 +9,8 @@ from pyomo.core.expr.numvalue import is_potentially_variable
 
 from greybox_bo.acquisition.model import AcquisitionModel
 from greybox_bo.errors import SolverError
+from greybox_bo.nlp.gradients import Differentiator, Gradient
 from greybox_bo.nlp.maps import ExternalCall, ExternalGradient, MapGreyBox, argument_bounds
-from greybox_bo.problem.sensitivity import Differentiator, Gradient
 
 STD_FLOOR = 1e-20  # keeps the root smooth where no intermediate matters
 

@@ -12,8 +12,8 @@ from scipy.special import ndtri
 from greybox_bo.acquisition.linearisation import STD_FLOOR
 from greybox_bo.acquisition.method import Method
 from greybox_bo.acquisition.model import AcquisitionModel
+from greybox_bo.nlp.equations.structure import needed_for
 from greybox_bo.nlp.expressions import substitution
-from greybox_bo.nlp.structure import needed_for
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,9 +8,9 @@ from pyomo.common.modeling import unique_component_name
 
 from greybox_bo.acquisition.data import Surrogates, success_inputs
 from greybox_bo.gp.embedding import Embedding, Form
-from greybox_bo.problem.compiled import CompiledProblem
-from greybox_bo.problem.logic import equals
 from greybox_bo.problem.presence import EVERYWHERE
+from greybox_bo.problem.rewrite.gdp.logic import equals
+from greybox_bo.problem.whitebox.plant import CompiledProblem
 
 LIKELY_SUCCESS = 0.4  # on the scale from -1 (fails) to +1 (works)
 BEND = 2.0

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 from greybox_bo.acquisition.compiled import CompiledAcquisition, Origin
 from greybox_bo.nlp import ipopt
-from greybox_bo.nlp.reduced import ReducedNlp
+from greybox_bo.nlp.equations.reduced import ReducedNlp
 from greybox_bo.nlp.warp import Warp
 
 logger = logging.getLogger(__name__)

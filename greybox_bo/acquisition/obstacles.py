@@ -9,9 +9,9 @@ from greybox_bo.acquisition.data import Evidence
 from greybox_bo.acquisition.method import Method
 from greybox_bo.acquisition.surrogates import Fitter
 from greybox_bo.gp.process import mean_and_variance
-from greybox_bo.nlp.continuation import solve_or_walk
-from greybox_bo.problem.compiled import CompiledProblem
-from greybox_bo.problem.feasibility import no_solution, tally
+from greybox_bo.nlp.equations.continuation import solve_or_walk
+from greybox_bo.problem.whitebox.feasibility import no_solution, tally
+from greybox_bo.problem.whitebox.plant import CompiledProblem
 
 logger = logging.getLogger(__name__)
 

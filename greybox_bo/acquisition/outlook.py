@@ -13,9 +13,9 @@ from greybox_bo.acquisition.multistart import Solved
 from greybox_bo.acquisition.plausible import PlausibleModel
 from greybox_bo.acquisition.watching import MOST_WATCHED, watched_limits
 from greybox_bo.errors import StudyError
-from greybox_bo.problem.compiled import CompiledProblem
-from greybox_bo.problem.domain import Domain
-from greybox_bo.problem.whitebox import Solution
+from greybox_bo.problem.whitebox.domain import Domain
+from greybox_bo.problem.whitebox.equations import Solution
+from greybox_bo.problem.whitebox.plant import CompiledProblem
 
 PLAUSIBLE = 2.0  # deviations, once there are many observations
 CONFIDENCE = 0.95  # with which a recommendation keeps each uncertain limit, if there is no caution

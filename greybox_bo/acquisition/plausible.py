@@ -8,8 +8,8 @@ from greybox_bo.acquisition.data import Evidence, Surrogates
 from greybox_bo.acquisition.linearisation import STD_FLOOR, Linearisation, require_limits
 from greybox_bo.acquisition.model import AcquisitionModel
 from greybox_bo.acquisition.multistart import Multistart, Solved
-from greybox_bo.problem.compiled import CompiledProblem
-from greybox_bo.problem.domain import Domain
+from greybox_bo.problem.whitebox.domain import Domain
+from greybox_bo.problem.whitebox.plant import CompiledProblem
 
 STARTS = 3
 SPAN = 4.0  # of each entry of u, so that the ball's edge, |u| = 1, is well inside the bounds

@@ -15,8 +15,8 @@ from greybox_bo.acquisition.model import AcquisitionModel
 from greybox_bo.acquisition.surrogates import Fitter, unmeasured
 from greybox_bo.acquisition.watching import broken_bounds
 from greybox_bo.errors import StudyError
-from greybox_bo.problem.compiled import CompiledProblem
-from greybox_bo.problem.whitebox import Solution
+from greybox_bo.problem.whitebox.equations import Solution
+from greybox_bo.problem.whitebox.plant import CompiledProblem
 
 
 @dataclass

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from greybox_bo.acquisition.data import Evidence
-from greybox_bo.problem.domain import Domain
+from greybox_bo.problem.whitebox.domain import Domain
 
 KAPPA = 1.0  # of an exploring step
 MARGIN, GIVEN_KAPPA_MARGIN = 0.5, 1.0  # standard deviations

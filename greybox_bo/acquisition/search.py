@@ -25,7 +25,7 @@ from greybox_bo.acquisition.surrogates import Fitter, declares_noise
 from greybox_bo.acquisition.watching import MOST_WATCHED, watched_limits
 from greybox_bo.errors import StudyError
 from greybox_bo.gp.embedding import Form
-from greybox_bo.problem.compiled import CompiledProblem
+from greybox_bo.problem.whitebox.plant import CompiledProblem
 
 logger = logging.getLogger(__name__)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from greybox_bo.acquisition.data import TrainingSet
 from greybox_bo.problem.declaration import Intermediate
-from greybox_bo.problem.whitebox import NOISE_REACH
+from greybox_bo.problem.whitebox.equations import NOISE_REACH
 
 FAR = 0.5  # of the size of the bound, or of the readings within it
 FURTHER = 5.0  # times as far beyond as the other readings go

@@ -16,8 +16,8 @@ from greybox_bo.acquisition.data import (
 from greybox_bo.acquisition.method import Method
 from greybox_bo.gp.data import Noise
 from greybox_bo.gp.process import GaussianProcess, ProcessWithPrior
-from greybox_bo.problem.compiled import CompiledProblem
 from greybox_bo.problem.presence import EVERYWHERE
+from greybox_bo.problem.whitebox.plant import CompiledProblem
 
 
 def declares_noise(problem: CompiledProblem) -> bool:

@@ -20,11 +20,11 @@ from greybox_bo.acquisition.search import Search
 from greybox_bo.acquisition.surrogates import Fitter, declares_noise
 from greybox_bo.acquisition.watching import MOST_WATCHED, watched_limits
 from greybox_bo.errors import SearchExhausted, StudyError
-from greybox_bo.problem import agreement
-from greybox_bo.problem.compiled import CompiledProblem
-from greybox_bo.problem.feasibility import judged
-from greybox_bo.problem.scope import CompiledBlackBox
-from greybox_bo.problem.whitebox import Solution
+from greybox_bo.problem.whitebox import agreement
+from greybox_bo.problem.whitebox.equations import Solution
+from greybox_bo.problem.whitebox.feasibility import judged
+from greybox_bo.problem.whitebox.plant import CompiledProblem
+from greybox_bo.problem.whitebox.scope import CompiledBlackBox
 
 MOST_REPEATS = 3  # runs of one unit for one point, to close a recycle that noise may keep open
 DESIGN_TRIES = 8  # points, before a flowsheet that the GPs leave unsolved is solved without them

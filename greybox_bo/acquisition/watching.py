@@ -8,7 +8,7 @@ from scipy.special import chdtrc
 from greybox_bo.acquisition.caution import guarded_limits
 from greybox_bo.acquisition.data import Evidence, Surrogates
 from greybox_bo.acquisition.slips import slips
-from greybox_bo.problem.compiled import CompiledProblem
+from greybox_bo.problem.whitebox.plant import CompiledProblem
 
 MOST_WATCHED = 20
 BY_CHANCE = 1e-4  # the probability below which noise does not explain the readings beyond a bound

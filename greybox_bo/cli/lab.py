@@ -66,7 +66,7 @@ def tell(arguments: argparse.Namespace) -> int:
                 compiled(problem), arguments.table, **{n: vars(arguments)[n] for n in names}
             )
             session = session_of(studies.open_or_create(problem, arguments))
-            before = session.logbook.read()
+            before = session.store.read()
             trials = session.tell_rows(rows, arguments.amend)
         except GreyboxError as error:
             raise GreyboxError(f"{error} Nothing was recorded.") from None
@@ -129,7 +129,7 @@ def _correcting(arguments: argparse.Namespace) -> Iterator[Study]:
     """Prints what the block has changed, and where the study stands then."""
     with output.stdout_to_stderr():
         session = session_of(study := studies.open_existing(arguments))
-        since = len(session.logbook.read().corrections)
+        since = len(session.store.read().corrections)
         yield study
         with session.working() as state:
             changes = output.section("Corrected", output.corrections(state, since))

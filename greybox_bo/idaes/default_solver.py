@@ -11,7 +11,7 @@ from pyomo.common import Executable
 from pyomo.solvers.plugins.solvers.IPOPT import IPOPT
 
 from greybox_bo.idaes import watertap
-from greybox_bo.nlp.solver import NAME, GreyboxIpopt
+from greybox_bo.nlp.solver.greybox_ipopt import NAME, GreyboxIpopt
 
 
 def use_as_default_solver() -> ExitStack:

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from greybox_bo.nlp import scaling
-from greybox_bo.nlp.full_space import FullSpaceNlp
-from greybox_bo.nlp.solver import GreyboxIpopt
+from greybox_bo.nlp.solver import scaling
+from greybox_bo.nlp.solver.full_space import FullSpaceNlp
+from greybox_bo.nlp.solver.greybox_ipopt import GreyboxIpopt
 
 NAME = "ipopt-watertap"
 DEFAULTS = {

@@ -4,8 +4,8 @@ from collections.abc import Iterable
 from typing import Any
 
 from greybox_bo.errors import ProblemError
-from greybox_bo.nlp.compiled import CompiledModel, Row
-from greybox_bo.nlp.structure import EquationBlock, incidence
+from greybox_bo.nlp.equations.structure import EquationBlock, incidence
+from greybox_bo.nlp.translation.compiled import CompiledModel, Row
 
 MOST_NAMES = 8
 

@@ -9,15 +9,16 @@ import cloudpickle
 import pyomo.environ as pyo
 
 from greybox_bo.errors import ProblemError, UnsupportedModelError, WhiteBoxError
-from greybox_bo.problem import black_box, checks, declaration, feasibility
-from greybox_bo.problem.cloning import quiet_clone
-from greybox_bo.problem.compiled import CompiledProblem
+from greybox_bo.problem import black_box, checks, declaration
 from greybox_bo.problem.diagnosis import listing
 from greybox_bo.problem.objectives import checked_objectives
-from greybox_bo.problem.preparation import prepared
-from greybox_bo.problem.routes import INSIDE
-from greybox_bo.problem.scope import numbers
-from greybox_bo.problem.whitebox import Solution
+from greybox_bo.problem.rewrite.cloning import quiet_clone
+from greybox_bo.problem.rewrite.gdp.routes import INSIDE
+from greybox_bo.problem.rewrite.preparation import prepared
+from greybox_bo.problem.whitebox import feasibility
+from greybox_bo.problem.whitebox.equations import Solution
+from greybox_bo.problem.whitebox.plant import CompiledProblem
+from greybox_bo.problem.whitebox.scope import numbers
 
 
 @dataclass(frozen=True)

@@ -13,11 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from greybox_bo.acquisition.data import TrainingSet
-from greybox_bo.problem import agreement
-from greybox_bo.problem.compiled import CompiledProblem
-from greybox_bo.problem.feasibility import MOST_EXCUSED, judged
-from greybox_bo.problem.whitebox import Solution
-from greybox_bo.study.records import Record
+from greybox_bo.problem.whitebox import agreement
+from greybox_bo.problem.whitebox.equations import Solution
+from greybox_bo.problem.whitebox.feasibility import MOST_EXCUSED, judged
+from greybox_bo.problem.whitebox.plant import CompiledProblem
+from greybox_bo.store.records import Record
 
 logger = logging.getLogger(__name__)
 

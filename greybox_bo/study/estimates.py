@@ -9,8 +9,8 @@ import numpy as np
 from greybox_bo.acquisition.data import Surrogates, TrainingSet
 from greybox_bo.acquisition.prediction import Predictor
 from greybox_bo.acquisition.slips import slips
-from greybox_bo.problem.compiled import CompiledProblem
-from greybox_bo.problem.whitebox import Solution
+from greybox_bo.problem.whitebox.equations import Solution
+from greybox_bo.problem.whitebox.plant import CompiledProblem
 from greybox_bo.study import remarks
 from greybox_bo.study.replicates import Replicates
 from greybox_bo.study.scatter import Scatter

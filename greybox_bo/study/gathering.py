@@ -7,11 +7,11 @@ import numpy as np
 
 from greybox_bo.acquisition.data import Evidence, TrainingSet, UnitRuns, training_sets, without
 from greybox_bo.acquisition.failures import by_chance
-from greybox_bo.problem.compiled import CompiledProblem
-from greybox_bo.problem.scope import CompiledBlackBox
-from greybox_bo.problem.whitebox import Solution
-from greybox_bo.study.comparison import EXACT, MOST_ROUNDING
-from greybox_bo.study.records import Record
+from greybox_bo.intake.comparison import EXACT, MOST_ROUNDING
+from greybox_bo.problem.whitebox.equations import Solution
+from greybox_bo.problem.whitebox.plant import CompiledProblem
+from greybox_bo.problem.whitebox.scope import CompiledBlackBox
+from greybox_bo.store.records import Record
 
 Values = dict[int, np.ndarray]  # of the white box, for each trial that the GPs learn from
 

@@ -17,11 +17,11 @@ from greybox_bo.errors import (
     StudyError,
 )
 from greybox_bo.interrupts import deferred_interrupt, is_interrupted
-from greybox_bo.problem.compiled import NO_BLACK_BOX, CompiledProblem
-from greybox_bo.study import owners
-from greybox_bo.study.budget import Amount, Budget
-from greybox_bo.study.executors import Workers, is_a_lost_worker
-from greybox_bo.study.records import Record
+from greybox_bo.problem.whitebox.plant import NO_BLACK_BOX, CompiledProblem
+from greybox_bo.run import owners
+from greybox_bo.run.budget import Amount, Budget
+from greybox_bo.run.workers import Workers, is_a_lost_worker
+from greybox_bo.store.records import Record
 from greybox_bo.study.session import Session
 from greybox_bo.study.state import State
 from greybox_bo.study.stopping import reason_to_stop
@@ -78,7 +78,7 @@ class Runner:
         self._exhausted = False
 
     def until(self, total: Amount) -> None:
-        problem, records = self._session.problem, self._session.logbook.read()
+        problem, records = self._session.problem, self._session.store.read()
         budget = Budget.starting_at(records, problem, total, tuple(self._functions))
         with owners.new_run() as run:
             try:
@@ -235,7 +235,7 @@ class Runner:
     def _count_failures(self, trial: Trial, error: BaseException | None) -> None:
         name = trial.black_box or ""
         self._failures[name] = count = self._failures[name] + 1 if trial.status == "failed" else 0
-        records = self._session.logbook.read().trials
+        records = self._session.store.read().trials
         has_worked = any(r.status == "complete" and r.black_box in ("", name) for r in records)
         if count >= (MOST_FAILURES if has_worked else MOST_FAILURES_AT_FIRST) and not self._stop:
             scope = self._session.problem.scope(name)

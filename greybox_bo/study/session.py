@@ -13,14 +13,14 @@ from threadpoolctl import ThreadpoolController
 from greybox_bo.acquisition.data import WarmStart
 from greybox_bo.acquisition.method import Method
 from greybox_bo.errors import SearchExhausted
-from greybox_bo.problem import feasibility
-from greybox_bo.problem.compiled import CompiledProblem
-from greybox_bo.study import owners
-from greybox_bo.study.budget import Budget
-from greybox_bo.study.database import Database
+from greybox_bo.intake.recording import Recorder
+from greybox_bo.problem.whitebox import feasibility
+from greybox_bo.problem.whitebox.plant import CompiledProblem
+from greybox_bo.run import owners
+from greybox_bo.run.budget import Budget
+from greybox_bo.store.database import Database
+from greybox_bo.store.records import Draft, Record, Records, TrialStore
 from greybox_bo.study.gathering import points
-from greybox_bo.study.recording import Recorder
-from greybox_bo.study.records import Draft, Logbook, Record, Records
 from greybox_bo.study.state import Models, State
 from greybox_bo.study.trial import Trial
 from greybox_bo.tables.entry import Entry
@@ -38,9 +38,9 @@ class Session:
 
     def __init__(self, problem: CompiledProblem, models: Models, db: Database, seed: int | None):
         self.problem, self.models = problem, models
-        self.logbook = Logbook(problem, db, seed)
-        self.recorder = Recorder(problem, self.logbook)
-        self.seed: int = self.logbook.setting("seed") if seed is None else seed
+        self.store = TrialStore(problem, db, seed)
+        self.recorder = Recorder(problem, self.store)
+        self.seed: int = self.store.setting("seed") if seed is None else seed
         self._state: State | None = None
         self._allowed: set[int] = set()  # revisions of the pending points that break nothing
         with self.working():  # so that a change of plan is noticed now
@@ -50,19 +50,19 @@ class Session:
     def working(self) -> Iterator[State]:
         """The latest state, in which no pending point breaks today's bounds or constraints."""
         # The matrices are small: BLAS threads slow them down, and make results vary.
-        with self.logbook.lock, self.problem.lock, _thread_pools().limit(limits=1):
-            records, last = self.logbook.read(), self._state
+        with self.store.lock, self.problem.lock, _thread_pools().limit(limits=1):
+            records, last = self.store.read(), self._state
             if last is None or last.records is not records:
                 while self._abandon_forbidden(records):
-                    records = self.logbook.read()
+                    records = self.store.read()
                 if last and len(last.records.corrections) != len(records.corrections):
                     self.models.estimator.forget()
-                self._state = State(self.problem, records, self.models, self.logbook, self.seed)
+                self._state = State(self.problem, records, self.models, self.store, self.seed)
             assert self._state is not None
             yield self._state
 
     def use(self, method: Method, solver: Any) -> None:
-        with self.logbook.lock:
+        with self.store.lock:
             self.models, self._state = Models(self.problem, method, solver), None
 
     def ask(
@@ -76,11 +76,11 @@ class Session:
 
         None if, by the time that it is found, it is no longer `affordable`.
         """
-        self.logbook.db.check_writable()
+        self.store.db.check_writable()
         while True:
             with self.working() as state:
                 record, warm = self._suggested(state, among, confirms)
-                with self.logbook.writing() as draft:
+                with self.store.writing() as draft:
                     if affordable and record.black_box not in affordable(draft.records):
                         return None
                     # Another process may have asked meanwhile, and been given the same point.
@@ -142,7 +142,7 @@ class Session:
             if not (names := budget.affordable(state.records)):
                 return None
             if orphan(state.records):
-                with self.logbook.writing() as draft:
+                with self.store.writing() as draft:
                     if record := orphan(draft.records):
                         if owners.is_a_run(record.owner):  # it died without giving the point back
                             self._count_cut_offs(draft, [record])
@@ -159,8 +159,8 @@ class Session:
         def held(records: Records) -> list[Record]:
             return [r for r in records.trials if r.status == "pending" and r.owner == run]
 
-        if held(self.logbook.read()):
-            with self.logbook.writing() as draft:
+        if held(self.store.read()):
+            with self.store.writing() as draft:
                 records = held(draft.records)
                 if cut_off:
                     self._count_cut_offs(draft, [r for r in records if r.number not in reasons])
@@ -170,7 +170,7 @@ class Session:
 
     def cut_offs(self, number: int) -> int:
         """How often Ctrl-C or the death of a run has ended this trial's evaluation."""
-        return self.logbook.setting("cut_offs", {}).get(str(number), 0)
+        return self.store.setting("cut_offs", {}).get(str(number), 0)
 
     def review(self, number: int) -> Trial:
         """A trial that was just told, with a warning if it is in trouble."""
@@ -213,7 +213,7 @@ class Session:
 
     def _count_cut_offs(self, draft: Draft, records: Sequence[Record]) -> None:
         counts = {str(record.number): self.cut_offs(record.number) + 1 for record in records}
-        draft.settings["cut_offs"] = self.logbook.setting("cut_offs", {}) | counts
+        draft.settings["cut_offs"] = self.store.setting("cut_offs", {}) | counts
 
     def _abandon_forbidden(self, records: Records) -> bool:
         """Whether there was any such point."""
@@ -230,9 +230,9 @@ class Session:
                 if reason := reasons.get(record.revision):
                     draft.put(replace(record, status="abandoned", reason=reason), "abandon")
 
-        if not reasons or self.logbook.db.is_closed:
+        if not reasons or self.store.db.is_closed:
             return False
-        self.logbook.tidy(abandon)
+        self.store.tidy(abandon)
         for record in (record for record in records.trials if record.revision in reasons):
             logger.warning(
                 "pending trial %d, at %s, is abandoned: %s. If it has been run, tell its result "

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from greybox_bo.nlp.structure import downstream
-from greybox_bo.problem.compiled import CompiledProblem
-from greybox_bo.problem.feasibility import judged
-from greybox_bo.problem.roots import NEIGHBOURS
-from greybox_bo.problem.whitebox import Solution
-from greybox_bo.study.records import Record
+from greybox_bo.nlp.equations.structure import downstream
+from greybox_bo.problem.whitebox.equations import Solution
+from greybox_bo.problem.whitebox.feasibility import judged
+from greybox_bo.problem.whitebox.plant import CompiledProblem
+from greybox_bo.problem.whitebox.roots import NEIGHBOURS
+from greybox_bo.store.records import Record
 
 logger = logging.getLogger(__name__)
 

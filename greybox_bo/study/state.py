@@ -19,13 +19,13 @@ from greybox_bo.acquisition.search import Search
 from greybox_bo.acquisition.surrogates import Fitter, unmeasured
 from greybox_bo.acquisition.units import UnitSearch
 from greybox_bo.errors import StudyError
-from greybox_bo.problem import feasibility
-from greybox_bo.problem.compiled import CompiledProblem
-from greybox_bo.problem.whitebox import Solution
+from greybox_bo.problem.whitebox import feasibility
+from greybox_bo.problem.whitebox.equations import Solution
+from greybox_bo.problem.whitebox.plant import CompiledProblem
+from greybox_bo.store.records import FINISHED, Record, Records, TrialStore
 from greybox_bo.study import gathering
 from greybox_bo.study.confirmation import Check, Confirmations
 from greybox_bo.study.estimates import Estimator
-from greybox_bo.study.records import FINISHED, Logbook, Record, Records
 from greybox_bo.study.solutions import Solutions
 from greybox_bo.study.trial import Trial
 from greybox_bo.tables.entry import Status
@@ -63,12 +63,12 @@ class State:
         problem: CompiledProblem,
         records: Records,
         models: Models,
-        logbook: Logbook,
+        store: TrialStore,
         seed: int,
     ) -> None:
         self.problem, self.records, self.method = problem, records, models.method
-        self.file: Path | None = logbook.db.file
-        self._models, self._logbook, self._seed = models, logbook, seed
+        self.file: Path | None = store.db.file
+        self._models, self._store, self._seed = models, store, seed
 
     # The trials.
 
@@ -183,13 +183,13 @@ class State:
         ):
             return seen
         starts = [check.solution for check in self._checks.values()]
-        warm = self._logbook.setting("warm_start", {})
+        warm = self._store.setting("warm_start", {})
         return self._models.units.with_predictions(seen, points, starts, warm)
 
     def step_inputs(self) -> tuple[Evidence, WarmStart, np.random.Generator]:
         """All that a fit or a suggestion may depend on."""
         rng = np.random.default_rng([self._seed, len(self.records.trials)])
-        return self.evidence, self._logbook.setting("warm_start", {}), rng
+        return self.evidence, self._store.setting("warm_start", {}), rng
 
     # What the GPs make of the readings.
 

@@ -14,15 +14,15 @@ from greybox_bo.acquisition.method import Method
 from greybox_bo.acquisition.methods import resolve
 from greybox_bo.acquisition.outlook import Recommendation
 from greybox_bo.errors import ProblemError, StudyError
-from greybox_bo.problem.compiled import NO_BLACK_BOX
+from greybox_bo.intake.points import as_array
 from greybox_bo.problem.declaration import is_number
 from greybox_bo.problem.diagnosis import listing
 from greybox_bo.problem.problem import Problem, compiled, evaluation
-from greybox_bo.study.budget import Amount
-from greybox_bo.study.database import Database
+from greybox_bo.problem.whitebox.plant import NO_BLACK_BOX
+from greybox_bo.run.budget import Amount
+from greybox_bo.run.workers import Workers
+from greybox_bo.store.database import Database
 from greybox_bo.study.display import as_html
-from greybox_bo.study.executors import Workers
-from greybox_bo.study.points import as_array
 from greybox_bo.study.progress import progress_bar
 from greybox_bo.study.runner import Runner, Simulate, checked_functions
 from greybox_bo.study.session import Session
@@ -563,8 +563,8 @@ class Study:
 
     def close(self) -> None:
         """Let go of the file. The trials can still be read, and nothing more can be recorded."""
-        with self._session.logbook.lock:
-            self._session.logbook.db.close()
+        with self._session.store.lock:
+            self._session.store.db.close()
 
     def __enter__(self) -> Self:
         return self
@@ -573,13 +573,13 @@ class Study:
         self.close()
 
     def __repr__(self) -> str:
-        logbook = self._session.logbook
-        where = f"in '{logbook.db.name}'" if logbook.db.file else "in memory"
+        store = self._session.store
+        where = f"in '{store.db.name}'" if store.db.file else "in memory"
         names = listing(objective for objective, _ in self._session.problem.aims)
-        trials = tally(record.status for record in logbook.read().trials) or "no trials"
+        trials = tally(record.status for record in store.read().trials) or "no trials"
         return (
             f"<Study of {names} by {type(self.method).__name__}, "
-            f"{where}{', closed' * logbook.db.is_closed}: {trials}>"
+            f"{where}{', closed' * store.db.is_closed}: {trials}>"
         )
 
     def _repr_html_(self) -> str:
@@ -587,14 +587,14 @@ class Study:
             return as_html(state, repr(self)[1:-1])
 
     def __getstate__(self) -> tuple[Any, ...]:
-        session, db = self._session, self._session.logbook.db
+        session, db = self._session, self._session.store.db
         if db.file:
             raise StudyError(
                 f"a study in a file cannot be copied or pickled: results told to the copy would "
                 f"miss the file, or reach it unasked. Open Study(problem, storage='{db.name}') "
                 "wherever it is needed, or copy the file."
             )
-        with session.logbook.lock:
+        with session.store.lock:
             db.check_writable()
             return self._problem, self.method, session.seed, self._solver, None, db.image()
 

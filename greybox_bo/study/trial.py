@@ -9,8 +9,8 @@ from typing import Any, get_args
 
 import pandas as pd
 
-from greybox_bo.problem.compiled import CompiledProblem
 from greybox_bo.problem.units import unit_of
+from greybox_bo.problem.whitebox.plant import CompiledProblem
 from greybox_bo.tables.entry import BLACK_BOX, OWN_COLUMNS, Status, column, note_column
 
 LONGEST_TEXT = 32_000  # characters; a spreadsheet's cell holds little more

@@ -14,7 +14,7 @@ from greybox_bo.errors import ProblemError
 from greybox_bo.nlp.expressions import bounds_of
 from greybox_bo.problem.choice import options_of
 from greybox_bo.problem.units import UnitMismatch
-from greybox_bo.tables import digits, numerals, units
+from greybox_bo.tables import digits, numerals, stated_units
 from greybox_bo.tables.grid import Line, TableError, is_blank, shown
 from greybox_bo.tables.header import Header, Heading
 from greybox_bo.tables.numerals import Habits, NoNumber, Numeral
@@ -123,10 +123,10 @@ class ColumnReader:
         is_better = np.isnan(kept[0]) | (~np.isnan(new[0]) & (new[1] < kept[1]))
         kept[:, is_better] = new[:, is_better]
 
-    def _conversion(self, column: _Column) -> units.Conversion:
+    def _conversion(self, column: _Column) -> stated_units.Conversion:
         heading, variable = column.heading, column.variable
         with blaming(where := self._where(self._header.number, column)):
-            above = units.conversion(heading.unit, variable, heading.in_capitals)
+            above = stated_units.conversion(heading.unit, variable, heading.in_capitals)
         if heading.remark:
             logger.warning("%s: %s is taken for a remark", where, shown(heading.remark))
         if above.unit != numerals.plain(heading.unit):
@@ -139,7 +139,7 @@ class ColumnReader:
             return above
         with blaming(self._where(self._units_line[0], column)):
             stated = re.sub(r"^[\[(](.*)[\])]$", r"\1", cell.strip())
-            below = units.conversion(stated, variable, heading.in_capitals)
+            below = stated_units.conversion(stated, variable, heading.in_capitals)
             if heading.unit and (above.factor, above.offset) != (below.factor, below.offset):
                 raise UnitMismatch(f"the unit is not the header's, {heading.unit}. Keep one.")
         return below
@@ -174,7 +174,7 @@ class ColumnReader:
         self,
         column: _Column,
         cells: list[Numeral | None],
-        unit: units.Conversion,
+        unit: stated_units.Conversion,
         decimal: str | None,
         habits: Habits,
         table: Habits,
@@ -187,18 +187,18 @@ class ColumnReader:
                 with blaming(self._where(self._lines[i][0], column)):
                     exact[i] = numerals.settle(numeral, decimal, habits, table, usual)
                     if numeral.percent:
-                        factors[i] = units.percent_factor(unit, column.variable)
+                        factors[i] = stated_units.percent_factor(unit, column.variable)
         with np.errstate(over="ignore"):
             values = np.array(exact, dtype=float) * factors + unit.offset
         for i in np.flatnonzero(np.isinf(values)).tolist():
             raise TableError(f"{self._where(self._lines[i][0], column)} is too large. Check it.")
         with blaming(where := self._where(self._header.number, column)):
-            units.check(unit, column.variable, values, where)
+            stated_units.check(unit, column.variable, values, where)
         rounding = np.array([digits.rounding(value) for value in exact])
         return np.array([values, rounding * factors, digits.slacks(exact) * factors])
 
 
-def _within_bounds(column: _Column, numeral: Numeral, unit: units.Conversion) -> Numeral:
+def _within_bounds(column: _Column, numeral: Numeral, unit: stated_units.Conversion) -> Numeral:
     """An ambiguous decision, narrowed to the readings that its bounds allow."""
     if not column.is_decision or not numeral.is_ambiguous or numeral.percent:
         return numeral

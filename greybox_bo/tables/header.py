@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
 
-from greybox_bo.problem.compiled import CompiledProblem
 from greybox_bo.problem.presence import EVERYWHERE
-from greybox_bo.problem.scope import Scope
 from greybox_bo.problem.units import UnitMismatch
-from greybox_bo.tables import units
+from greybox_bo.problem.whitebox.plant import CompiledProblem
+from greybox_bo.problem.whitebox.scope import Scope
+from greybox_bo.tables import stated_units
 from greybox_bo.tables.delimited import NAME_THE_ENCODING
 from greybox_bo.tables.entry import BLACK_BOX, OWN_COLUMNS, column, note_column
 from greybox_bo.tables.grid import Grid, TableError, is_blank, shown
@@ -135,7 +135,9 @@ class _Names:
                 if len(matches := [title] if exact else self._loose.get(_fold(title), [])) == 1:
                     name, capitals = matches[0], cell.isupper() and not exact
                     has_slash = text.removeprefix(title).lstrip().startswith("/")
-                    if has_slash and (name in OWN_COLUMNS or not units.is_a_unit(readings[0][0])):
+                    if has_slash and (
+                        name in OWN_COLUMNS or not stated_units.is_a_unit(readings[0][0])
+                    ):
                         continue
                     rank = otherwise if has_slash or name in self._aliases else found
                     rank.setdefault(self._aliases.get(name, name), []).extend(
@@ -183,7 +185,9 @@ def _likeliest(headings: list[Heading], variable: Any) -> list[Heading]:
         if variable is None:
             return not heading.unit
         try:
-            return not units.conversion(heading.unit, variable, heading.in_capitals).unchecked
+            return not stated_units.conversion(
+                heading.unit, variable, heading.in_capitals
+            ).unchecked
         except UnitMismatch:
             return False
 

@@ -10,9 +10,9 @@ from typing import Any
 
 from greybox_bo.errors import ProblemError
 from greybox_bo.problem.choice import options_of
-from greybox_bo.problem.compiled import CompiledProblem
-from greybox_bo.problem.feasibility import is_verdict
-from greybox_bo.problem.scope import Scope
+from greybox_bo.problem.whitebox.feasibility import is_verdict
+from greybox_bo.problem.whitebox.plant import CompiledProblem
+from greybox_bo.problem.whitebox.scope import Scope
 from greybox_bo.tables.columns import ColumnReader, cell_of, level_in
 from greybox_bo.tables.delimited import NAME_THE_ENCODING
 from greybox_bo.tables.entry import BLACK_BOX, Entry, Status, column

@@ -11,7 +11,7 @@ from pyomo.core.expr.visitor import identify_variables
 
 from greybox_bo.nlp.expressions import affine, bounds_of
 from greybox_bo.nlp.nonsmooth.program import Program, Row, is_number, value_of
-from greybox_bo.nlp.solver import GreyboxIpopt
+from greybox_bo.nlp.solver.greybox_ipopt import GreyboxIpopt
 
 OPTIONS = {
     "max_iter": 300,

@@ -1,0 +1,278 @@
+"""The one way in: results from `tell`, tables and `optimize`, and corrections to them."""
+
+import difflib
+import logging
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from greybox_bo.errors import ProblemError, StorageError, StudyError
+from greybox_bo.intake import merging
+from greybox_bo.intake.matching import (
+    Match,
+    TableMatcher,
+    black_box_meant,
+    match_call,
+    pending_near,
+)
+from greybox_bo.problem.whitebox.plant import CompiledProblem
+from greybox_bo.problem.whitebox.scope import Scope, numbers
+from greybox_bo.store.records import Draft, Record, TrialStore
+from greybox_bo.tables import digits
+from greybox_bo.tables.entry import Entry, Status, column
+
+logger = logging.getLogger(__name__)
+
+
+class Recorder:
+    """Each call is one transaction, and returns the numbers of the trials that it is about."""
+
+    def __init__(self, problem: CompiledProblem, store: TrialStore) -> None:
+        self._problem, self._store = problem, store
+
+    def tell(self, x: Any, y: Any, trial: Any, partial: bool, note: object, box: str | None) -> int:
+        x, y = self._problem.renamed(x), self._problem.renamed(y)
+        scope = self._scope(x, y, trial, box)
+        point = dict(zip(scope.x_names, scope.point(x), strict=True))
+        names, role = scope.results(point), scope.roles[1]
+        given = _given(y, scope.y_names, role, strictly=partial)
+        given = {name: v for name, v in given.items() if name in names or math.isfinite(v)}
+        finite = {name: value for name, value in given.items() if math.isfinite(value)}
+        entry = _entry(
+            scope, point | finite, "pending" if scope.lacking(point, finite) else "complete"
+        )
+        entry = replace(entry, note=_text(note), plan=self._plan(scope, x))
+        with self._keeping(x, y) as draft:
+            entry, match = self._matched(entry, trial, draft)
+            known = match.trial.y if match and match.kind == "adds" else {}
+            if not partial and not given.keys() | known.keys() >= set(names):
+                numbers(known | dict(y), names, role)  # raises, and names what is amiss
+            unusable = [n for n in given if n not in finite and n not in known]
+            if unusable := [n for n in unusable if not partial or math.isinf(given[n])]:
+                causes = ", ".join(f"'{name}' is {y[name]}" for name in unusable)
+                entry = replace(entry, status="failed", reason=causes)
+            return self._put(draft, entry, match).number
+
+    def tell_failure(self, x: Any, reason: object, trial: Any, box: str | None) -> int:
+        scope = self._scope(x := self._problem.renamed(x), {}, trial, box)
+        entry = _entry(scope, dict(zip(scope.x_names, scope.point(x), strict=True)), "failed")
+        entry = replace(entry, reason=str(reason) or "failed", plan=self._plan(scope, x))
+        with self._keeping(x, None) as draft:
+            return self._put(draft, *self._matched(entry, trial, draft)).number
+
+    def tell_rows(self, rows: Sequence[Entry], amend: bool) -> list[int]:
+        """The trials that are new, newly finished or corrected."""
+        news = []
+        with self._store.writing() as draft:
+            matchers = {
+                name: TableMatcher(
+                    self._problem.scope(name),
+                    draft.records,
+                    [row for row in rows if row.black_box == name],
+                    amend,
+                )
+                for name in dict.fromkeys(row.black_box for row in rows)
+            }
+            for row in rows:
+                matcher = matchers[row.black_box]
+                match, row = matcher.matches.get(row), matcher.current.get(row, row)
+                old = match.trial if match and match.kind != "repeats" else None
+                new = self._put(draft, row, match)
+                is_changed = old is None or (old.x, old.y) != (new.x, new.y)
+                if (
+                    old is None
+                    or old.status != new.status
+                    or (is_changed and new.status != "pending")
+                ):
+                    news.append(new.number)
+                matcher.warnings += self._remarks_on(row, old, new) if is_changed else []
+        for warning in (warning for matcher in matchers.values() for warning in matcher.warnings):
+            logger.warning("%s", warning)
+        return news
+
+    def amend(self, trial: Any, x: Any, y: Any, note: object) -> int:
+        if x is None and y is None and note is None:
+            raise StudyError("there is nothing to amend. Give x=, y= or note=.")
+        x, y = self._problem.renamed(x), self._problem.renamed(y)
+        scope = self._problem.scope(_trial(trial, self._store.read().trials).black_box)
+        new_x = _given(
+            scope.levels({} if x is None else x, {}), scope.x_names, scope.roles[0], strictly=True
+        )
+        new_y = _given({} if y is None else y, scope.y_names, scope.roles[1], strictly=True)
+        for name in (name for name, value in new_y.items() if math.isinf(value)):
+            raise ProblemError(f"'{name}' is {y[name]}. Give a finite number, or None for none.")
+        with self._store.writing() as draft:
+            old = _trial(trial, draft.trials)
+            scope.point(scope.labelled(old.x) | dict({} if x is None else x))
+            if (new_x or new_y) and old.status in ("pending", "abandoned") and not old.y:
+                raise StudyError(
+                    f"trial {old.number} is {old.status} and has no result to correct. Tell it, "
+                    f"with trial={old.number} and the {scope.roles[0]} that were run."
+                )
+            differs = np.array([name in new_x or name in new_y for name in scope.variables])
+            new = merging.corrected(scope, old, _entry(scope, new_x | new_y, "pending"), differs)
+            draft.put(new if note is None else replace(new, note=_text(note)), "amend")
+            return old.number
+
+    def retract(self, trials: Sequence[Any], reason: object) -> list[int]:
+        with self._store.writing() as draft:
+            found = [_trial(trial, draft.trials) for trial in trials]
+            for old in found:
+                if old.status in ("pending", "abandoned") and not old.y:
+                    raise StudyError(
+                        f"trial {old.number} is {old.status} and has no result to retract. A "
+                        "pending point is set aside with abandon."
+                    )
+                because = merging.joined(old.reason, _text(reason))
+                draft.put(replace(old, status="retracted", reason=because), "retract")
+            return [old.number for old in found]
+
+    def abandon(self, trials: Sequence[Any]) -> None:
+        with self._store.writing() as draft:
+            for trial in trials:
+                old = self._to_abandon(trial, draft)
+                if old is None or old.status not in ("pending", "failed", "abandoned"):
+                    way_out = "A result is taken back with retract. " * (old is not None)
+                    raise StudyError(
+                        f"trial {getattr(trial, 'number', trial)} is neither pending nor failed, "
+                        f"so nothing was abandoned. {way_out}The history lists the trials."
+                    )
+                draft.put(replace(old, status="abandoned"), "abandon")
+
+    def _to_abandon(self, trial: Any, draft: Draft) -> Record | None:
+        if not isinstance(trial, Mapping):
+            number = _number(trial)
+            return draft.trials[number] if 0 <= number < len(draft.trials) else None
+        scope = self._scope(trial := self._problem.renamed(trial), {}, None, None)
+        point = dict(zip(scope.x_names, scope.point(trial), strict=True))
+        match = match_call(scope, draft.records, _entry(scope, point, "abandoned"))
+        return match.trial if match else None
+
+    def _scope(self, x: Any, y: Any, trial: Any, box: str | None) -> Scope:
+        """What was run: as the call or its trial says, or else as the names show."""
+        problem = self._problem
+        if not problem.black_boxes:
+            return problem.scope(box)
+        trials = self._store.read().trials
+        if trial is None:
+            return problem.scope(box or black_box_meant(problem, trials, _keys(x), _keys(y)))
+        if box and box != (named := _trial(trial, trials)).black_box:
+            raise StudyError(f"trial {named.number} is no run of '{box}'. Leave out black_box=.")
+        return problem.scope(_trial(trial, trials).black_box)
+
+    def _plan(self, scope: Scope, x: Any) -> dict[str, float]:
+        """The decisions that are given beside a black box's inputs."""
+        others = [name for name in self._problem.x_names if name not in scope.x_names]
+        given = _given(self._problem.levels(x, {}), others, "decisions", strictly=False)
+        plan = {name: value for name, value in given.items() if math.isfinite(value)}
+        return plan | self._problem.recourse if scope.name else {}
+
+    def _matched(self, entry: Entry, trial: Any, draft: Draft) -> tuple[Entry, Match | None]:
+        entry = entry if trial is None else replace(entry, trial=_trial(trial, draft.trials).number)
+        scope = self._problem.scope(entry.black_box)
+        match = match_call(scope, draft.records, entry)
+        if match is None and (near := pending_near(scope, draft.records, entry)):
+            logger.warning(
+                "this is recorded as a new trial, and trial %d stays pending. If it was run in "
+                "place of that one, abandon that; next time, name it with trial=%d.",
+                *(near.number, near.number),
+            )
+        return entry, match
+
+    def _put(self, draft: Draft, entry: Entry, match: Match | None) -> Record:
+        scope = self._problem.scope(entry.black_box)
+        if match is None or match.kind == "repeats":
+            new = draft.put(merging.new_record(scope, entry, len(draft.trials)), "tell")
+            if match is not None:
+                reason = f"run again as trial {new.number}"
+                draft.put(replace(match.trial, status="abandoned", reason=reason), "abandon")
+                logger.warning(
+                    "trial %d has other results at this point, so it counts as %s. Both are "
+                    "learned from; retract the one that is wrong, if any.",
+                    *(match.trial.number, reason),
+                )
+            return new
+        old = draft.trials[match.trial.number]
+        if match.kind == "copies":
+            return draft.put(replace(old, note=merging.joined(old.note, entry.note)), "tell")
+        if match.differs is None:
+            return draft.put(merging.added(scope, old, entry), "tell")
+        new = merging.corrected(scope, old, entry, match.differs)
+        kept = (old.x | old.y).items() <= (new.x | new.y).items() and old.note in new.note
+        is_correction = not kept or (old.status != new.status and old.status != "pending")
+        return draft.put(new, "amend" if is_correction else "tell")
+
+    def _remarks_on(self, row: Entry, old: Record | None, new: Record) -> list[str]:
+        if row.status != "pending" or not new.y or (old and old.status == "complete"):
+            return []
+        if new.status == "complete":
+            return [f"{row.where('')} completes the earlier results of trial {new.number}"]
+        blank = next(map(column, self._problem.scope(row.black_box).lacking(new.x, new.y)), "")
+        cell = f"{row.where(blank)} ({blank})"
+        return [
+            f"{cell} is blank, so trial {new.number} is {new.status}; its other results are kept"
+        ]
+
+    @contextmanager
+    def _keeping(self, x: Any, y: Any) -> Iterator[Draft]:
+        """A transaction that, if it cannot be made, gives the result back to the user."""
+        has_begun = False
+        try:
+            with self._store.writing() as draft:
+                has_begun = True
+                yield draft
+        except StorageError as error:
+            raise StorageError(f"{error} Not stored, so keep it: x={x}, y={y}") from error
+        except KeyboardInterrupt:
+            if not has_begun:
+                logger.warning("interrupted. Not stored, so keep it: x=%s, y=%s", x, y)
+            raise
+
+
+def _number(trial: Any) -> int:
+    number = getattr(trial, "number", trial)
+    if isinstance(number, bool) or not hasattr(number, "__index__"):
+        raise StudyError(f"trial={trial!r} is no trial. Give a Trial, or its number in `trials`.")
+    return int(number)
+
+
+def _trial(trial: Any, trials: Sequence[Record]) -> Record:
+    if not 0 <= (number := _number(trial)) < len(trials):
+        there = f"They are numbered from 0 to {len(trials) - 1}." * bool(trials)
+        raise StudyError(f"there is no trial {number}. {there or 'The study has none yet.'}")
+    return trials[number]
+
+
+def _entry(scope: Scope, values: dict[str, float], status: Status) -> Entry:
+    values = values | {name: v for name, v in scope.recourse.items() if name in values}
+    row = np.array([values.get(name, math.nan) for name in scope.variables])
+    rounding = np.array([digits.rounding(None if v != v else digits.as_written(v)) for v in row])
+    # A set-point of 2 may stand for 2.04, but a reading of 0.6 is not one of 0.62.
+    slack, n = rounding.copy(), len(scope.x_names)
+    slack[n:] = np.fmin(rounding, digits.to_three_digits(row))[n:]
+    return Entry(row, rounding, slack, status, black_box=scope.name)
+
+
+def _keys(given: Any) -> set[str]:
+    return set(given.keys()) if hasattr(given, "keys") else set()
+
+
+def _given(given: Any, names: list[str], role: str, strictly: bool) -> dict[str, float]:
+    """Those of `names` that a mapping has. Where some may lack, a stray key is an error."""
+    keys = list(given.keys()) if hasattr(given, "keys") else names
+    present = [name for name in names if name in keys]
+    values = dict(zip(present, numbers(given, present, role), strict=True))
+    if strictly and present != names:
+        for key in (key for key in keys if key not in names):
+            close = difflib.get_close_matches(str(key), names, n=1)
+            hint = f" Is '{key}' a misspelling of '{close[0]}'?" if close else ""
+            raise ProblemError(f"'{key}' is not among the {role}, {names}.{hint}")
+    return values
+
+
+def _text(given: object) -> str:
+    return "" if given is None else str(given)

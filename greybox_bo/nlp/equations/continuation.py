@@ -1,0 +1,73 @@
+"""Walk from a known solution of a square system to one that Newton's method cannot jump to."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from greybox_bo.nlp.equations.newton import SCREENING, WALKING
+from greybox_bo.nlp.equations.square import SquareSystem
+
+# Strides are shares of the whole way.
+PROBE = 1e-4  # the first, which only finds the direction in which the unknowns move
+FIRST_STRIDE = 0.25
+STRIDES = 40  # to a candidate
+LONGER, SHORTER = 2.0, 4.0  # after a stride that worked, and one that did not
+ACROSS_A_BOUND = 1e-3  # the longest stride that may take an unknown out of its bounds
+AT_AN_EDGE = 1e-4  # a stride this short, relative to the way gone, will not get any further
+
+
+def walk(system: SquareSystem, known: np.ndarray, values: np.ndarray, strides: int) -> np.ndarray:
+    """Solve `values` (N, slots) in place, each from its row of `known`; which points solved?
+
+    All that the system takes as given moves along a straight line, in at most this many strides.
+    Each starts from the secant through the last two solutions. A point that is not reached keeps
+    NaN in the unknowns at which its walk ended, and in those that depend on them.
+    """
+    unknowns, target = system.unknowns, values.copy()
+    here, slope = known[:, unknowns], np.zeros((len(values), len(unknowns)))
+    gone, stride = np.zeros(len(values)), np.full(len(values), PROBE)
+    live = np.arange(len(values))
+    for _ in range(strides):
+        if not len(live):
+            break
+        stride[live] = np.minimum(stride[live], 1 - gone[live])
+        left = (1 - gone[live]) - stride[live]
+        trial = target[live] - left[:, None] * (target[live] - known[live])
+        trial[:, unknowns] = system.predicted(here[live], stride[live, None] * slope[live])
+        worked = system.solve(trial, WALKING)
+        # Past a phase boundary, a root with negative flows carries on where the true one bends.
+        hasty = worked & (stride[live] > ACROSS_A_BOUND) & system.leaves_bounds(here[live], trial)
+        worked &= ~hasty
+
+        ends = ~hasty & (~worked | (left == 0))
+        values[live[ends, None], unknowns] = trial[ends][:, unknowns]
+        ahead, reached = live[worked], trial[worked][:, unknowns]
+        slope[ahead] = (reached - here[ahead]) / stride[ahead, None]
+        here[ahead], probed = reached, (gone[ahead] == 0) & (stride[ahead] == PROBE)
+        gone[ahead] = 1 - left[worked]
+        stride[ahead] = np.where(probed, FIRST_STRIDE, LONGER * stride[ahead])
+        stride[live[~worked]] /= SHORTER
+        live = live[(gone[live] < 1) & (stride[live] > AT_AN_EDGE * gone[live])]
+    values[np.ix_((gone < 1) & np.isfinite(values[:, unknowns]).all(axis=1), unknowns)] = np.nan
+    return gone == 1
+
+
+def solve_or_walk(
+    system: SquareSystem,
+    values: np.ndarray,
+    origins: Callable[[np.ndarray], np.ndarray],
+    walks: int,
+) -> np.ndarray:
+    """Solve `values` (N, slots) in place, from the start that they hold; which points solved?
+
+    The first `walks` of those that Newton's method misses are walked to. `origins` gives, for
+    their row numbers, the values to walk from, which need only be near a solution.
+    """
+    solved = system.solve(values, SCREENING)
+    if not system.is_explicit and len(missed := np.flatnonzero(~solved)[:walks]):
+        known = origins(missed)
+        ready = system.solve(known)
+        missed, there = missed[ready], values[missed[ready]]
+        solved[missed] = walk(system, known[ready], there, STRIDES)
+        values[missed] = there
+    return solved

@@ -1,0 +1,1 @@
+"""The general Pyomo solver, `SolverFactory("greybox_ipopt")`."""

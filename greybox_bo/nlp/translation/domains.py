@@ -1,0 +1,103 @@
+"""Where a Pyomo expression has no value, as a CasADi condition of its own.
+
+The translated expression cannot be trusted to say so. CasADi rewrites x/x as 1, also long after the
+translation, and floating-point arithmetic makes 0 of exp(log(0)), where Python raises an error.
+"""
+
+import operator
+from collections.abc import Callable
+from functools import reduce
+from typing import Any, NamedTuple
+
+import casadi as ca
+import pyomo.core.expr as pe
+
+from greybox_bo.nlp.expressions import evident_floor
+from greybox_bo.nlp.translation.symbols import symbolic, template
+
+_OUTSIDE: dict[str, Callable[[ca.SX], ca.SX]] = {
+    "log": lambda a: a <= 0,
+    "log10": lambda a: a <= 0,
+    "sqrt": lambda a: a < 0,
+    "asin": lambda a: ca.fabs(a) > 1,
+    "acos": lambda a: ca.fabs(a) > 1,
+    "acosh": lambda a: a < 1,
+    "atanh": lambda a: ca.fabs(a) >= 1,
+}
+_OUTSIDE_POWER = template(lambda a, p: (a < 0) * (ca.floor(p) < p) + ca.logic_not(a) * (p < 0))
+
+
+class _Faults(NamedTuple):
+    count: ca.SX  # positive where an operation is outside its domain, else zero
+    causes: frozenset[Any]  # the operations counted, so that a shared one costs no second term
+
+
+class Domains:
+    """Follows a translation from the leaves up. The caller keeps the nodes alive.
+
+    Only the nodes whose ids are in `varying` hold a free variable, and so can leave a domain.
+    """
+
+    def __init__(self, varying: set[int]) -> None:
+        self._varying = varying
+        self._faults: dict[int, _Faults] = {}
+
+    def outside(self, expression: Any) -> ca.SX | None:
+        """Positive where `expression` is undefined, else zero. None if it is defined everywhere."""
+        faults = self._faults.get(id(expression))
+        return None if faults is None else faults.count
+
+    def visit(self, node: Any, args: list[Any]) -> None:
+        """Take in a varying node whose arguments were visited, and translate to `args`."""
+        known = self._faults
+        if isinstance(node, pe.Expr_ifExpression):
+            parts = self._of_branches(node, args[0])
+        else:
+            parts = [known[id(a)] for a in node.args if id(a) in known]
+            if own := _own_faults(node, args, self._varying):
+                parts.append(own)
+        if len(parts) == 1:
+            known[id(node)] = parts[0]
+        elif parts:
+            counts, causes = [], set[Any]()
+            for part in sorted(parts, key=lambda part: -len(part.causes)):
+                if not part.causes <= causes:
+                    counts.append(part.count)
+                    causes |= part.causes
+            known[id(node)] = _Faults(reduce(operator.add, counts), frozenset(causes))
+
+    def _of_branches(self, node: Any, condition: Any) -> list[_Faults]:
+        """Only the branch that is taken must be defined."""
+        test, *branches = (self._faults.get(id(a)) for a in node.args)
+        parts = [test] if test else []
+        if any(branches):
+            counts = (ca.SX(branch.count if branch else 0) for branch in branches)
+            parts.append(_Faults(ca.if_else(ca.SX(condition), *counts), frozenset([id(node)])))
+        return parts
+
+
+def nan_where(outside: ca.SX) -> ca.SX:
+    """NaN where `outside` is positive, and zero where it is zero."""
+    return ca.sqrt(-outside)
+
+
+def _own_faults(node: Any, args: list[Any], varying: set[int]) -> _Faults | None:
+    if isinstance(node, pe.DivisionExpression) and id(node.arg(1)) in varying:
+        count, cause = ca.logic_not(symbolic(args[1])), ("division", id(node.arg(1)))
+    elif isinstance(node, pe.PowExpression):
+        base, exponent = args
+        if not isinstance(exponent, ca.SX) and exponent >= 0 and exponent % 1 == 0:
+            return None
+        count, cause = _OUTSIDE_POWER(symbolic(base), exponent), ("power", id(node))
+    elif (
+        isinstance(node, pe.UnaryFunctionExpression)
+        and node.getname() in _OUTSIDE
+        and not (node.getname() == "sqrt" and evident_floor(node.arg(0)) >= 0)
+    ):
+        count, cause = (
+            _OUTSIDE[node.getname()](symbolic(args[0])),
+            (node.getname(), id(node.arg(0))),
+        )
+    else:
+        return None
+    return None if count.is_zero() else _Faults(count, frozenset([cause]))

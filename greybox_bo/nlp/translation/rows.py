@@ -1,0 +1,141 @@
+"""Numerical evaluation of a chosen set of rows, with sparse first and second derivatives."""
+
+from collections import defaultdict
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from greybox_bo.nlp.maps import Jet, SmoothMap
+from greybox_bo.nlp.translation.batch import BatchFunction
+from greybox_bo.nlp.translation.compiled import Row
+from greybox_bo.nlp.translation.translate import Translator
+
+
+class CallGroup:
+    """The rows that come from one map, evaluated for all of its calls at once."""
+
+    def __init__(self, function: SmoothMap, rows: list[tuple[int, Row]]) -> None:
+        self._function = function
+        calls = {id(row.call): row.call for _, row in rows if row.call}
+        number = {key: i for i, key in enumerate(calls)}
+        self._inputs = np.array([call.inputs for call in calls.values()])  # (calls, inputs)
+        self._call = np.array([number[id(row.call)] for _, row in rows])
+        self._output = np.array([row.output for _, row in rows])
+        self._needed = int(self._output.max()) + 1
+        self._in_order = self._output.tolist() == list(range(self._needed))
+        self.positions = np.array([position for position, _ in rows])
+        self.slots = np.array([row.slots for _, row in rows])  # (rows, 1 + inputs)
+
+    def __call__(self, values: np.ndarray, order: int) -> Jet:
+        """The map's outputs and derivatives, one entry for each of the group's rows."""
+        calls, width = self._inputs.shape
+        jet = self._function(values[:, self._inputs].reshape(-1, width), order, self._needed)
+        if self._in_order and calls == 1 and jet.value.shape[1] == self._needed:
+            return jet
+        return Jet(
+            *(
+                part.reshape(len(values), calls, *part.shape[1:])[:, self._call, self._output]
+                for part in jet[: order + 1]
+            )
+        )
+
+
+def group_calls(rows: list[Row]) -> list[CallGroup]:
+    groups: dict[SmoothMap, list[tuple[int, Row]]] = defaultdict(list)
+    for position, row in enumerate(rows):
+        if row.call:
+            groups[row.call.function].append((position, row))
+    return [
+        CallGroup(function, sorted(members, key=lambda member: member[1].output))
+        for function, members in groups.items()
+    ]
+
+
+class RowSet:
+    """Rows as functions of `values`, an array (N, slots).
+
+    Derivatives are lists of entries with a fixed pattern; entries that share a place add up.
+    """
+
+    def __init__(self, translator: Translator, rows: list[Row]) -> None:
+        self.size = len(rows)
+        self._translator = translator
+        self._algebra = [row for row in rows if not row.call]
+        self._positions = np.array([i for i, row in enumerate(rows) if not row.call], dtype=int)
+        self._reads = np.array(sorted({s for row in self._algebra for s in row.slots}), dtype=int)
+        self._groups = group_calls(rows)
+        entries = [(i, s) for i in self._positions for s in rows[i].variables]
+        for group in self._groups:
+            entries += [(i, s) for i in group.positions for s in rows[i].slots]
+        self.jacobian_rows, self.jacobian_slots = np.array(entries, dtype=int).reshape(-1, 2).T
+
+    def residuals(self, values: np.ndarray) -> np.ndarray:
+        result = np.empty((len(values), self.size))
+        result[:, self._positions] = self._bodies(values[:, self._reads])
+        for group in self._groups:
+            result[:, group.positions] = values[:, group.slots[:, 0]] - group(values, 0).value
+        return result
+
+    def linearise(self, values: np.ndarray, order: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        """Residuals (N, rows) and Jacobian entries (N, entries).
+
+        With `order=2` the maps' curvature is computed in the same pass, for `hessian`.
+        """
+        residuals = np.empty((len(values), self.size))
+        both = self._bodies_and_gradients(values[:, self._reads])
+        residuals[:, self._positions] = both[:, : len(self._algebra)]
+        entries = [both[:, len(self._algebra) :]]
+        self._jets = [group(values, order) for group in self._groups]
+        for group, jet in zip(self._groups, self._jets, strict=True):
+            residuals[:, group.positions] = values[:, group.slots[:, 0]] - jet.value
+            block = np.ones((len(values), *group.slots.shape))
+            block[:, :, 1:] = -jet.jacobian
+            entries.append(block.reshape(len(values), -1))
+        return residuals, np.concatenate(entries, axis=1)
+
+    def hessian(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Entries of the weighted sum of the rows' Hessians, both triangles, at one point.
+
+        `values` (slots,) must be the point last given to `linearise(..., order=2)`.
+        """
+        point = np.concatenate([values[self._reads], weights[self._positions]])
+        entries = [self._curvature[0](point[None])[0]]
+        for group, jet in zip(self._groups, self._jets, strict=True):
+            entries.append((-weights[group.positions, None, None] * jet.hessian[0]).ravel())
+        return np.concatenate(entries)
+
+    @cached_property
+    def hessian_slots(self) -> np.ndarray:
+        """(2, entries)"""
+        pairs = [self._curvature[1]]
+        for group in self._groups:
+            inputs = group.slots[:, 1:]
+            grid = np.broadcast_arrays(inputs[:, :, None], inputs[:, None, :])
+            pairs.append(np.reshape(grid, (2, -1)))
+        return np.concatenate(pairs, axis=1)
+
+    @cached_property
+    def _bodies(self) -> BatchFunction:
+        bodies = [row.body for row in self._algebra]
+        return BatchFunction(self._translator.stack(self._reads), bodies)
+
+    @cached_property
+    def _bodies_and_gradients(self) -> BatchFunction:
+        outputs = [row.body for row in self._algebra] + [row.gradient for row in self._algebra]
+        return BatchFunction(self._translator.stack(self._reads), outputs)
+
+    @cached_property
+    def _curvature(self) -> tuple[BatchFunction, np.ndarray]:
+        weights = ca.SX.sym("weight", len(self._algebra))
+        entries, pairs = [], []
+        for i, row in enumerate(self._algebra):
+            if row.gradient is None or row.gradient.is_constant():
+                continue
+            hessian = ca.jacobian(row.gradient, self._translator.stack(row.variables))
+            if hessian.nnz():
+                entries.append(weights[i] * ca.vec(hessian.nz[:]))
+                triplets = zip(*hessian.sparsity().get_triplet(), strict=True)
+                pairs += [(row.variables[a], row.variables[b]) for a, b in triplets]
+        inputs = ca.vertcat(self._translator.stack(self._reads), weights)
+        return BatchFunction(inputs, entries), np.array(pairs, dtype=int).reshape(-1, 2).T

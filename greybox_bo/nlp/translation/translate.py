@@ -1,0 +1,199 @@
+"""Pyomo expressions to CasADi expressions over one vector of slots."""
+
+import math
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import casadi as ca
+import numpy as np
+import pyomo.core.expr as pe
+import pyomo.environ as pyo
+from pyomo.core.base.external import AMPLExternalFunction
+
+from greybox_bo.errors import UnsupportedModelError
+from greybox_bo.nlp.expressions import Memo, fold
+from greybox_bo.nlp.maps import ExternalCall, SmoothMap, argument_bounds
+from greybox_bo.nlp.translation import edges
+from greybox_bo.nlp.translation.domains import Domains
+from greybox_bo.nlp.translation.symbols import symbolic
+
+_UNARY: dict[str, Callable[[Any], Any]] = {
+    name: getattr(ca, name)
+    for name in (
+        *("exp", "log", "log10", "sqrt", "ceil", "floor"),
+        *("sin", "cos", "tan", "asin", "acos", "atan"),
+        *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
+    )
+} | {"abs": ca.fabs}
+
+
+def _compare(strict: bool, left: Any, right: Any) -> Any:
+    return ca.SX(left) < right if strict else ca.SX(left) <= right
+
+
+def _ranged(node: Any, a: list[Any]) -> Any:
+    return ca.logic_and(_compare(node.strict[0], *a[:2]), _compare(node.strict[1], *a[1:]))
+
+
+# Looked up along a node's base classes, which covers the NPV_ and linear variants.
+_OPERATORS: dict[type, Callable[[Any, list[Any]], Any]] = {
+    pe.SumExpression: lambda node, a: reduce(operator.add, a or [0.0]),
+    pe.ProductExpression: lambda node, a: a[0] * a[1],
+    pe.DivisionExpression: lambda node, a: symbolic(a[0]) / a[1],
+    pe.PowExpression: lambda node, a: symbolic(a[0]) ** a[1],
+    pe.NegationExpression: lambda node, a: -a[0],
+    pe.UnaryFunctionExpression: lambda node, a: _UNARY[node.getname()](symbolic(a[0])),
+    pe.Expr_ifExpression: lambda node, a: ca.if_else(*(ca.SX(v) for v in a)),
+    pe.numeric_expr.MaxExpression: lambda node, a: reduce(ca.fmax, a),
+    pe.numeric_expr.MinExpression: lambda node, a: reduce(ca.fmin, a),
+    pe.InequalityExpression: lambda node, a: _compare(node.strict, *a),
+    pe.RangedExpression: _ranged,
+    pe.EqualityExpression: lambda node, a: ca.eq(symbolic(a[0]), a[1]),
+}
+
+
+@dataclass(eq=False)
+class Call:
+    """outputs = function(inputs), as slot numbers."""
+
+    function: SmoothMap
+    inputs: list[int]
+    outputs: list[int]
+
+
+class Translator:
+    """Gives every Var and mutable Param a slot, and expressions a CasADi form over the slots.
+
+    CasADi cannot see into an `ExternalFunction`. Its arguments and its result get helper slots,
+    tied by `definitions` (residuals that vanish) and by `calls`.
+    """
+
+    def __init__(self) -> None:
+        self.sources: list[Any] = []  # by slot: the Var, the Param, or a helper's expression
+        self.symbols: list[ca.SX] = []
+        self.is_free: list[bool] = []
+        self.definitions: list[ca.SX] = []
+        self.calls: list[Call] = []
+        self.named: list[tuple[Any, Any]] = []  # each named Expression, with its content then
+        self.bounded: list[tuple[Any, Any]] = []  # each external call, with its bounds then
+        self.steep: list[Any] = []  # the nodes with a slope from `edges`
+        self._varying: set[int] = set()  # the ids of the nodes that hold a free variable
+        self.domains = Domains(self._varying)
+        self._slots: dict[int, int] = {}
+        self._slot_by_symbol: dict[int, int] = {}
+        self._external: dict[tuple[Any, ...], ExternalCall] = {}
+        self._memo: Memo = {}
+        self._owner: Any = None
+
+    def slot(self, component: Any) -> int:
+        """The slot of a Var or a mutable Param, new if need be."""
+        if id(component) not in self._slots:
+            free = component.is_variable_type() and not component.fixed
+            self._slots[id(component)] = self._new_slot(component, free)
+        return self._slots[id(component)]
+
+    def slots_in(self, expression: ca.SX) -> list[int]:
+        return [self._slot_by_symbol[s.element_hash()] for s in ca.symvar(expression)]
+
+    def stack(self, slots: Any) -> ca.SX:
+        """The symbols of these slots as a column."""
+        return ca.vertcat(ca.SX(0, 1), *(self.symbols[i] for i in slots))
+
+    def translate(self, expression: Any, owner: Any) -> ca.SX:
+        """`owner` is the component to blame for what cannot be translated."""
+        self._owner = owner
+        return symbolic(fold(expression, self._leaf, self._combine, self._memo))
+
+    def values(self) -> np.ndarray:
+        """The model's present values by slot; NaN where there is none."""
+        return np.array([_value(source) for source in self.sources], dtype=float)
+
+    def _new_slot(self, source: Any, free: bool) -> int:
+        slot = len(self.sources)
+        self.sources.append(source)
+        self.is_free.append(free)
+        self.symbols.append(ca.SX.sym(f"v{slot}"))
+        self._slot_by_symbol[self.symbols[slot].element_hash()] = slot
+        return slot
+
+    def _leaf(self, node: Any) -> Any:
+        if node.is_variable_type() or (node.is_parameter_type() and not node.is_constant()):
+            if self.is_free[slot := self.slot(node)]:
+                self._varying.add(id(node))
+            return self.symbols[slot]
+        return pyo.value(node)
+
+    def _combine(self, node: Any, args: list[Any]) -> Any:
+        if not self._varying.isdisjoint(map(id, node.args)):
+            self._varying.add(id(node))
+            self.domains.visit(node, args)
+            if (guarded := edges.with_finite_slope(node, args)) is not None:
+                self.steep.append(node)
+                return guarded
+        if node.is_named_expression_type():
+            if node.expr is None:
+                raise UnsupportedModelError(
+                    f"Expression '{node.name}', used in '{self._owner.name}', is empty. Set it."
+                )
+            self.named.append((node, node.expr))
+            return args[0]
+        if isinstance(node, pe.ExternalFunctionExpression):
+            return self._call(node, args)
+        for kind in type(node).__mro__:
+            if kind in _OPERATORS:
+                return _OPERATORS[kind](node, args)
+        raise UnsupportedModelError(
+            f"'{self._owner.name}' contains a {type(node).__name__}, which has no place in a "
+            "smooth NLP. Rewrite it with algebraic operators, or deactivate it."
+        )
+
+    def _call(self, node: Any, args: list[Any]) -> Any:
+        if isinstance(node._fcn, AMPLExternalFunction):
+            _load(node._fcn, self._owner)
+        template = tuple(None if isinstance(a, ca.SX) else a for a in args)
+        if None not in template:
+            return pyo.value(node)
+        inputs = []
+        for source, argument in zip(node.args, args, strict=True):
+            if isinstance(argument, ca.SX):
+                inputs.append(self._new_slot(source, free=True))
+                self.definitions.append(self.symbols[inputs[-1]] - argument)
+        bounds = argument_bounds(node)
+        self.bounded.append((node, bounds))
+        key = (id(node._fcn), template, bounds)
+        function = self._external.setdefault(key, ExternalCall(node._fcn, template, bounds))
+        result = self._new_slot(node, free=True)
+        self.calls.append(Call(function, inputs, [result]))
+        return self.symbols[result]
+
+
+def _load(function: Any, owner: Any) -> None:
+    """Make sure of a function from an AMPL library, which Pyomo loads only at its first call."""
+    name, library = function._function, function._library
+    if library is None:
+        cause = "its library is None, which is how IDAES reports that idaes-extensions is missing"
+    else:
+        try:
+            if not function._known_functions:
+                function.load_library()
+        except (OSError, AttributeError) as error:  # the latter: it is no AMPL library
+            cause = f"its library '{library}' does not load ({error})"
+        else:
+            if name in function._known_functions:
+                return
+            cause = f"its library '{library}' has only {sorted(function._known_functions)}"
+    raise UnsupportedModelError(
+        f"ExternalFunction '{function.name}', used in '{owner.name}', cannot call '{name}': "
+        f"{cause}. Install a library that has it, or write the function in algebra or in Python."
+    )
+
+
+def _value(source: Any) -> float:
+    try:
+        value = source(exception=False) if not source.is_variable_type() else source.value
+        return math.nan if value is None else float(value)
+    except (ArithmeticError, ValueError, TypeError, RuntimeError):  # AMPL functions raise the last
+        return math.nan

@@ -1,0 +1,1 @@
+"""Cut units out of a flowsheet by their Ports."""

@@ -1,0 +1,1 @@
+"""Turn disjunctions and logic into one square system that holds on every route."""

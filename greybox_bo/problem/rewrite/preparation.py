@@ -1,0 +1,73 @@
+"""From the user's model and declaration to a copy that holds only scalar Vars and algebra."""
+
+import copy
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.network import Arc
+
+from greybox_bo.problem.black_box import BlackBox, rebound
+from greybox_bo.problem.checks import check_intermediates
+from greybox_bo.problem.choice import Choice, ChoiceVar, add_choice, with_choices
+from greybox_bo.problem.declaration import Decision, Intermediate
+from greybox_bo.problem.objectives import add_goals
+from greybox_bo.problem.rewrite.cloning import quiet_clone
+from greybox_bo.problem.rewrite.cutting.costing import keep_costing
+from greybox_bo.problem.rewrite.cutting.ports import in_variables
+from greybox_bo.problem.rewrite.gdp.disjunctions import add_routes
+from greybox_bo.problem.rewrite.gdp.logic import add_logic
+from greybox_bo.problem.rewrite.gdp.relaxations import undo_relaxations
+from greybox_bo.problem.rewrite.gdp.routes import INSIDE
+from greybox_bo.problem.rewrite.options import keep_fixed_options
+from greybox_bo.problem.rewrite.piecewise import add_piecewise
+from greybox_bo.problem.rewrite.priors import add_priors
+
+
+def prepared(
+    model: Any,
+    x: list[Decision | Choice],
+    y: list[Intermediate],
+    boxes: list[BlackBox],
+    objectives: list[Any],
+) -> tuple[Any, ...]:
+    """The arguments of `CompiledProblem`, but for its caution."""
+    own, memo = quiet_clone(model)
+    undo_relaxations(own)
+    declared: list[Decision] = []
+    choices: dict[int, ChoiceVar] = {}  # by the id of their component
+    for given in x:
+        if isinstance(given, Decision):
+            declared.append(given.replaced(memo[id(given.var)]))
+            continue
+        component = memo[id(given.component)]
+        choices[id(component)] = choice = add_choice(own, component)
+        earlier = None if given.earlier is None else choice.level(given.earlier)
+        declared.append(Decision(choice, scale="linear", earlier=earlier))
+    decisions = [decision.var for decision in declared]
+    settings = [decision.var for decision in declared if not decision.recourse]
+
+    def inputs(parts: list[Any] | None) -> list[Any]:
+        return with_choices([memo[id(part)] for part in parts or ()], choices)
+
+    listed = [one.replaced(memo[id(one.var)], inputs(one.inputs) or settings) for one in y]
+    for one in listed:
+        one.prior = copy.deepcopy(one.prior, memo)
+    keep_fixed_options(own, decisions)
+    known = decisions + [one.var for one in listed]
+    for part in known:
+        if part.ctype is pyo.Var:
+            part.unfix()
+    if next(own.component_data_objects(Arc, True, descend_into=INSIDE), None) is not None:
+        pyo.TransformationFactory("network.expand_arcs").apply_to(own)
+    objectives = [memo[id(objective)] for objective in objectives]
+    aims = objectives or list(own.component_data_objects(pyo.Objective, active=True))
+    add_piecewise(own)
+    keep_costing(own, known + [part for one in listed for part in one.inputs or ()], known, aims)
+    add_logic(own)
+    add_routes(own, decisions, listed, aims)
+    goals = add_goals(own, objectives)
+    boxes = [rebound(box, inputs(box.inputs), listed) for box in boxes]
+    intermediates, units = in_variables(own, decisions, listed, boxes)
+    check_intermediates(intermediates)
+    add_priors(own, intermediates)
+    return own, declared, intermediates, units, goals

@@ -1,0 +1,1 @@
+"""The rewritten model, compiled: its equations, roots and limits, and what is feasible."""

@@ -1,0 +1,37 @@
+"""The other names that a variable has, through References and Ports."""
+
+import re
+from collections import defaultdict
+from collections.abc import Collection, Iterator
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.core.base.component_namer import index_repr
+from pyomo.network import Port
+
+from greybox_bo.problem.rewrite.gdp.routes import INSIDE
+from greybox_bo.problem.stand_ins import port_members
+
+
+def aliases(model: Any, names: Collection[str]) -> dict[str, str]:
+    """By each alias, the one of these `names` that it stands for."""
+    spellings: dict[int, set[str]] = defaultdict(set)
+    for alias, quantity in _named(model):
+        if hasattr(quantity, "ctype"):
+            spellings[id(quantity)] |= {alias, quantity.name}
+    found: dict[str, str] = {}
+    for group in spellings.values():
+        if len(meant := [name for name in group if name in names]) == 1:
+            # IDAES's time 0.0 is typed as 0.
+            typed = {re.sub(r"(?<=\d)\.0(?=[],])", "", alias) for alias in group}
+            found |= {alias: meant[0] for alias in group | typed if alias not in names}
+    return found
+
+
+def _named(model: Any) -> Iterator[tuple[str, Any]]:
+    for component in model.component_objects((pyo.Var, pyo.Expression), descend_into=INSIDE):
+        for index, quantity in component.items() if component.is_reference() else []:
+            yield component.name + ("" if index is None else index_repr(index)), quantity
+    for port in model.component_data_objects(Port, descend_into=INSIDE):
+        if all(member is not None for member in port.vars.values()):
+            yield from port_members(port)

@@ -1,0 +1,146 @@
+"""A problem as the other packages use it: arrays in the order of its declaration."""
+
+import math
+import threading
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from greybox_bo.errors import ProblemError
+from greybox_bo.problem.black_box import BlackBox
+from greybox_bo.problem.declaration import Decision, Intermediate
+from greybox_bo.problem.objectives import Goal
+from greybox_bo.problem.whitebox.aliases import aliases
+from greybox_bo.problem.whitebox.domain import Domain
+from greybox_bo.problem.whitebox.equations import Solution, WhiteBox
+from greybox_bo.problem.whitebox.recourse import Recourse
+from greybox_bo.problem.whitebox.scope import CompiledBlackBox, Scope
+
+NO_BLACK_BOX = (
+    "the problem has no unit that can be run alone. Declare one among its intermediates, as in "
+    "BlackBox('reactor', inputs, outputs)."
+)
+
+
+class CompiledProblem(Scope):
+    """Takes over `model`, in which each decision and intermediate is a free scalar Var.
+
+    `boxes` pairs each black box with, for each of its inputs, the Var that its GPs take for it.
+
+    Attributes:
+        declared: the settings of each of the `decisions`.
+        black_boxes: by name.
+        columns: by name, every Var that a run sets or measures: the decisions, the other inputs of
+            black boxes, and the intermediates.
+        goals: the objectives, if there are several. `aims` has each, or the one, with its sign.
+        lock: held by whoever solves the white box, whose functions reuse their buffers.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        declared: list[Decision],
+        intermediates: list[Intermediate],
+        boxes: list[tuple[BlackBox, list[Any]]],
+        goals: list[Goal],
+        caution: float | None,
+    ) -> None:
+        self.declared, self.intermediates, self.caution = declared, intermediates, caution
+        self.decisions, self.boxes = [decision.var for decision in declared], boxes
+        super().__init__(self.decisions, intermediates)
+        inputs = [variable for box, _ in boxes for variable in box.inputs]
+        self.white = WhiteBox(model, declared, intermediates, inputs)
+        self.domain = Domain(self.white, declared)
+        self.objective = self.white.compiled.objective.source
+        self.goals, self.goal_slots = goals, self.white.compiled.slots(g.state for g in goals)
+        self.aims = [(g.objective, g.sign) for g in goals] or [(self.objective, self.white.sign)]
+        self.recourse = {x.name: x.range[0] for x in declared if x.recourse}
+        for j in np.flatnonzero(self.domain.is_recourse & self.domain.is_learned):
+            raise ProblemError(
+                f"decision '{self.x_names[j]}' has recourse=True, but an intermediate depends on "
+                "it, so it must be set before a run. Leave out `recourse`, or drop that input."
+            )
+        if goals and self.recourse:
+            raise ProblemError(
+                f"decision '{next(iter(self.recourse))}' has recourse=True, which needs one "
+                "objective to optimise. Leave out `recourse`, or give it an equation."
+            )
+        self._recourse = Recourse(self.white, self.domain)
+        self.lock = threading.RLock()
+        self.black_boxes = {
+            box.name: CompiledBlackBox(self.white, box, declared, twins) for box, twins in boxes
+        }
+        self.cost = sum(box.cost for box, _ in boxes) or 1.0
+        states = [variable for variable in inputs if variable.name not in self.variables]
+        self.columns = {v.name: v for v in self.decisions + states} | self.variables
+
+    @cached_property
+    def aliases(self) -> dict[str, str]:
+        """By each other name that a Reference or a Port gives one of the `columns`, its own."""
+        with self.lock:
+            return aliases(self.white.model, self.columns)
+
+    def renamed(self, values: Any) -> Any:
+        """A mapping with each alias replaced by the name that it stands for, if it lacks that."""
+        if not hasattr(values, "keys") or (keys := set(values.keys())) <= self.columns.keys():
+            return values
+        if not any(key in self.aliases and self.aliases[key] not in keys for key in keys):
+            return values
+        found: dict[str, Any] = {}
+        for key, value in values.items():
+            name = key if self.aliases.get(key) in keys else self.aliases.get(key, key)
+            if name in found and found[name] != value:
+                raise ProblemError(
+                    f"'{key}' is another name for '{name}', which is given twice, as "
+                    f"{found[name]!r} and {value!r}. Give it once."
+                )
+            found[name] = value
+        return found
+
+    def solve(
+        self, x: Mapping[str, float], y: Mapping[str, float], earlier: Sequence[Solution] = ()
+    ) -> Solution:
+        """The white box at a run's settings and at the results that exist there."""
+        found = [(y[name] if exists else absent) for name, (exists, absent) in self._at(x).items()]
+        return self.white.solve(list(x.values()), found, earlier, self._recourse.best)
+
+    def exists(self, points: np.ndarray) -> np.ndarray:
+        """(N, intermediates): which of them exist at each point."""
+        found = self._at(dict(zip(self.x_names, points.T, strict=True))).values()
+        return np.column_stack([np.broadcast_to(exists, len(points)) for exists, _ in found]) > 0
+
+    def _at(self, x: Mapping[str, Any]) -> dict[str, tuple[Any, Any]]:
+        return {name: presence.at(x) for name, presence in self.presences.items()}
+
+    def costs(self, values: np.ndarray) -> np.ndarray:
+        """The several objectives, each to be minimised, in values (..., slots)."""
+        return values[..., self.goal_slots] * [goal.sign for goal in self.goals]
+
+    def outcome(self, solution: Solution | None) -> tuple[float, dict[str, float]]:
+        """The one objective, and the several by name, as users see them."""
+        if solution is None or solution.lacks_slacks:
+            return math.nan, dict.fromkeys((goal.objective.name for goal in self.goals), math.nan)
+        values = solution.values[self.goal_slots].tolist()
+        several = {goal.objective.name: v for goal, v in zip(self.goals, values, strict=True)}
+        return math.nan if several else solution.objective, several
+
+    def decisions_in(self, solution: Solution) -> dict[str, Any]:
+        """As users see them, with the slacks. Those are NaN if they have no best value."""
+        x = self.labelled(self.named(solution.values[self.white.x]), whole=True)
+        is_lacking = solution.lacks_slacks or not solution.exists
+        return x | dict.fromkeys(self.recourse, math.nan) if is_lacking else x
+
+    def scope(self, black_box: str | None) -> Scope:
+        """That of the black box with this name, or else the whole plant's."""
+        if black_box and black_box not in self.black_boxes:
+            known = f"Use one of {list(self.black_boxes)}." * bool(self.black_boxes)
+            raise ProblemError(
+                f"the problem has no black box {black_box!r}. "
+                + (known or "Declare it as a BlackBox among the intermediates.")
+            )
+        return self.black_boxes[black_box] if black_box else self
+
+    def space(self, points: np.ndarray) -> Domain:
+        return self.domain

@@ -1,0 +1,214 @@
+"""The stored changes, replayed into one record a trial, for today's problem."""
+
+import logging
+import secrets
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from typing import Any, NamedTuple, cast
+
+from greybox_bo.errors import StorageError
+from greybox_bo.problem.choice import options_of
+from greybox_bo.problem.whitebox.plant import CompiledProblem
+from greybox_bo.store import file_format
+from greybox_bo.store.changes_of_plan import ChangesOfPlan
+from greybox_bo.store.database import Database
+from greybox_bo.store.file_format import Action, Change, Measurement
+from greybox_bo.tables.entry import Status
+
+logger = logging.getLogger(__name__)
+
+FINISHED = ("complete", "incomplete", "failed")  # the trials that count towards a budget
+BLACK_BOX = "(black box)"  # the name under which a run of one alone stores which
+
+
+@dataclass(frozen=True)
+class Record:
+    """A trial as it stands. Values are in the model's units, by name, in the problem's order.
+
+    For a run of one black box alone, `x` holds its inputs and `y` its outputs.
+    """
+
+    number: int
+    status: Status
+    x: dict[str, float]
+    y: dict[str, float] = field(default_factory=dict)
+    rounding: dict[str, float] = field(default_factory=dict)  # of the values that people wrote
+    reason: str = ""
+    note: str = ""
+    owner: str = ""  # who is at work on a pending point
+    asked: dict[str, float] | None = None  # the point that was suggested
+    revision: int = 0  # at which its values or its status last changed
+    black_box: str = ""
+    plan: dict[str, float] = field(default_factory=dict)  # the decisions that are not in `x`
+
+    def decisions(self, problem: CompiledProblem) -> dict[str, float]:
+        """Those that are known: all, unless a black box was run alone without being asked for."""
+        if not self.black_box:
+            return dict(self.x)
+        known = self.plan | problem.black_boxes[self.black_box].decisions_set(self.x)
+        return {name: known[name] for name in problem.x_names if name in known}
+
+
+class Correction(NamedTuple):
+    before: Record
+    after: Record
+    changed_at: str
+
+
+class Records(NamedTuple):
+    """One revision of a study."""
+
+    revision: int
+    trials: tuple[Record, ...]
+    corrections: tuple[Correction, ...]
+
+
+class Draft:
+    """The changes of one transaction, on top of `records`."""
+
+    def __init__(self, records: Records, plan_changes: ChangesOfPlan) -> None:
+        self.records, self._plan_changes = records, plan_changes
+        self.trials = list(records.trials)
+        self.changes: list[Change] = []
+        self.settings: dict[str, Any] = {}
+        self._now = datetime.now(UTC).isoformat(timespec="seconds")
+
+    def put(self, record: Record, action: Action) -> Record:
+        """Add a trial, or change the one with its number. No change is no write."""
+        number, before = record.number, {}
+        if number < len(self.trials):
+            if (old := self.trials[number]) == record:
+                return record
+            before = old.plan | old.x | old.y
+        after = record.plan | record.x | record.y
+        measurements = [
+            self._plan_changes.measurement(name, after.get(name), record.rounding.get(name, 0.0))
+            for name in before | after
+            if before.get(name) != after.get(name)
+        ]
+        if record.black_box and not before:
+            measurements.append(Measurement(BLACK_BOX, record.black_box, None, 0.0))
+        # Whether a finished trial lacks a result depends on the problem, not on the file.
+        status = "complete" if record.status == "incomplete" else record.status
+        owner = record.owner if status == "pending" else ""
+        revision = self.records.revision + len(self.changes) + 1
+        state = status, record.reason, record.note, owner
+        self.changes.append(Change(revision, number, action, *state, self._now, measurements))
+        self.trials[number : number + 1] = [record]
+        return record
+
+
+class TrialStore:
+    """Reads and writes a study's records. Any number of threads and processes may share one."""
+
+    def __init__(self, problem: CompiledProblem, db: Database, seed: int | None) -> None:
+        self.db, self.lock, self._problem = db, threading.RLock(), problem
+        self._records = Records(0, (), ())
+        declared = {"decisions": problem.x_names, "intermediates": problem.y_names}
+        file_format.create(db, declared | {"seed": secrets.randbits(63) if seed is None else seed})
+        self._settings = file_format.settings(db)
+        if not self._settings.keys() >= {*declared, "seed"}:
+            raise self._damaged()
+        self._plan_changes = ChangesOfPlan(problem, self._settings, db.name)
+        if file_format.is_outdated(db):
+            self._migrate()
+        self.read()
+
+    def read(self) -> Records:
+        """The latest revision, with what other processes have written."""
+        with self.lock:
+            if not self.db.is_closed:
+                self._replay(file_format.changes(self.db, self._records.revision))
+            return self._records
+
+    def setting(self, name: str, default: Any = None) -> Any:
+        with self.lock:
+            if not self.db.is_closed:
+                self._settings = file_format.settings(self.db)
+            return self._settings.get(name, default)
+
+    @contextmanager
+    def writing(self) -> Iterator[Draft]:
+        """All of the draft is on disk when this ends, or none of it."""
+        with self.lock:
+            with self.db.writing():
+                yield (draft := Draft(self.read(), self._plan_changes))
+                file_format.append(self.db, draft.changes)
+                if draft.changes:
+                    file_format.put_settings(self.db, self._plan_changes.settings | draft.settings)
+            if draft.changes:
+                self._plan_changes.settings = {}
+                self._replay(draft.changes)
+
+    def tidy(self, edit: Callable[[Draft], None]) -> None:
+        """Make changes that a reader needs too, even of a file that cannot be written."""
+
+        def write() -> None:
+            edit(draft := Draft(self.read(), self._plan_changes))
+            file_format.append(self.db, draft.changes)
+
+        with self.lock:
+            self.db.tidy(write)
+
+    def _migrate(self) -> None:
+        units = self._plan_changes.units
+        self.db.tidy(lambda: file_format.migrate(self.db, units))
+        if stated := [f"{name} [{unit}]" for name, unit in units.items() if unit]:
+            logger.warning(
+                "'%s' was in format 1, which stored no units. Its values are taken to be in the "
+                "model's: %s.",
+                *(self.db.name, ", ".join(stated)),
+            )
+
+    def _replay(self, changes: list[Change]) -> None:
+        if not changes:
+            return
+        trials, corrections = dict(enumerate(self._records.trials)), list(self._records.corrections)
+        for change in changes:
+            before = trials.get(change.trial)
+            trials[change.trial] = after = self._changed(before, change)
+            if before is not None and change.action in ("amend", "retract"):
+                corrections.append(Correction(before, after, change.changed_at))
+        if max(trials) >= len(trials):
+            raise self._damaged()
+        ordered = tuple(map(trials.__getitem__, range(len(trials))))
+        self._records = Records(changes[-1].revision, ordered, tuple(corrections))
+
+    def _changed(self, old: Record | None, change: Change) -> Record:
+        problem, plan_changes = self._problem, self._plan_changes
+        values = old.plan | old.x | old.y if old else dict(plan_changes.earlier)
+        rounding, black_box = (dict(old.rounding), old.black_box) if old else ({}, "")
+        for name, value, unit, stored_rounding in change.measurements:
+            if value is None:
+                values.pop(name, None)
+            elif name == BLACK_BOX:
+                black_box = str(value)
+            elif name in problem.columns:
+                values[name] = plan_changes.value(name, value, unit)
+                if not options_of(problem.columns[name]):
+                    rounding[name] = stored_rounding * plan_changes.conversion(name, unit)[0]
+        scope = plan_changes.black_box(black_box, values) if black_box else problem
+        if not values.keys() >= set(scope.x_names):
+            raise self._damaged()
+        x = scope.named([values[name] for name in scope.x_names])
+        y = {name: values[name] for name in scope.y_names if name in values}
+        plan = {name: values[name] for name in problem.x_names if name in values and name not in x}
+        status, is_whole = cast(Status, change.status), not scope.lacking(x, y)
+        if status == ("pending" if is_whole else "complete"):
+            status = "complete" if is_whole else "incomplete"
+        asked = x if change.action == "ask" else old.asked if old else None
+        is_same = old is not None and (old.status, old.x, old.y) == (status, x, y)
+        revision = old.revision if old and is_same else change.revision
+        texts = change.reason, change.note, change.owner
+        return Record(
+            change.trial, status, x, y, rounding, *texts, asked, revision, black_box, plan
+        )
+
+    def _damaged(self) -> StorageError:
+        return StorageError(
+            f"cannot use the study '{self.db.name}': rows are missing from it. It is damaged: "
+            "restore a copy."
+        )
