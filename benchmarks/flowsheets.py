@@ -62,9 +62,7 @@ def run_seed(name: str, seed: int, budget: int) -> Run:
         clock = time.process_time()
         trials.append(tell(x, outcome))
         seconds.append(asking + time.process_time() - clock)
-        # --against runs this on earlier commits, whose study holds the search itself.
-        search = getattr(study, "_search", None) or study._session.models.search
-        if search._kept is not None:  # past the first points
+        if has_modelled(study):
             model_based.append(seconds[-1])
     best = study.best
     return {
@@ -75,6 +73,14 @@ def run_seed(name: str, seed: int, budget: int) -> Run:
         "seconds": seconds,
         "model_based_seconds": model_based,
     }
+
+
+def has_modelled(study: gbo.Study) -> bool:
+    """Whether it is past the first points. --against runs this on earlier commits too."""
+    if workspace := getattr(getattr(study, "_session", None), "workspace", None):
+        return bool(workspace.compiled)
+    search = getattr(study, "_search", None) or study._session.models.search
+    return search._kept is not None
 
 
 def run(name: str, seeds: int, budget: int) -> list[Run]:

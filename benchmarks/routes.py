@@ -14,8 +14,8 @@ from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxB
 import greybox_bo as gbo
 from benchmarks import harness
 from benchmarks.problems import CASES
-from greybox_bo.acquisition.external import IPOPT_OPTIONS, add_scaling
 from greybox_bo.nlp.translation.compiled import CompiledModel
+from greybox_bo.optimise.external import IPOPT_OPTIONS, add_scaling
 
 SOLVERS = ("greybox_ipopt", "cyipopt")
 SETTINGS = {"defaults": {"max_iter": 150, "sb": "yes"}, "scaled": IPOPT_OPTIONS}

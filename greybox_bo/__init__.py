@@ -22,8 +22,8 @@ if TYPE_CHECKING:
     from greybox_bo.acquisition.bois import BOIS
     from greybox_bo.acquisition.mcbo import MCBO
     from greybox_bo.acquisition.opbo import OPBO
-    from greybox_bo.acquisition.outlook import Recommendation
     from greybox_bo.acquisition.sbo import SBO
+    from greybox_bo.analysis.recommendation import Recommendation
     from greybox_bo.gp.process import GaussianProcess
     from greybox_bo.problem.black_box import BlackBox
     from greybox_bo.problem.choice import Choice
@@ -75,7 +75,7 @@ _HOMES = {
     "MCBO": "acquisition.mcbo",
     "OPBO": "acquisition.opbo",
     "Problem": "problem.problem",
-    "Recommendation": "acquisition.outlook",
+    "Recommendation": "analysis.recommendation",
     "SBO": "acquisition.sbo",
     "SimulatorSession": "simulators.sessions",
     "Study": "study.study",

@@ -1,1 +1,1 @@
-"""The four methods, each of which only builds a Pyomo model, and the search that serves them."""
+"""The four methods, each as the formula that it writes into a Pyomo model."""

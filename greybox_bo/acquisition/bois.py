@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import pyomo.environ as pyo
 
-from greybox_bo.acquisition.linearisation import Linearisation, require_limits
 from greybox_bo.acquisition.method import Method
-from greybox_bo.acquisition.model import AcquisitionModel
+from greybox_bo.model.formulation import Formulation
+from greybox_bo.model.linearisation import Linearisation
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,23 +48,17 @@ class BOIS(Method):
         (2.6, 4)
     """
 
-    def _formulate(self, step: AcquisitionModel) -> None:
-        block = step.block
-        linearisation = moments(step, self.parent_uncertainty)
-        step.minimise(block.mean - block.kappa * step.believed(block.std))
-        require_limits(step, linearisation, block.margin)
+    def _formulate(self, nlp: Formulation) -> None:
+        block, linearisation = nlp.block, moments(nlp, self.parent_uncertainty)
+        nlp.minimise(block.mean - block.kappa * nlp.damped(block.std))
+        linearisation.require_limits(block.margin)  # g(x, y_hat) + margin * sigma_g <= 0
 
 
-def moments(step: AcquisitionModel, nested: bool) -> Linearisation:
-    """Set each intermediate to its clipped mean, and add the cost's `mean` and `std`."""
-    block, linearisation = step.block, Linearisation(step, nested)
-    block.prediction = pyo.Constraint(step.names)
-    for name, y in step.y.items():
-        latent = step.predict(name, step.inputs(name), linearisation.slopes(name))
-        block.prediction[name] = y == step.intermediate(name, latent["mean"])
-        linearisation.spread(name)
-    block.mean = pyo.Expression(expr=step.cost)
-    block.sensitivity = pyo.Block()
-    slots = step.white.compiled.objective.variables
-    block.std = pyo.Expression(expr=linearisation.std(block.sensitivity, step.cost, slots))
+def moments(nlp: Formulation, nested: bool) -> Linearisation:
+    """Add the cost's `mean`, f(x, y_hat), and its `std`, sqrt(J' Sigma J)."""
+    block, linearisation = nlp.block, Linearisation(nlp, nested)
+    linearisation.set_intermediates()  # y_hat = clip(m(x))
+    block.mean = pyo.Expression(expr=nlp.cost)
+    block.sensitivity = pyo.Block()  # holds J = df/dy
+    block.std = pyo.Expression(expr=linearisation.std(block.sensitivity, nlp.cost, nlp.cost_slots))
     return linearisation

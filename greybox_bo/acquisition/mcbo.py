@@ -1,19 +1,15 @@
 """MC-BO: the objective's moments from samples of the intermediates."""
 
-import math
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-import numpy as np
 import pyomo.environ as pyo
-from scipy.special import ndtri
 
-from greybox_bo.acquisition.linearisation import STD_FLOOR
 from greybox_bo.acquisition.method import Method
-from greybox_bo.acquisition.model import AcquisitionModel
-from greybox_bo.nlp.equations.structure import needed_for
-from greybox_bo.nlp.expressions import substitution
+from greybox_bo.model.formulation import Formulation
+from greybox_bo.model.linearisation import STD_FLOOR
+from greybox_bo.model.replication import sample, set_to_means
+from greybox_bo.nlp.types import Block, Expression
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,85 +65,25 @@ class MCBO(Method):
         """
         return replace(super().paper(samples=100), **changes)
 
-    def _formulate(self, step: AcquisitionModel) -> None:
-        block, draws = step.block, range(self.samples)
-        block.draw = pyo.Param(draws, step.names, mutable=True, initialize=0.0)
+    def _formulate(self, nlp: Formulation) -> None:
+        block, draws = nlp.block, range(self.samples)
+        block.draw = pyo.Param(draws, nlp.names, mutable=True, initialize=0.0)
         block.sample = pyo.Block(draws)
-        set_to_means(step)
-        in_sample = [
-            sample(step, block.sample[s], {n: block.draw[s, n] for n in step.names}, self)
-            for s in draws
-        ]
+        nlp.draws = [{name: block.draw[s, name] for name in nlp.names} for s in draws]
+        set_to_means(nlp)
+        nested = self.parent_uncertainty
+        in_sample = [sample(nlp, block.sample[s], nlp.draws[s], nested) for s in draws]
         block.cost = pyo.Block()
-        mean, std = _sample_moments(block.cost, [copy(step.cost) for copy in in_sample])
+        mean, std = _sample_moments(block.cost, [copy(nlp.cost) for copy in in_sample])
         block.mean, block.std = pyo.Expression(expr=mean), pyo.Expression(expr=std)
-        step.minimise(block.mean - block.kappa * block.std)
-        block.limit_samples = pyo.Block(list(step.limits))
-        for name, g in step.limits.items():
+        nlp.minimise(block.mean - block.kappa * block.std)
+        block.limit_samples = pyo.Block(list(nlp.limits))
+        for name, g in nlp.limits.items():
             mean, std = _sample_moments(block.limit_samples[name], [copy(g) for copy in in_sample])
-            step.require(name, mean + block.margin * std, std)
-
-    def _redraw(self, step: AcquisitionModel, seed: int) -> None:
-        draws = normal_draws(self.samples, len(step.names), seed)
-        for parameter, value in zip(step.block.draw.values(), draws.ravel().tolist(), strict=True):
-            parameter.value = value
+            nlp.require(name, mean + block.margin * std, std)
 
 
-def normal_draws(count: int, width: int, seed: int) -> np.ndarray:
-    """Standard normal base samples (count, width) from a scrambled Sobol sequence."""
-    from scipy.stats import qmc
-
-    unit = qmc.Sobol(width, rng=seed).random_base2(math.ceil(math.log2(count)))[:count]
-    return ndtri(np.clip(unit, 1e-10, 1 - 1e-10))
-
-
-def set_to_means(step: AcquisitionModel) -> None:
-    """The user's own variables hold the case in which every GP is at its mean."""
-    step.block.prediction = pyo.Constraint(step.names)
-    for name, y in step.y.items():
-        latent = step.predict(name, step.inputs(name))
-        step.block.prediction[name] = y == step.intermediate(name, latent["mean"])
-
-
-def sample(
-    step: AcquisitionModel, block: Any, draw: Mapping[str, Any], method: Method
-) -> Callable[[Any], Any]:
-    """Repeat on `block` all that depends on y, with y = clip(mean + draw * deviation).
-
-    Returns the function that turns an expression of the model into its copy in this sample.
-    """
-    white = step.white
-    wanted: list[Any] = [
-        white.compiled.objective.variables,
-        *step.limit_slots.values(),
-        *white.inputs,
-    ]
-    parts = needed_for(white.blocks, (slot for slots in wanted for slot in slots))
-    parts = [part for part in parts if part.unknowns[0] in white.uncertain]
-    slots = [*white.y, *(s for part in parts for s in part.unknowns if s in step.variable)]
-    block.copy = pyo.Var([step.variable[slot].name for slot in slots])
-    copies = list(zip(slots, block.copy.values(), strict=True))
-    step.copies += copies
-    copy = substitution((step.variable[slot], variable) for slot, variable in copies)
-
-    equations = [step.clone_of(r.source) for part in parts for r in part.rows if r.is_constraint]
-    block.equation = pyo.Constraint([equation.name for equation in equations])
-    for key, equation in zip(block.equation.index_set(), equations, strict=True):
-        block.equation[key] = copy(equation.body) == equation.upper
-
-    nested = [n for n in step.names if method.parent_uncertainty and step.uncertain_inputs(n)]
-    block.gp = pyo.Block(nested)
-    block.prediction = pyo.Constraint(step.names)
-    for name, y in step.y.items():
-        latent = step.block.gp[name].latent.outputs
-        if name in nested:
-            latent = step.predict(name, [copy(u) for u in step.inputs(name)], at=block.gp[name])
-        drawn = step.intermediate(name, latent["mean"] + draw[name] * latent["std"])
-        block.prediction[name] = copy(y) == drawn
-    return copy
-
-
-def _sample_moments(block: Any, quantities: list[Any]) -> tuple[Any, Any]:
+def _sample_moments(block: Block, quantities: list[Expression]) -> tuple[Expression, Expression]:
     """The mean, and the deviation with its 1 / (S - 1) inside the root."""
     count = len(quantities)
     block.sampled = pyo.Var(range(count))

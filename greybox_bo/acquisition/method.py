@@ -4,9 +4,10 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
-from greybox_bo.acquisition.model import AcquisitionModel
 from greybox_bo.errors import StudyError
 from greybox_bo.gp.kernels import SMOOTHNESS
+from greybox_bo.model.fit import Options
+from greybox_bo.model.formulation import Formula, Formulation
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,9 +59,17 @@ class Method:
         if not hasattr(value, "__index__") or value < least:
             raise StudyError(f"{name}={value!r} must be a whole number, at least {least}.")
 
-    def _formulate(self, step: AcquisitionModel) -> None:
-        """Add the acquisition function and the uncertain limits to `step.block`."""
+    def _formulate(self, nlp: Formulation) -> None:
+        """Add the acquisition function and the uncertain limits to `nlp.block`."""
         raise NotImplementedError
 
-    def _redraw(self, step: AcquisitionModel, seed: int) -> None:
-        """Set whatever is random in the model, for one step."""
+
+def formula(method: Method) -> Formula:
+    """What the method writes into a step's NLP."""
+    return method._formulate
+
+
+def model_options(method: Method) -> Options:
+    """What it says about the GPs."""
+    fit = method.nu, method.transforms, method.trend, method.priors
+    return Options(*fit, method.parent_uncertainty, method._composite)

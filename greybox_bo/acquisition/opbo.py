@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import pyomo.environ as pyo
 
-from greybox_bo.acquisition.linearisation import Linearisation, require_limits
 from greybox_bo.acquisition.method import Method
-from greybox_bo.acquisition.model import AcquisitionModel
+from greybox_bo.model.formulation import Formulation
+from greybox_bo.model.linearisation import Linearisation
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,33 +38,30 @@ class OPBO(Method):
         StudyError: if an option is out of its range.
     """
 
-    def _formulate(self, step: AcquisitionModel) -> None:
-        block, names = step.block, step.names
-        linearisation = Linearisation(step, self.parent_uncertainty and bool(step.limits))
+    def _formulate(self, nlp: Formulation) -> None:
+        block, names = nlp.block, nlp.names
+        linearisation = Linearisation(nlp, self.parent_uncertainty and bool(nlp.limits))
         block.lower, block.upper, block.mean = (pyo.Expression(names) for _ in range(3))
         # y's place between its bounds. As two inequalities they would meet at every data point,
         # and leave an interior-point method no interior.
         block.position = pyo.Var(names, bounds=(0, 1), initialize=0.5)
         block.within_bounds = pyo.Constraint(names)
-        step.free += block.position.values()
-        mean_of = {id(y): block.mean[name] for name, y in step.y.items()}
-        for name, y in step.y.items():
-            inputs = step.inputs(name)
+        nlp.free += block.position.values()
+        mean_of = {id(y): block.mean[name] for name, y in nlp.y.items()}
+        for name, y in nlp.y.items():
+            inputs = nlp.inputs(name)
             if not self.parent_uncertainty:
                 inputs = [mean_of.get(id(u), u) for u in inputs]
-            latent = step.predict(name, inputs, linearisation.slopes(name))
-            block.mean[name] = step.intermediate(name, latent["mean"])
-            block.lower[name] = step.intermediate(
-                name, latent["mean"] - block.kappa * latent["std"]
-            )
-            block.upper[name] = step.intermediate(
-                name, latent["mean"] + block.kappa * latent["std"]
-            )
+            latent = nlp.latent(name, inputs, linearisation.slopes(name))
+            m, sigma = latent["mean"], latent["std"]
+            block.mean[name] = nlp.intermediate(name, m)
+            block.lower[name] = nlp.intermediate(name, m - block.kappa * sigma)
+            block.upper[name] = nlp.intermediate(name, m + block.kappa * sigma)
             width = block.upper[name] - block.lower[name]
             block.within_bounds[name] = y == block.lower[name] + block.position[name] * width
-            if step.limits:
+            if nlp.limits:
                 linearisation.spread(name)
-        step.minimise(step.cost)
+        nlp.minimise(nlp.cost)
         # The choice of y already stretches each limit by kappa deviations; by more in a corner.
-        stretch = math.sqrt(len(names)) if step.is_cautious else 1
-        require_limits(step, linearisation, block.margin + stretch * block.kappa)
+        stretch = math.sqrt(len(names)) if nlp.is_cautious else 1
+        linearisation.require_limits(block.margin + stretch * block.kappa)

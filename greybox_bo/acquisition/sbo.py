@@ -5,9 +5,9 @@ from typing import ClassVar
 
 import pyomo.environ as pyo
 
-from greybox_bo.acquisition.data import OBJECTIVE
 from greybox_bo.acquisition.method import Method
-from greybox_bo.acquisition.model import AcquisitionModel
+from greybox_bo.model.fit import OBJECTIVE
+from greybox_bo.model.formulation import Formulation
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,15 +40,15 @@ class SBO(Method):
 
     _composite: ClassVar[bool] = False
 
-    def _formulate(self, step: AcquisitionModel) -> None:
-        block, white = step.block, step.white
+    def _formulate(self, nlp: Formulation) -> None:
+        block, white = nlp.block, nlp.white
         for row in white.compiled.rows:
             if row.is_constraint and not white.uncertain.isdisjoint(row.variables):
-                step.clone_of(row.source).deactivate()
-        gp, latent = step.gp[OBJECTIVE], step.predict(OBJECTIVE, step.features(white.x))
+                nlp.clone_of(row.source).deactivate()
+        gp, latent = nlp.gp[OBJECTIVE], nlp.latent(OBJECTIVE, nlp.features(white.x))
         block.mean = pyo.Expression(expr=gp.output(latent["mean"]))
         block.std = pyo.Expression(expr=gp.output(latent["mean"], order=1) * latent["std"])
-        step.minimise(gp.output(latent["mean"] - block.kappa * latent["std"]))
-        for name in step.limits:
-            latent = step.predict(name, step.features(white.x))
-            step.require(name, step.gp[name].output(latent["mean"] + block.margin * latent["std"]))
+        nlp.minimise(gp.output(latent["mean"] - block.kappa * latent["std"]))
+        for name in nlp.limits:
+            latent = nlp.latent(name, nlp.features(white.x))
+            nlp.require(name, nlp.gp[name].output(latent["mean"] + block.margin * latent["std"]))

@@ -10,8 +10,10 @@ from typing import Any
 from greybox_bo.cli import output, studies
 from greybox_bo.cli.target import Target
 from greybox_bo.errors import GreyboxError
+from greybox_bo.nlp.types import Var
 from greybox_bo.problem.choice import options_of
 from greybox_bo.problem.problem import compiled
+from greybox_bo.study.formatting import count
 from greybox_bo.study.study import Study, session_of
 from greybox_bo.study.trial import Trial, form, tally
 from greybox_bo.tables import writing
@@ -36,7 +38,7 @@ def ask(arguments: argparse.Namespace) -> int:
     except (GreyboxError, OSError) as error:
         raise GreyboxError(f"{error} The points stay pending; {ASK_AGAIN}.") from None
     if arguments.output:
-        print(f"Wrote {output.count(len(trials), 'point')} to {arguments.output}", file=sys.stderr)
+        print(f"Wrote {count(len(trials), 'point')} to {arguments.output}", file=sys.stderr)
     if earlier and not arguments.pending:
         print(f"Still pending from before: {len(earlier)}; {ASK_AGAIN}", file=sys.stderr)
     return 0
@@ -82,9 +84,9 @@ def tell(arguments: argparse.Namespace) -> int:
                 ),
             }
             news = tally(trial.status for trial in new) or "nothing"
-            news += "".join(f" ({count} {what})" for what, count in extras.items() if count)
+            news += "".join(f" ({n} {what})" for what, n in extras.items() if n)
             changes = output.section("Corrected", output.corrections(state, since))
-            lines = [f"Read {output.count(len(rows), 'row')}. New: {news}", *changes]
+            lines = [f"Read {count(len(rows), 'row')}. New: {news}", *changes]
             lines.append(output.summary(state))
     print("\n".join(lines))
     return 0
@@ -98,8 +100,9 @@ def amend(arguments: argparse.Namespace) -> int:
         if not texts and arguments.note is None:
             raise GreyboxError("there is nothing to amend. Give NAME=VALUE or --note TEXT.")
         texts = session_of(study).problem.renamed(texts)
-        for name in texts.keys() - scope.variables.keys():
-            raise GreyboxError(f"'{name}' is no variable. The names are {list(scope.variables)}.")
+        if unknown := [name for name in texts if name not in scope.variables]:
+            names = list(scope.variables)
+            raise GreyboxError(f"'{unknown[0]}' is no variable. The names are {names}.")
         values = {n: _number(n, text, scope.variables[n]) for n, text in texts.items()}
         x, y = (
             {name: values[name] for name in names if name in values}
@@ -144,7 +147,7 @@ def _assignment(text: str) -> tuple[str, str]:
     return name.strip(), value
 
 
-def _number(name: str, text: str, variable: Any) -> Any:
+def _number(name: str, text: str, variable: Var) -> Any:
     """For a choice, the option's name."""
     try:
         return text if options_of(variable) else float(text) if text.strip() else math.nan

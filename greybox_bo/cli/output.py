@@ -8,11 +8,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from greybox_bo.acquisition.outlook import Recommendation
-from greybox_bo.report.units import unit
+from greybox_bo.analysis.recommendation import Recommendation
+from greybox_bo.analysis.stopping import gain_in_words
+from greybox_bo.nlp.types import Component
+from greybox_bo.study.formatting import Value, count, shown, unit
 from greybox_bo.study.state import State
-from greybox_bo.study.stopping import gain_in_words
-from greybox_bo.study.trial import Trial, cells, headings, tally
+from greybox_bo.study.trial import Trial, cells, headings, objective_values, tally
 from greybox_bo.tables import writing
 
 
@@ -44,22 +45,19 @@ def result(best: Trial | None) -> dict[str, Any]:
     return {name: getattr(best, name, None) for name in ("x", "y", "objective")}
 
 
-def count(n: int, noun: str) -> str:
-    return f"{n} {noun}{'' if n == 1 else 's'}"
-
-
 def points(state: State, trials: list[Trial]) -> str:
     """Trial numbers and decisions in columns, and any results that they have so far."""
-    shown = (replace(trial, x={}) if trial.black_box else trial for trial in trials)
-    return _aligned(headings(state.problem), [cells(state.problem, trial) for trial in shown])
+    bare = (replace(trial, x={}) if trial.black_box else trial for trial in trials)
+    return _aligned(headings(state.problem), [cells(state.problem, trial) for trial in bare])
 
 
 def _front(state: State, trials: list[Trial]) -> str:
     """In the order of the first objective."""
     aims = state.problem.aims
     names = [f"{objective.name} ({'min' if sign > 0 else 'max'})" for objective, sign in aims]
+    trials = sorted(trials, key=lambda trial: objective_values(trial)[0])
     rows = [[t.number, *t.objectives.values(), *t.x.values()] for t in trials]
-    return _aligned(["trial", *names, *state.problem.x_names], sorted(rows, key=lambda row: row[1]))
+    return _aligned(["trial", *names, *state.problem.x_names], rows)
 
 
 def front(state: State) -> dict[str, Any]:
@@ -70,10 +68,8 @@ def front(state: State) -> dict[str, Any]:
     return {"pareto": trials} if state.problem.goals else {}
 
 
-def _aligned(header: list[str], table: list[list[Any]]) -> str:
-    rows = [header]
-    for values in table:
-        rows.append(list(map(_text, values)))
+def _aligned(header: list[str], table: list[list[Value]]) -> str:
+    rows = [header, *(map(shown, values) for values in table)]
     columns = [texts for texts in zip(*rows, strict=True) if any(texts[1:])]
     padded = [[text.rjust(max(map(len, texts)) + 2) for text in texts] for texts in columns]
     return "\n".join("".join(row).rstrip() for row in zip(*padded, strict=True))
@@ -82,7 +78,8 @@ def _aligned(header: list[str], table: list[list[Any]]) -> str:
 def summary(state: State) -> str:
     problem, best, objective = state.problem, state.best, state.problem.objective
     lines = [f"Trials: {tally(state.counts.elements()) or 'none'}"]
-    lines += [state.runs_alone()] * state.has_unit_runs
+    if state.has_unit_runs:
+        lines.append(state.runs_alone())
     if problem.goals and (pareto := state.pareto):
         return "\n".join(
             [*lines, f"On the front: {count(len(pareto), 'trial')}", "", _front(state, pareto)]
@@ -90,9 +87,11 @@ def summary(state: State) -> str:
     if best is None:
         return "\n".join([*lines, state.why_no_best()])
     sense = "minimised" if problem.white.sign > 0 else "maximised"
-    basis = "the model's estimates" if state.is_noisy else "its replicates' mean"
-    lines.append(f"Best: trial {best.number}" + f", by {basis}" * state.is_estimated(best.number))
-    lines += [f"Its note: {_one_line(best.note)}"] * bool(best.note)
+    lines.append(f"Best: trial {best.number}")
+    if state.is_estimated(best.number):
+        lines[-1] += ", by the model's estimates" if state.is_noisy else ", by its replicates' mean"
+    if best.note:
+        lines.append(f"Its note: {_one_line(best.note)}")
     width = max(map(len, [objective.name, *best.x, *best.y]))
     for title, components, values in (
         (f"Objective ({sense})", [objective], [best.objective]),
@@ -103,12 +102,12 @@ def summary(state: State) -> str:
     return "\n".join(lines)
 
 
-def outlook(state: State, gain: float, recommended: Recommendation | None) -> list[str]:
+def prospect(state: State, gain: float, recommended: Recommendation | None) -> list[str]:
     """Paragraphs on the remaining gain, and on a recommendation other than the best trial."""
     problem, best, objective = state.problem, state.best, state.problem.objective
     paragraphs = [gain_in_words(gain, best.objective, unit(objective))] if best else []
     if recommended and not (best and recommended.x == best.x):
-        predicted = f"{recommended.objective:.6g} +/- {recommended.std:.2g} {unit(objective)}"
+        predicted = f"{shown(recommended.objective)} +/- {recommended.std:.2g} {unit(objective)}"
         title = f"Recommended by the model, which predicts {objective.name} = {predicted}".rstrip()
         width = max(map(len, [objective.name, *problem.variables]))
         values = _values(problem.decisions, recommended.x.values(), width)
@@ -123,13 +122,13 @@ def notes(state: State) -> list[str]:
 def corrections(state: State, since: int = 0) -> list[str]:
     """A line for each thing that was changed, after the first `since` corrections."""
 
-    def shown(value: Any, name: str) -> str:
+    def text(value: Value, name: str) -> str:
         if value is None or isinstance(value, str | tuple):
-            return _one_line(str(value or "nothing"))
-        return f"{value:.12g} {unit(state.problem.columns[name])}".rstrip()
+            return _one_line(shown(value) or "nothing")
+        return f"{shown(float(value), 12)} {unit(state.problem.columns[name])}".rstrip()
 
     return [
-        f"  trial {trial}: {name} from {shown(before, name)} to {shown(after, name)}"
+        f"  trial {trial}: {name} from {text(before, name)} to {text(after, name)}"
         for trial, name, before, after, _ in state.differences(since)
     ]
 
@@ -139,16 +138,12 @@ def section(title: str, lines: list[str]) -> list[str]:
     return ["\n".join([title, *lines])] if lines else []
 
 
-def _text(value: Any) -> str:
-    return f"{value:.6g}" if isinstance(value, float) else str("" if value is None else value)
-
-
 def _one_line(text: str) -> str:
     return " ".join("".join(c if c.isprintable() else " " for c in text).split())
 
 
-def _values(components: list[Any], values: Iterable[float], width: int) -> list[str]:
+def _values(components: list[Component], values: Iterable[float], width: int) -> list[str]:
     return [
-        f"  {component.name:<{width}}  {_text(value):>12}  {unit(component)}".rstrip()
+        f"  {component.name:<{width}}  {shown(value):>12}  {unit(component)}".rstrip()
         for component, value in zip(components, values, strict=True)
     ]

@@ -24,12 +24,13 @@ def progress(study: Study, budget: int | None) -> Iterator[Callback]:
     def log(trial: Trial) -> None:
         values = trial.objectives or {"objective": trial.objective}
         outcome = ", ".join(f"{name} {value:.6g}" for name, value in values.items())
-        outcome += " (infeasible)" * (not trial.feasible)
+        if not trial.feasible:
+            outcome += " (infeasible)"
         if trial.status != "complete" or (
             trial.black_box and math.isnan(objective_values(trial)[0])
         ):
             outcome = trial.status
-        unit = f" ({trial.black_box})" * bool(trial.black_box)
+        unit = f" ({trial.black_box})" if trial.black_box else ""
         finished, best = standing(session)
         line = f"{finished}{of_total} trial {trial.number}{unit}: {outcome}, {best}"
         print(line, file=sys.stderr, flush=True)

@@ -34,16 +34,14 @@ def run(arguments: argparse.Namespace) -> int:
         except KeyboardInterrupt:
             interrupted = True
     with session_of(study).working() as state:
-        result, paragraphs = (
-            output.result(state.best) | output.front(state),
-            [output.summary(state)],
-        )
+        result = output.result(state.best) | output.front(state)
+        paragraphs = [output.summary(state)]
         recommended = None
         if state.has_unit_runs and not interrupted:
             with output.stdout_to_stderr():
                 gain, recommended = state.prospect()
             result["recommendation"] = recommended and asdict(recommended)
-            paragraphs += output.outlook(state, gain, recommended)
+            paragraphs += output.prospect(state, gain, recommended)
         print(json.dumps(result) if arguments.json else "\n\n".join(paragraphs))
     if interrupted:
         raise KeyboardInterrupt

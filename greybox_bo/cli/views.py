@@ -10,6 +10,7 @@ from pathlib import Path
 from greybox_bo.cli import output, studies
 from greybox_bo.errors import GreyboxError
 from greybox_bo.problem.problem import compiled
+from greybox_bo.study.formatting import count
 from greybox_bo.study.state import State
 from greybox_bo.study.study import session_of
 from greybox_bo.study.trial import export_table
@@ -20,9 +21,9 @@ ALWAYS_COUNTED = ("pending", "complete", "failed", "abandoned")
 def status(arguments: argparse.Namespace) -> int:
     with output.stdout_to_stderr():
         session = session_of(studies.open_existing(arguments))
-        session.models.estimator.is_quiet = True
+        session.workspace.estimator.is_quiet = True
         with session.working() as state:
-            remarks, obstacles = state.remarks(), state.obstacles()
+            remarks, obstacles = state.reading_diagnostics(), state.search_diagnostics()
             shown = (_as_json if arguments.json else _as_text)(state, obstacles, remarks)
     print(shown)
     return 0
@@ -34,7 +35,7 @@ def _as_text(state: State, obstacles: list[str], remarks: list[str]) -> str:
         [
             output.summary(state),
             *obstacles,
-            *output.outlook(state, *state.prospect()),
+            *output.prospect(state, *state.prospect()),
             *remarks,
             *output.section("Notes", output.notes(state)),
             *output.section("Corrections", output.corrections(state)),
@@ -79,7 +80,7 @@ def export(arguments: argparse.Namespace) -> int:
             )
     output.table(export_table(compiled(study.problem), trials), path, overwrite=arguments.force)
     if path:
-        print(f"Wrote {output.count(len(trials), 'trial')} to {path}", file=sys.stderr)
+        print(f"Wrote {count(len(trials), 'trial')} to {path}", file=sys.stderr)
     return 0
 
 

@@ -93,7 +93,7 @@ class Posterior:
     def _latest(self) -> dict[Any, tuple[Any, ...]]:
         return {}
 
-    def believing(self, points: np.ndarray) -> "Posterior":
+    def with_fantasies(self, points: np.ndarray) -> "Posterior":
         """As if the mean had been observed at `points`: the same mean, less variance there."""
         return replace(
             self,

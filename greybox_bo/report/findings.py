@@ -4,15 +4,17 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.stats import qmc
 
-from greybox_bo.acquisition.data import OBJECTIVE
-from greybox_bo.acquisition.prediction import Predictor
+from greybox_bo.analysis.moments import linearised
 from greybox_bo.errors import StudyError
 from greybox_bo.gp.process import GaussianProcess, ProcessWithPrior
+from greybox_bo.model.fit import OBJECTIVE
+from greybox_bo.model.hybrid import HybridModel
+from greybox_bo.nlp.types import Component, Var
+from greybox_bo.rules.front import Front
 from greybox_bo.study.state import State
 from greybox_bo.study.study import Study, session_of
 from greybox_bo.study.trial import Trial
@@ -30,7 +32,7 @@ class NothingToShow(Exception):
 
 @dataclass(frozen=True)
 class Parity:
-    component: Any
+    component: Component
     measured: np.ndarray
     predicted: np.ndarray
     low: np.ndarray
@@ -41,7 +43,7 @@ class Parity:
 
 @dataclass(frozen=True)
 class Slice:
-    decision: Any
+    decision: Var
     x: np.ndarray
     mean: np.ndarray  # NaN where the white box has no solution
     std: np.ndarray
@@ -61,9 +63,9 @@ class Findings:
     def __init__(self, state: State) -> None:
         self.state, self.problem = state, state.problem
         self.objective, self.sign = self.problem.objective, self.problem.white.sign
-        self.remarks = state.remarks()
+        self.diagnostics = state.reading_diagnostics()
         self.noisy, self.trials, self.best = state.is_noisy, state.trials(), state.best
-        self._solutions = state.evidence.solutions
+        self._history = state.model.history
 
     @property
     def best_is_estimated(self) -> bool:
@@ -80,14 +82,11 @@ class Findings:
         """The best trial; failing that, the best point of those that break the fewest limits."""
         self.require_one_objective()
         self._require_observations()
-        evidence, first = self.state.evidence, self.state.evidence.ranking[0]
+        problem, first = self.problem, self._history.ranking[0]
         if self.best or first < len(self.estimates):
             return self.best or self.estimates[first]
-        x, objective = (
-            self.problem.labelled(self.problem.named(evidence.observed[first]), whole=True),
-            self._solutions[first].objective,
-        )
-        return Trial(-1, "pending", x, {}, objective, False, "")
+        x = problem.labelled(problem.named(self._history.points[first]), whole=True)
+        return Trial(-1, "pending", x, {}, self._history.solutions[first].objective, False, "")
 
     @property
     def anchor_name(self) -> str:
@@ -95,9 +94,8 @@ class Findings:
 
     def predictions(self) -> dict[int, float]:
         """By number, for runs that confirm no point: the objective at theirs, as now known."""
-        evidence = self.state.evidence
-        points = map(tuple, evidence.observed.tolist())
-        known = dict(zip(points, evidence.solutions, strict=True))
+        points = map(tuple, self._history.points.tolist())
+        known = dict(zip(points, self._history.solutions, strict=True))
         return {
             trial.number: solution.objective
             for trial in self.trials
@@ -113,22 +111,21 @@ class Findings:
 
     def predicted_front(self) -> np.ndarray:
         """The objectives, (N, objectives), at the points that the GPs take for the front."""
-        self._predictor  # noqa: B018  (it says why there is nothing to show)
-        costs = self.state.front.predicted(self.problem.domain, np.random.default_rng(0))
+        costs = Front(self._model).predicted(np.random.default_rng(0))
         return costs * [sign for _, sign in self.problem.aims]
 
     def parities(self) -> list[Parity]:
-        predictor = self._predictor
-        gps = [(y.var, predictor.gps[y.name], 1.0) for y in self.problem.intermediates]
-        if predictor.direct:
-            gps.insert(0, (self.objective, predictor.direct[OBJECTIVE], self.sign))
+        model = self._model
+        gps = [(y.var, model.gps[y.name], 1.0) for y in self.problem.intermediates]
+        if model.learned and OBJECTIVE in model.learned:
+            gps.insert(0, (self.objective, model.learned[OBJECTIVE], self.sign))
         found = [_parity(*gp) for gp in gps if len(gp[1].posterior_.targets) >= FEWEST_FOR_PARITY]
         if not found:
             raise NothingToShow(f"This needs {FEWEST_FOR_PARITY} distinct observations.")
         return found
 
     def slices(self) -> list[Slice]:
-        predictor, domain = self._predictor, self.problem.domain
+        domain = self._model.domain
         centre, found = np.array(self.problem.point(self.anchor.x)), []
         count = self._affordable(SLICE_POINTS, FEWEST_SLICE_POINTS)
         for j in np.flatnonzero(domain.varies & ~domain.is_recourse):
@@ -136,7 +133,7 @@ class Findings:
             x = np.union1d(x.round() if domain.is_integer[j] else x, centre[j : j + 1])
             points = np.tile(centre, (len(x), 1))
             points[:, j] = x
-            moments = predictor.moments(points)
+            moments = self.state.predicted(points)
             mean, std = (_finite(column[:, 0]) for column in (moments.mean, moments.std))
             broken = np.array(list(map(self._breaks_a_limit, points, moments.mean[:, 1:], mean)))
             found.append(Slice(self.problem.decisions[j], x, mean, std, broken))
@@ -152,8 +149,8 @@ class Findings:
             raise NothingToShow("The objective depends on no intermediate, so it is certain.")
         unit = qmc.Sobol(len(centre), seed=0).random(SAMPLES)
         unit = unit[: self._affordable(SAMPLES, FEWEST_SAMPLES)]
-        reach = np.maximum(NEAR * domain.width, domain.is_integer) * ~domain.is_choice
-        low, high = domain.snapped(centre - reach), domain.snapped(centre + reach)
+        radius = np.maximum(NEAR * domain.width, domain.is_integer) * ~domain.is_choice
+        low, high = domain.snapped(centre - radius), domain.snapped(centre + radius)
         regions = {
             "Over the box": domain.from_unit(unit),
             f"Near {self.anchor_name}": domain.snapped(low + unit * (high - low)),
@@ -170,14 +167,14 @@ class Findings:
         return max(self.problem.white.system.affordable(most), fewest)
 
     def _shares(self, region: str, points: np.ndarray) -> Shares | None:
-        predictor, domain = self._predictor, self.problem.domain
+        model, domain = self._model, self.problem.domain
         points = domain.admitted(points)
-        observed = self.state.evidence.confirmed
+        observed = model.observations.points
         if len(points) and len(observed) and not self.noisy:  # there, only rounding error is left
             points = points[domain.nearest(points, observed)[1] > 0]
         if not len(points):
             return None
-        moments, terms = predictor.linearised_objective(points)
+        moments, terms = linearised(model, points)
         variance = terms.sum(axis=1)
         usable = np.isfinite(moments.mean[:, 0]) & np.isfinite(variance) & (variance > 0)
         if not usable.any():
@@ -190,7 +187,7 @@ class Findings:
         is_known = np.isfinite(objective) or self.problem.recourse
         if not (self.problem.white.limits and is_known and np.isfinite(y).all()):
             return False
-        solution = self._predictor.solved(x, y)
+        solution = self._model.solution(x, y)
         return solution.exists and not solution.feasible
 
     def require_one_objective(self) -> None:
@@ -198,14 +195,14 @@ class Findings:
             raise NothingToShow("This needs one objective. plot_front shows several.")
 
     def _require_observations(self) -> None:
-        if not self._solutions:
+        if not self._history.solutions:
             raise NothingToShow("No trial is complete yet.")
 
     @property
-    def _predictor(self) -> Predictor:
+    def _model(self) -> HybridModel:
         self._require_observations()
         try:
-            return self.state.predictor
+            return self.state.fitted
         except StudyError:
             raise NothingToShow("No observation gives every GP its inputs.") from None
 
@@ -218,10 +215,10 @@ def examining(study: Study) -> Iterator[Findings]:
         yield Findings(state)
 
 
-def _parity(component: Any, gp: GaussianProcess, sign: float) -> Parity:
+def _parity(component: Component, gp: GaussianProcess, sign: float) -> Parity:
     mean, variance = gp.posterior_.leave_one_out()
-    reach = sign * DEVIATIONS * np.sqrt(variance)
-    latent = gp.posterior_.targets, mean, mean - reach, mean + reach
+    half = sign * DEVIATIONS * np.sqrt(variance)
+    latent = gp.posterior_.targets, mean, mean - half, mean + half
     measured, predicted, low, high = (_finite(sign * gp.transform_.output(t)) for t in latent)
     if not isinstance(gp, ProcessWithPrior):
         return Parity(component, measured, predicted, low, high)

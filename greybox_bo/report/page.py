@@ -4,7 +4,6 @@ import base64
 import html
 import io
 import logging
-import math
 import os
 import secrets
 import threading
@@ -17,14 +16,15 @@ from typing import Any
 import matplotlib
 import numpy as np
 
+from greybox_bo.analysis.stopping import gain_in_words
 from greybox_bo.errors import StudyError
+from greybox_bo.nlp.types import Component, Var
 from greybox_bo.problem.choice import options_of
 from greybox_bo.report import drawing, plots
 from greybox_bo.report.drawing import Panel
 from greybox_bo.report.findings import DEVIATIONS, NEAR, Findings, NothingToShow, examining
-from greybox_bo.report.units import unit
 from greybox_bo.study import display
-from greybox_bo.study.stopping import gain_in_words
+from greybox_bo.study.formatting import Value, count, shown, unit
 from greybox_bo.study.study import Study
 from greybox_bo.study.trial import objective_values
 
@@ -211,16 +211,14 @@ def _head(findings: Findings) -> str:
     outcomes = Counter(map(display.outcome, findings.trials))
     order = ["feasible", "infeasible", "no solution", "unconfirmed", "incomplete", "failed"]
     order += ["pending", "abandoned", "retracted"]
-    tally = ", ".join(
-        f"{outcomes[o]} {'with ' * (o == 'no solution')}{o}" for o in order if outcomes[o]
-    )
+    names = {"no solution": "with no solution"}
+    tally = ", ".join(f"{outcomes[o]} {names.get(o, o)}" for o in order if outcomes[o])
     total = len(findings.trials)
-    counts = f"{total} trial{'s' * (total != 1)}: {tally}." if total else "No trials yet."
+    counts = f"{count(total, 'trial')}: {tally}." if total else "No trials yet."
     counts += f" {_text(findings.state.runs_alone())}" if findings.state.has_unit_runs else ""
-    unconfirmed = f"<p class=aid>{UNCONFIRMED}</p>" * bool(outcomes["unconfirmed"])
-    obstacles = "".join(
-        f"<p class=obstacle>{_text(text)}</p>" for text in findings.state.obstacles()
-    )
+    unconfirmed = f"<p class=aid>{UNCONFIRMED}</p>" if outcomes["unconfirmed"] else ""
+    found = findings.state.search_diagnostics()
+    obstacles = "".join(f"<p class=obstacle>{_text(text)}</p>" for text in found)
     answer = _front(findings) if findings.problem.goals else _best(findings)
     return f"""<!doctype html>
 <html lang=en><head><meta charset=utf-8>
@@ -228,7 +226,7 @@ def _head(findings: Findings) -> str:
 <meta name=viewport content="width=device-width, initial-scale=1">
 <title>{title}: greybox-bo report</title><style>{STYLE}</style></head><body>
 <h1>{title}</h1><p>{counts} Method: {_text(type(findings.state.method).__name__)}.</p>
-{unconfirmed}{answer}{obstacles}{_outlook(findings)}{_remarks(findings)}"""
+{unconfirmed}{answer}{obstacles}{_prospect(findings)}{_about_readings(findings)}"""
 
 
 def _front(findings: Findings) -> str:
@@ -237,10 +235,11 @@ def _front(findings: Findings) -> str:
         return f"<h2>The front</h2><p>{findings.state.why_no_best()}</p>"
     aims = " and ".join(f"{'low' if s > 0 else 'high'} {_text(o.name)}" for o, s in problem.aims)
     about = f"The aim is {aims}. No feasible trial beats one of these in every objective."
-    about += " Measurements are noisy, so these are posterior estimates." * findings.noisy
+    if findings.noisy:
+        about += " Measurements are noisy, so these are posterior estimates."
     rows = "".join(
         f"<tr><td>{t.number}"
-        + "".join(f"<td>{_number(v)}" for v in (*t.objectives.values(), *t.x.values()))
+        + "".join(f"<td>{_text(v)}" for v in (*t.objectives.values(), *t.x.values()))
         for t in sorted(trials, key=objective_values)
     )
     headings = _headings([*(objective for objective, _ in problem.aims), *problem.decisions])
@@ -248,7 +247,7 @@ def _front(findings: Findings) -> str:
 <thead><tr><th>Trial{headings}</thead>{rows}</table></div>"""
 
 
-def _headings(components: list[Any]) -> str:
+def _headings(components: list[Component]) -> str:
     return "".join(f"<th>{_text(c.name)}<small>{_text(unit(c))}</small>" for c in components)
 
 
@@ -274,34 +273,30 @@ def _best(findings: Findings) -> str:
     intermediates = [_value(problem.variables[name], value) for name, value in best.y.items()]
     headings = "<th>Value<th class=text>Unit"
     return f"""<h2>Best point</h2>
-<p class=objective>{_text(objective.name)} = <b>{_number(best.objective)}</b>
+<p class=objective>{_text(objective.name)} = <b>{_text(best.objective)}</b>
 {_text(unit(objective))}</p><p class=aid>{about}</p><div class=values>
 <table><tr><th class=text>Decision{headings}{"".join(decisions)}</table>
 <table><tr><th class=text>Intermediate{headings}{"".join(intermediates)}</table></div>"""
 
 
-def _outlook(findings: Findings) -> str:
-    best, objective, (gain, recommended) = (
-        findings.best,
-        findings.objective,
-        findings.state.prospect(),
-    )
-    parts = (
-        [f"<p>{_text(gain_in_words(gain, best.objective, unit(objective)))}</p>"] if best else []
-    )
+def _prospect(findings: Findings) -> str:
+    best, objective, parts = findings.best, findings.objective, []
+    gain, recommended = findings.state.prospect()
+    if best:
+        parts.append(f"<p>{_text(gain_in_words(gain, best.objective, unit(objective)))}</p>")
     if recommended and best and recommended.x == best.x:
         parts.append(f"<p>The model recommends the point of trial {best.number}.</p>")
     elif recommended:
         rows = "".join(_value(v, recommended.x[v.name]) for v in findings.problem.decisions)
         parts.append(f"""<p>The model recommends this point, and predicts {_text(objective.name)} =
-<b>{_number(recommended.objective)}</b> ± {recommended.std:.2g} {_text(unit(objective))}
+<b>{_text(recommended.objective)}</b> ± {recommended.std:.2g} {_text(unit(objective))}
 (one standard deviation). Run it to confirm that.</p><div class="values half">
 <table><tr><th class=text>Decision<th>Value<th class=text>Unit{rows}</table></div>""")
     return f"\n<h2>What is left to gain</h2>{''.join(parts)}" if parts else ""
 
 
-def _remarks(findings: Findings) -> str:
-    boxes = "".join(f"<p class=remark>{_text(text)}</p>" for text in findings.remarks)
+def _about_readings(findings: Findings) -> str:
+    boxes = "".join(f"<p class=remark>{_text(text)}</p>" for text in findings.diagnostics)
     return boxes and f"\n<h2>About the readings</h2>{boxes}"
 
 
@@ -310,33 +305,29 @@ def _history(findings: Findings) -> str:
         return ""
     problem, best = findings.problem, {trial.number for trial in findings.state.pareto}
     headings = _headings([*(aim[0] for aim in problem.aims), *problem.columns.values()])
-    headings = "<th>Black box" * bool(problem.black_boxes) + headings
+    if problem.black_boxes:
+        headings = f"<th>Black box{headings}"
     rows, has_notes = [], any(trial.note for trial in findings.trials)
     for trial in findings.trials:
-        values = [
-            *objective_values(trial),
-            *map((trial.x | trial.inputs | trial.y).get, problem.columns),
-        ]
-        cells = f"<td>{_text(trial.black_box or '')}" * bool(problem.black_boxes)
-        cells += "".join(f"<td>{_number(value)}" for value in values)
+        values: list[Value] = [trial.black_box] if problem.black_boxes else []
+        values += objective_values(trial)
+        values += map((trial.x | trial.inputs | trial.y).get, problem.columns)
+        texts = [trial.reason, trial.note] if has_notes else [trial.reason]
+        cells = "".join(f"<td>{_text(value)}" for value in values)
+        cells += "".join(_cell(_shortened(text)) for text in texts)
         outcome = display.outcome(trial)
-        cells += _cell(_shortened(trial.reason)) + _cell(_shortened(trial.note)) * has_notes
-        kind = "best" if trial.number in best else outcome
-        kind = kind.replace("no solution", "unsolved")
+        kind = "best" if trial.number in best else outcome.replace("no solution", "unsolved")
         rows.append(f"<tr class={kind}><td>{trial.number}<td>{outcome}{cells}\n")
-    note = "<th class=text>Note" * has_notes
+    note = "<th class=text>Note" if has_notes else ""
     return f"""<h2>History</h2><div class=history tabindex=0><table>
 <thead><tr><th>Trial<th>Outcome{headings}<th class=text>Reason{note}</thead>
 {"".join(rows)}</table></div>"""
 
 
 def _corrections(findings: Findings) -> str:
-    def shown(value: Any) -> str:
-        return _text(_shortened(value)) if isinstance(value, str) else _number(value)
-
     rows = "".join(
-        f"<tr><td>{change.trial}{_cell(change.name)}<td class=text>{shown(change.before)}"
-        f"<td class=text>{shown(change.after)}"
+        f"<tr><td>{change.trial}{_cell(change.name)}"
+        f"{_cell(_shortened(shown(change.before)))}{_cell(_shortened(shown(change.after)))}"
         f"<td>{_text(change.changed_at[:16].replace('T', ' '))}\n"
         for change in findings.state.differences()
     )
@@ -353,26 +344,18 @@ def _shortened(text: str) -> str:
     return text if len(text) <= LONGEST_REASON else f"{text[:half]} … {text[-half:]}"
 
 
-def _value(variable: Any, value: float, span: str = "") -> str:
+def _value(variable: Var, value: float, span: str = "") -> str:
     about = ", ".join(filter(None, [variable.parent_component().doc, span]))
     name = f"{_cell(variable.name)}<small>{_text(about)}</small>"
-    return f"\n<tr>{name}<td>{_number(value)}{_cell(unit(variable))}"
+    return f"\n<tr>{name}<td>{_text(value)}{_cell(unit(variable))}"
 
 
 def _cell(text: str) -> str:
     return f"<td class=text>{_text(text)}"
 
 
-def _text(text: object) -> str:
-    return html.escape(drawing.printable(str(text)))
-
-
-def _number(value: Any) -> str:
-    if isinstance(value, str | tuple):  # an option
-        return _text(value)
-    if value is None or math.isnan(value):
-        return ""
-    return str(value) if isinstance(value, int) else f"{value:.6g}"
+def _text(value: Value) -> str:
+    return html.escape(drawing.printable(shown(value)))
 
 
 def _save(page: str, path: Path) -> None:

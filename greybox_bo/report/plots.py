@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from greybox_bo.nlp.types import Objective
 from greybox_bo.problem.choice import options_of
 from greybox_bo.report import drawing
 from greybox_bo.report.drawing import BLUE, GREY, INK, ORANGE, RED, Panel
@@ -21,9 +22,11 @@ from greybox_bo.report.findings import (
     Slice,
     examining,
 )
-from greybox_bo.report.units import label, unit
+from greybox_bo.study.formatting import label, unit
 from greybox_bo.study.study import Study
 from greybox_bo.study.trial import Trial, objective_values
+
+Coordinates = np.ndarray | list[int] | list[float]
 
 MOST_BARS = 8
 BAND_VIEW = 2.0  # of a slice's own extent, on each side of it
@@ -150,7 +153,7 @@ def front(findings: Findings) -> list[Panel]:
     ]
 
 
-def _draw_front(objectives: list[Any], groups: list[np.ndarray], axes: Axes) -> None:
+def _draw_front(objectives: list[Objective], groups: list[np.ndarray], axes: Axes) -> None:
     predicted, on_front, beaten, infeasible = groups
     for name in "xy":
         drawing.set_scale(axes, name, "linear")
@@ -206,7 +209,7 @@ def _series(trials: list[Trial]) -> tuple[np.ndarray, np.ndarray]:
     return np.array([t.number for t in trials]), np.array([t.objective for t in trials])
 
 
-def _dots(axes: Axes, x: Any, y: Any, marker: str = "o", **style: Any) -> None:
+def _dots(axes: Axes, x: Coordinates, y: Coordinates, marker: str = "o", **style: Any) -> None:
     if len(x):
         many = len(x) > drawing.MOST_VECTOR_MARKS
         axes.plot(x, y, marker=marker, ls="", ms=2 if many else 4, rasterized=many, **style)
@@ -221,11 +224,11 @@ def _along_trials(axes: Axes, trials: list[Trial]) -> None:
 
 
 def _draw_trials(
-    objective: Any,
+    objective: Objective,
     trials: list[Trial],
     shown: list[Trial],
     predicted: dict[int, float],
-    steps: Any,
+    steps: tuple[np.ndarray, np.ndarray],
     best: Trial | None,
     axes: Axes,
 ) -> None:
@@ -250,7 +253,7 @@ def _draw_trials(
 
 
 def _draw_gaps(
-    objective: Any,
+    objective: Objective,
     trials: list[Trial],
     numbers: np.ndarray,
     gaps: np.ndarray,
@@ -288,7 +291,7 @@ def _draw_parity(found: Parity, axes: Axes) -> None:
     drawing.name_axes(axes, caption, "predicted from the others", label(found.component))
 
 
-def _draw_slice(objective: Any, anchor: Trial, called: str, found: Slice, axes: Axes) -> None:
+def _draw_slice(objective: Objective, anchor: Trial, called: str, found: Slice, axes: Axes) -> None:
     x, mean, name = found.x, found.mean, found.decision.name
     if not np.isfinite(mean).any():
         return drawing.note(axes, f"The white box has no solution along {name}.")
@@ -309,7 +312,7 @@ def _draw_slice(objective: Any, anchor: Trial, called: str, found: Slice, axes: 
         axes.fill_between(x, low, high, lw=0, **band)
     place = anchor.x[name]
     if options := options_of(found.decision):
-        place, slant = options.index(place), 40 * (len(options) > 3)
+        place, slant = options.index(place), 40 if len(options) > 3 else 0
         names = [drawing.literal(str(option), 14, 1)["s"] for option in options]
         axes.set_xticks(range(len(names)), names, rotation=slant, parse_math=False)
     axes.plot(place, anchor.objective, label=called, **STAR)
@@ -345,7 +348,7 @@ def _keep_curve_in_view(axes: Axes, mean: np.ndarray, std: np.ndarray) -> None:
         axes.set_ylim(max(bottom, least - reach), min(top, most + reach))
 
 
-def _draw_shares(objective: Any, names: list[str], found: Shares, axes: Axes) -> None:
+def _draw_shares(objective: Objective, names: list[str], found: Shares, axes: Axes) -> None:
     order = np.argsort(-found.shares, kind="stable")
     kept = order if len(order) <= MOST_BARS else order[: MOST_BARS - 1]
     bars = [(names[i], 100 * found.shares[i], BLUE) for i in kept]

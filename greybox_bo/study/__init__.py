@@ -1,1 +1,1 @@
-"""Ask and tell, the study file, and the run loop."""
+"""`Study`, its state at each revision, and the loop that runs it."""

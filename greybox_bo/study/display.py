@@ -2,9 +2,9 @@
 
 import math
 from html import escape
-from typing import Any
 
 from greybox_bo.problem.units import unit_of
+from greybox_bo.study.formatting import Value, shown
 from greybox_bo.study.state import State
 from greybox_bo.study.trial import Trial, objective_values
 
@@ -25,19 +25,20 @@ def as_html(state: State, title: str) -> str:
 
     def row(trial: Trial) -> str:
         values = trial.x | trial.inputs | trial.y
-        cells = [trial.number, mark if trial.number in best else outcome(trial)]
-        cells += [trial.black_box] * has_boxes
+        cells: list[Value] = [trial.number, mark if trial.number in best else outcome(trial)]
+        if has_boxes:
+            cells.append(trial.black_box)
         cells += [*objective_values(trial), *map(values.get, names)]
-        style = ' style="font-weight: bold"' * (trial.number in best)
-        return f"<tr{style}>{''.join(f'<td>{_shown(cell)}</td>' for cell in cells)}</tr>"
+        style = ' style="font-weight: bold"' if trial.number in best else ""
+        return f"<tr{style}>{''.join(f'<td>{escape(shown(cell))}</td>' for cell in cells)}</tr>"
 
-    columns = ["trial", "outcome", *["black box"] * has_boxes]
+    columns = ["trial", "outcome", "black box"] if has_boxes else ["trial", "outcome"]
     columns += [objective.name for objective, _ in problem.aims]
     columns += [_with_unit(name, unit_of(problem.columns[name])) for name in names]
     header = "".join(f"<th>{escape(column)}</th>" for column in columns)
     rows = "\n".join(row(state.trial(number)) for number in numbers)
     sizes = ("trials", len(numbers), count), ("variables", len(names), len(problem.columns))
-    part = " and ".join(f"{shown} of {of} {what}" for what, shown, of in sizes if shown < of)
+    part = " and ".join(f"{some} of {of} {what}" for what, some, of in sizes if some < of)
     footer = part and f"<p>This shows {part}. <code>study.history</code> has all.</p>"
     table = f"<table><thead><tr>{header}</tr></thead><tbody>\n{rows}\n</tbody></table>"
     return f"<div>{heading}{table}{footer}</div>"
@@ -54,9 +55,3 @@ def outcome(trial: Trial) -> str:
 
 def _with_unit(name: str, unit: str) -> str:
     return f"{name} [{unit}]" if unit else name
-
-
-def _shown(value: Any) -> str:
-    if isinstance(value, float):
-        return "" if math.isnan(value) else f"{value:.6g}"
-    return "" if value is None else escape(str(value))

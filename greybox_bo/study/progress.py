@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from greybox_bo.study.formatting import shown
 from greybox_bo.study.session import Session
 from greybox_bo.study.trial import Trial
 
@@ -18,7 +19,7 @@ def standing(session: Session) -> tuple[int, str]:
         if state.problem.goals:
             return state.finished, f"{len(state.pareto)} on the front"
         best = state.best
-        return state.finished, f"best {best.objective:.6g}" if best else "none feasible yet"
+        return state.finished, f"best {shown(best.objective)}" if best else "none feasible yet"
 
 
 @contextmanager

@@ -9,6 +9,7 @@ from contextlib import contextmanager, suppress
 from numbers import Real
 from typing import Any, Protocol
 
+from greybox_bo.analysis.stopping import reason_to_stop
 from greybox_bo.errors import (
     ConflictError,
     ProblemError,
@@ -24,7 +25,6 @@ from greybox_bo.run.workers import Workers, is_a_lost_worker
 from greybox_bo.store.records import Record
 from greybox_bo.study.session import Session
 from greybox_bo.study.state import State
-from greybox_bo.study.stopping import reason_to_stop
 from greybox_bo.study.trial import Trial
 
 logger = logging.getLogger(__name__)
@@ -69,8 +69,8 @@ class Runner:
         self._workers, self._callback, self._tolerance = workers, callback, tolerance
         self._judged_at = -1  # the number of finished trials when the gain was last looked at
         self._enough: str | None = None  # why the tolerance is met, if it is
-        self._running: dict[Future[Any], Record] = {}
-        self._had_company: set[Future[Any]] = set()  # a neighbour could have killed their worker
+        self._running: dict[Future[object], Record] = {}
+        self._had_company: set[Future[object]] = set()  # a neighbour could have killed their worker
         self._suspects: list[Record] = []  # to run again, alone; the first may be running
         self._unusable: dict[int, str] = {}  # results with the wrong keys, by trial
         self._failures: Counter[str] = Counter()  # in a row, by black box
@@ -133,10 +133,10 @@ class Runner:
                 return True
         return False
 
-    def _start(self, record: Record) -> Future[Any]:
+    def _start(self, record: Record) -> Future[object]:
         cut_offs = 0 if self._workers.have_time_limit else self._session.cut_offs(record.number)
         if cut_offs >= MOST_CUT_OFFS:
-            given_up: Future[Any] = Future()
+            given_up: Future[object] = Future()
             given_up.set_exception(
                 InterruptedError(
                     f"its evaluation was started and cut off {cut_offs} times, so it is taken to "
@@ -191,7 +191,7 @@ class Runner:
                     callback(trial)
                     self._callback = callback
 
-    def _record(self, record: Record, future: Future[Any]) -> Trial | None:
+    def _record(self, record: Record, future: Future[object]) -> Trial | None:
         with suppress(ValueError):
             self._suspects.remove(record)
         result, error = self._workers.outcome(future)
@@ -225,7 +225,7 @@ class Runner:
     def _settings(self, record: Record) -> dict[str, Any]:
         return self._session.problem.scope(record.black_box).labelled(record.x)
 
-    def _tell(self, tell: Callable[..., Trial], record: Record, outcome: Any) -> Trial:
+    def _tell(self, tell: Callable[..., Trial], record: Record, outcome: object) -> Trial:
         try:
             return tell(self._settings(record), outcome, trial=record.number)
         except ConflictError:  # the trial has other results by now, so this is a run of its own
@@ -249,7 +249,7 @@ class Runner:
             self._halt(stop)
 
 
-def checked_functions(problem: CompiledProblem, simulate: Any) -> dict[str, Simulate]:
+def checked_functions(problem: CompiledProblem, simulate: object) -> dict[str, Simulate]:
     """By black box, or under "" for the whole plant."""
     if callable(simulate):
         return {"": simulate}
@@ -262,18 +262,18 @@ def checked_functions(problem: CompiledProblem, simulate: Any) -> dict[str, Simu
             f"simulate has functions for {list(simulate)}, but the black boxes are "
             f"{list(problem.black_boxes)}. Give one for each."
         )
-    for name in (name for name, function in simulate.items() if not callable(function)):
-        raise StudyError(f"simulate['{name}'] must be a function of that black box's inputs.")
+    if wrong := [name for name, function in simulate.items() if not callable(function)]:
+        raise StudyError(f"simulate['{wrong[0]}'] must be a function of that black box's inputs.")
     return dict(simulate)
 
 
 def _reason_to_stop(state: State, tolerance: float) -> str | None:
     if (best := state.best) is None:
         return None
-    objectives = [solution.objective for solution in state.evidence.solutions if solution.exists]
+    objectives = [s.objective for s in state.model.history.solutions if s.exists]
     opening = objectives[: len(state.problem.decisions) + 2]
     return reason_to_stop(state.remaining_gain, best.objective, opening, tolerance)
 
 
-def _is_nothing(result: Any) -> bool:
+def _is_nothing(result: object) -> bool:
     return result is None or (isinstance(result, Real) and not math.isfinite(result))

@@ -5,23 +5,24 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache
-from typing import Any
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from greybox_bo.acquisition.data import WarmStart
 from greybox_bo.acquisition.method import Method
 from greybox_bo.errors import SearchExhausted
 from greybox_bo.intake.recording import Recorder
+from greybox_bo.model.fit import WarmStart
+from greybox_bo.observations.from_records import points
+from greybox_bo.optimise.external import PyomoSolver
 from greybox_bo.problem.whitebox import feasibility
-from greybox_bo.problem.whitebox.plant import CompiledProblem
+from greybox_bo.rules.rule import Rule
 from greybox_bo.run import owners
 from greybox_bo.run.budget import Budget
 from greybox_bo.store.database import Database
 from greybox_bo.store.records import Draft, Record, Records, TrialStore
-from greybox_bo.study.gathering import points
-from greybox_bo.study.state import Models, State
+from greybox_bo.study.formatting import shown
+from greybox_bo.study.state import State, Workspace
 from greybox_bo.study.trial import Trial
 from greybox_bo.tables.entry import Entry
 
@@ -36,8 +37,9 @@ _thread_pools = cache(ThreadpoolController)
 class Session:
     """Any number of threads may share one."""
 
-    def __init__(self, problem: CompiledProblem, models: Models, db: Database, seed: int | None):
-        self.problem, self.models = problem, models
+    def __init__(self, workspace: Workspace, db: Database, seed: int | None) -> None:
+        self.workspace = workspace
+        self.problem = problem = workspace.fitter.problem
         self.store = TrialStore(problem, db, seed)
         self.recorder = Recorder(problem, self.store)
         self.seed: int = self.store.setting("seed") if seed is None else seed
@@ -56,14 +58,19 @@ class Session:
                 while self._abandon_forbidden(records):
                     records = self.store.read()
                 if last and len(last.records.corrections) != len(records.corrections):
-                    self.models.estimator.forget()
-                self._state = State(self.problem, records, self.models, self.store, self.seed)
+                    self.workspace.estimator.forget()
+                self._state = State(records, self.workspace, self.store, self.seed)
             assert self._state is not None
             yield self._state
 
-    def use(self, method: Method, solver: Any) -> None:
+    def use(self, method: Method, solver: PyomoSolver) -> None:
         with self.store.lock:
-            self.models, self._state = Models(self.problem, method, solver), None
+            self.workspace, self._state = Workspace(self.problem, method, solver), None
+
+    def follow(self, rule: Rule) -> None:
+        """Take the next steps by this rule, until the method is changed."""
+        with self.store.lock:
+            self.workspace.search = replace(self.workspace.search, rule=rule)
 
     def ask(
         self,
@@ -108,21 +115,18 @@ class Session:
     def _suggested(
         self, state: State, among: Sequence[str], confirms: bool
     ) -> tuple[Record, WarmStart]:
-        search, problem = self.models.search, self.problem
-        earlier = search.gps
-        if "" in among:
-            point, warm = search.suggest(*state.step_inputs())
-            record = Record(0, "pending", problem.named(point) | problem.recourse)
-        else:
-            (box, inputs, point), warm = self.models.units.suggest(
-                *state.step_inputs(), among, confirms
-            )
-            x = box.named(inputs)
-            plan = {name: value for name, value in problem.named(point).items() if name not in x}
-            plan |= problem.recourse
-            record = Record(0, "pending", x, black_box=box.name, plan=plan)
-        state.take_note({} if search.gps is earlier else search.gps)
-        return record, warm
+        problem, model = self.problem, state.model
+        point, result, run = proposal = self.workspace.search.propose(
+            model, state.rng(), among, confirms
+        )
+        assert point is not None
+        record = Record(0, "pending", problem.named(point) | problem.recourse)
+        if run:
+            x = run.black_box.named(run.inputs)
+            plan = {name: value for name, value in record.x.items() if name not in x}
+            record = Record(0, "pending", x, black_box=run.black_box.name, plan=plan)
+        state.take_note(of_the_fit=result is not None and model.options.is_composite)
+        return record, proposal.warm_start(model)
 
     def claim(self, run: str, budget: Budget) -> Record | None:
         """A point for this run to evaluate: a pending one that nobody has, or else a new one.
@@ -182,7 +186,7 @@ class Session:
                 self.problem, state.solutions[number]
             ):
                 logger.warning("trial %d is kept, but %s", number, trial.reason)
-                state.take_note({})  # a likely slip is pointed out at once
+                state.take_note()  # a likely slip is pointed out at once
             return trial
 
     def tell_rows(self, rows: Sequence[Entry], amend: bool) -> list[Trial]:
@@ -203,7 +207,7 @@ class Session:
                     _listed(infeasible),
                     feasibility.tally(self.problem, solutions, with_largest=True),
                 )
-                state.take_note({})
+                state.take_note()
             return trials
 
     def _is_near(self, record: Record, others: Sequence[Record]) -> bool:
@@ -243,7 +247,7 @@ class Session:
 
     def _shown(self, record: Record) -> str:
         x = self.problem.scope(record.black_box).labelled(record.x)
-        return ", ".join(f"{n} = {f'{v:.6g}' if isinstance(v, float) else v}" for n, v in x.items())
+        return ", ".join(f"{name} = {shown(value)}" for name, value in x.items())
 
     def _forbidden(self, record: Record) -> list[str]:
         if not len(x := points(self.problem, [record])):
@@ -257,5 +261,6 @@ class Session:
 
 
 def _listed(numbers: list[int]) -> str:
-    more = f" and {len(numbers) - MOST_LISTED} more" * (len(numbers) > MOST_LISTED)
-    return f"trial{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:MOST_LISTED]))}{more}"
+    more = f" and {len(numbers) - MOST_LISTED} more" if len(numbers) > MOST_LISTED else ""
+    noun = "trials" if len(numbers) > 1 else "trial"
+    return f"{noun} {', '.join(map(str, numbers[:MOST_LISTED]))}{more}"

@@ -5,44 +5,48 @@ import math
 from collections import Counter
 from functools import cached_property
 from itertools import compress
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from greybox_bo.acquisition.data import Evidence, Surrogates, TrainingSet, WarmStart
-from greybox_bo.acquisition.front import Front, is_on_front
-from greybox_bo.acquisition.method import Method
-from greybox_bo.acquisition.outlook import Outlook, Recommendation
-from greybox_bo.acquisition.prediction import Predictor
-from greybox_bo.acquisition.search import Search
-from greybox_bo.acquisition.surrogates import Fitter, unmeasured
-from greybox_bo.acquisition.units import UnitSearch
+from greybox_bo.acquisition.method import Method, model_options
+from greybox_bo.analysis.estimates import Estimator
+from greybox_bo.analysis.moments import Moments, moments
+from greybox_bo.analysis.recommendation import Recommendation, recommend
+from greybox_bo.analysis.regret import remaining_gain
 from greybox_bo.errors import StudyError
+from greybox_bo.model.fit import Fitter, unmeasured
+from greybox_bo.model.history import History
+from greybox_bo.model.hybrid import Compiled, HybridModel
+from greybox_bo.model.unconfirmed import with_unconfirmed
+from greybox_bo.observations import from_records
+from greybox_bo.observations.confirmation import Check, Confirmations
+from greybox_bo.observations.data import Dataset
+from greybox_bo.observations.solutions import Solutions
+from greybox_bo.optimise import diagnostics
+from greybox_bo.optimise.external import PyomoSolver, external_solver
+from greybox_bo.optimise.solver import Solver
 from greybox_bo.problem.whitebox import feasibility
 from greybox_bo.problem.whitebox.equations import Solution
 from greybox_bo.problem.whitebox.plant import CompiledProblem
+from greybox_bo.rules.hypervolume import is_on_front
+from greybox_bo.rules.search import Search
 from greybox_bo.store.records import FINISHED, Record, Records, TrialStore
-from greybox_bo.study import gathering
-from greybox_bo.study.confirmation import Check, Confirmations
-from greybox_bo.study.estimates import Estimator
-from greybox_bo.study.solutions import Solutions
+from greybox_bo.study.formatting import Value
 from greybox_bo.study.trial import Trial
 from greybox_bo.tables.entry import Status
 
 logger = logging.getLogger(__name__)
 
 
-class Models:
-    """What a study keeps from one revision to the next, because it is slow to build."""
+class Workspace:
+    """What a study keeps from one revision to the next."""
 
-    def __init__(self, problem: CompiledProblem, method: Method, solver: Any) -> None:
-        self.method, self.search = method, Search(problem, method, solver)
-        self.predictor, self.outlook = Predictor(problem, method), Outlook(problem)
-        self.solutions, self.estimator = Solutions(problem), Estimator(problem)
-        self.units = UnitSearch(problem, method, self.search)
-        self.front = Front(problem)
-        self.confirmations = Confirmations(problem)
+    def __init__(self, problem: CompiledProblem, method: Method, solver: PyomoSolver) -> None:
+        self.method, self.search = method, Search(Solver(method, external_solver(solver)))
+        self.fitter, self.estimator = Fitter(problem, model_options(method)), Estimator(problem)
+        self.solutions, self.confirmations = Solutions(problem), Confirmations(problem)
+        self.compiled: Compiled = {}
 
 
 class Difference(NamedTuple):
@@ -50,25 +54,18 @@ class Difference(NamedTuple):
 
     trial: int
     name: str
-    before: Any
-    after: Any
+    before: Value
+    after: Value
     changed_at: str
 
 
 class State:
     """Works out each answer once, and writes nothing. Its user holds the study's locks."""
 
-    def __init__(
-        self,
-        problem: CompiledProblem,
-        records: Records,
-        models: Models,
-        store: TrialStore,
-        seed: int,
-    ) -> None:
-        self.problem, self.records, self.method = problem, records, models.method
-        self.file: Path | None = store.db.file
-        self._models, self._store, self._seed = models, store, seed
+    def __init__(self, records: Records, workspace: Workspace, store: TrialStore, seed: int):
+        self.problem, self.method = workspace.fitter.problem, workspace.method
+        self.records, self.file = records, store.db.file
+        self._workspace, self._store, self._seed = workspace, store, seed
 
     # The trials.
 
@@ -86,7 +83,7 @@ class State:
     def solutions(self) -> dict[int, Solution]:
         """The white box at the readings, by number: of each complete run of the whole plant, and
         of each run of a black box alone that confirms its point."""
-        whole = self._models.solutions.of_complete(self.records.trials)
+        whole = self._workspace.solutions.of_complete(self.records.trials)
         confirmed = {n: check.solution for n, check in self._checks.items() if check.is_confirmed}
         return dict(sorted((whole | confirmed).items())) if confirmed else whole
 
@@ -94,7 +91,7 @@ class State:
     def _checks(self) -> dict[int, Check]:
         if not self.has_unit_runs:
             return {}
-        return self._models.confirmations.checks(self.records.trials, self.data)
+        return self._workspace.confirmations.checks(self.records.trials, self.datasets)
 
     @cached_property
     def has_unit_runs(self) -> bool:
@@ -134,25 +131,13 @@ class State:
         if solution and problem.recourse:
             x = problem.decisions_in(solution)
         objective, several = problem.outcome(solution)
-        inputs = inputs if box else {}
-        return Trial(
-            number,
-            record.status,
-            x,
-            y,
-            objective,
-            feasible,
-            reason,
-            record.note,
-            box,
-            inputs,
-            several,
-        )
+        outcome = objective, feasible, reason, record.note
+        return Trial(number, record.status, x, y, *outcome, box, inputs if box else {}, several)
 
     def differences(self, since: int = 0) -> list[Difference]:
         """What the corrections changed, in order, leaving out the first `since` of them."""
 
-        def fields(record: Record) -> dict[tuple[int, str], Any]:
+        def fields(record: Record) -> dict[tuple[int, str], Value]:
             shown = self.problem.scope(record.black_box).labelled(record.x) | record.y
             values = {(0, name): shown.get(name) for name in self.problem.columns}
             return values | {(1, "status"): record.status, (1, "note"): record.note}
@@ -164,79 +149,74 @@ class State:
             if before != after
         ]
 
-    # What a step knows.
+    # The model.
 
     @cached_property
     def _values(self) -> dict[int, np.ndarray]:
-        return self._models.solutions.values(self.records.trials)
+        return self._workspace.solutions.values(self.records.trials)
 
     @cached_property
-    def data(self) -> list[TrainingSet]:
-        return gathering.data(self.problem, self.records.trials, self._values)
+    def datasets(self) -> list[Dataset]:
+        return from_records.datasets(self.problem, self.records.trials, self._values)
 
     @cached_property
-    def evidence(self) -> Evidence:
-        problem, trials = self.problem, self.records.trials
-        seen = gathering.seen(problem, trials, self.data, self.solutions, self._values)
-        if not self.has_unit_runs or not len(
-            points := gathering.unconfirmed(problem, trials, seen)
-        ):
-            return seen
-        starts = [check.solution for check in self._checks.values()]
-        warm = self._store.setting("warm_start", {})
-        return self._models.units.with_predictions(seen, points, starts, warm)
+    def model(self) -> HybridModel:
+        """With `rng`, all that a suggestion may depend on."""
+        workspace, solutions = self._workspace, list(self.solutions.values())
+        near = [check.solution for check in self._checks.values()]
+        seen = from_records.observations(
+            self.problem, self.records.trials, self._values, self.datasets, solutions, near
+        )
+        history = History(seen, seen.points, solutions, self.problem.white.sign)
+        warm_start = self._store.setting("warm_start", {})
+        model = HybridModel(workspace.fitter, workspace.compiled, history, warm_start)
+        return with_unconfirmed(model)
 
-    def step_inputs(self) -> tuple[Evidence, WarmStart, np.random.Generator]:
-        """All that a fit or a suggestion may depend on."""
-        rng = np.random.default_rng([self._seed, len(self.records.trials)])
-        return self.evidence, self._store.setting("warm_start", {}), rng
+    def rng(self) -> np.random.Generator:
+        """A new generator, whose numbers follow from the seed and the number of trials."""
+        return np.random.default_rng([self._seed, len(self.records.trials)])
+
+    @cached_property
+    def fitted(self) -> HybridModel:
+        """The model to predict from. Raises `StudyError` if an intermediate has no measurement."""
+        if lacking := ", ".join(f"'{name}'" for name in self.model.unmeasured):
+            raise StudyError(f"there is no observation to predict from for {lacking}. Tell one.")
+        self.take_note(of_the_fit=True)
+        return self.model
+
+    def predicted(self, points: np.ndarray) -> Moments:
+        """See `Study.predict`."""
+        return moments(self.fitted, self.method, points, int(self.rng().integers(2**63)))
 
     # What the GPs make of the readings.
 
-    @cached_property
-    def predictor(self) -> Predictor:
-        """Raises `StudyError` if some intermediate has no measurement."""
-        self._models.predictor.refit(*self.step_inputs())
-        self.take_note(self._models.predictor.gps)
-        return self._models.predictor
-
-    def predicted(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Means and deviations, (N, each objective and then each intermediate)."""
-        moments = self.predictor.moments(points)
-        if not self.problem.goals or not len(points):
-            others = [0] * len(self.problem.aims) + list(range(1, moments.mean.shape[1]))
-            return moments.mean[:, others], moments.std[:, others]
-        costs, stds, _ = self.front.moments(points)
-        means = costs * [sign for _, sign in self.problem.aims]
-        return np.hstack([means, moments.mean[:, 1:]]), np.hstack([stds, moments.std[:, 1:]])
-
-    def take_note(self, gps: Surrogates) -> None:
-        """Learn about the readings from GPs of this revision, and log what is new."""
-        if gps.keys() >= set(self.problem.y_names):
-            self._models.estimator.adopt(gps, self.data)
+    def take_note(self, of_the_fit: bool = False) -> None:
+        """Log what is new about the readings, if so asked with what this revision's GPs find."""
+        if of_the_fit:
+            self._workspace.estimator.adopt(self.model.gps, self.datasets)
             for answer in ("estimates", "best_number"):
                 self.__dict__.pop(answer, None)
-        self._models.estimator.remarks(self.data)
+        self._workspace.estimator.diagnostics(self.datasets)
 
-    def remarks(self) -> list[str]:
+    def reading_diagnostics(self) -> list[str]:
         """On noise, rounding and wild readings, after a fresh look at all the trials."""
         if self._can_fit:
-            self.take_note(self.predictor.gps)
-            self._models.estimator.look_for_wild_readings()
-        return self._models.estimator.remarks(self.data)
+            self.take_note(of_the_fit=True)
+            self._workspace.estimator.look_for_wild_readings()
+        return self._workspace.estimator.diagnostics(self.datasets)
 
     @property
     def is_noisy(self) -> bool:
         """Whether any intermediate has noise, as declared or as the latest GPs found."""
-        return bool(self._models.estimator.noisy.any())
+        return bool(self._workspace.estimator.noisy.any())
 
     @cached_property
     def estimates(self) -> dict[int, Solution]:
         """The complete trials by number, as they are ranked."""
-        estimator = self._models.estimator
-        predictor = self.predictor if self._can_fit and estimator.needs_a_fit(self.data) else None
-        estimator.remarks(self.data)
-        return estimator.estimates(self.solutions, self.data, predictor)
+        estimator = self._workspace.estimator
+        model = self.fitted if self._can_fit and estimator.needs_a_fit(self.datasets) else None
+        self.take_note()
+        return estimator.estimates(self.solutions, self.datasets, model)
 
     def is_estimated(self, number: int) -> bool:
         """Whether this complete trial is ranked by other values than its readings."""
@@ -267,48 +247,29 @@ class State:
             kept = [] if self.best_number is None else [self.best_number]
         return [self.trial(number, feasible[number]) for number in kept]
 
-    @cached_property
-    def front(self) -> Front:
-        """The several objectives as the GPs predict them."""
-        evidence, warm, _ = self.step_inputs()
-        gps = self.predictor.gps | Fitter(self.problem, self.method, evidence, warm).success()
-        self._models.front.update(gps, evidence, ())
-        return self._models.front
-
     @property
     def _can_fit(self) -> bool:
-        has_data = not unmeasured(self.problem, self.data)
+        has_data = not unmeasured(self.problem, self.datasets)
         return has_data and (self.has_unit_runs or any(s.exists for s in self.solutions.values()))
 
-    # The outlook.
+    # The optimum.
 
     @cached_property
     def remaining_gain(self) -> float:
         """See `Study.remaining_gain`."""
-        return math.inf if self.best_number is None else self._outlook.remaining_gain()
+        if self.best_number is None:
+            return math.inf
+        return remaining_gain(self.fitted, self._best_solution())
 
     @cached_property
     def recommendation(self) -> Recommendation:
         """See `Study.recommend`."""
-        if not self.evidence.solutions:
+        if not self.model.history.solutions:
             raise StudyError("there is no observation to recommend from. Tell one first.")
-        found = self._outlook.recommendation(not self.is_noisy)
-        return self._with_best_slacks(found) if self.problem.recourse else found
+        return recommend(self.fitted, self._best_solution(), not self.is_noisy)
 
-    def _with_best_slacks(self, found: Recommendation) -> Recommendation:
-        """The search leaves a margin in them, which is not needed once the results are known."""
-        point, best = np.array(self.problem.point(found.x)), self.best
-        moments = self.predictor.moments(point[None])
-        std = float(np.fmax(moments.std[0, 0], found.std))
-        if best is not None and self.problem.point(best.x) == point.tolist():
-            return Recommendation(best.x, best.objective, std)
-        solution = self.predictor.solved(point, moments.mean[0, 1:])
-        if not solution.exists or solution.lacks_slacks:
-            raise StudyError(
-                "there is nothing to recommend: at the point that looks best, "
-                f"{feasibility.verdict(self.problem, solution)}. Give the slacks tighter bounds."
-            )
-        return Recommendation(self.problem.decisions_in(solution), solution.objective, std)
+    def _best_solution(self) -> Solution | None:
+        return None if self.best_number is None else self.estimates[self.best_number]
 
     def prospect(self) -> tuple[float, Recommendation | None]:
         """The remaining gain and the recommendation, for a view that must show what it can."""
@@ -322,20 +283,11 @@ class State:
             logger.exception("the white box raised an error away from the trials")
             return math.inf, None
 
-    def obstacles(self) -> list[str]:
+    def search_diagnostics(self) -> list[str]:
         """Why nothing is feasible, and where most of the box has no solution, if so."""
-        obstacles = self._models.search.obstacles
-        found = [None if self.pareto else obstacles.infeasible(self.evidence)]
+        found = [None if self.pareto else diagnostics.infeasible(self.model)]
         try:
-            found.append(obstacles.unsolvable(self.evidence))
+            found.append(diagnostics.unsolvable(self.model))
         except Exception:  # as above
             logger.exception("the white box raised an error away from the trials")
         return list(filter(None, found))
-
-    @cached_property
-    def _outlook(self) -> Outlook:
-        evidence, warm, _ = self.step_inputs()
-        gps = self.predictor.gps | Fitter(self.problem, self.method, evidence, warm).success()
-        best = None if self.best_number is None else self.estimates[self.best_number]
-        self._models.outlook.update(gps, evidence, best)
-        return self._models.outlook

@@ -12,9 +12,12 @@ import pandas as pd
 
 from greybox_bo.acquisition.method import Method
 from greybox_bo.acquisition.methods import resolve
-from greybox_bo.acquisition.outlook import Recommendation
+from greybox_bo.analysis.recommendation import Recommendation
+from greybox_bo.analysis.stopping import checked_tolerance
 from greybox_bo.errors import ProblemError, StudyError
 from greybox_bo.intake.points import as_array
+from greybox_bo.nlp.types import Block
+from greybox_bo.optimise.external import PyomoSolver
 from greybox_bo.problem.declaration import is_number
 from greybox_bo.problem.diagnosis import listing
 from greybox_bo.problem.problem import Problem, compiled, evaluation
@@ -26,8 +29,7 @@ from greybox_bo.study.display import as_html
 from greybox_bo.study.progress import progress_bar
 from greybox_bo.study.runner import Runner, Simulate, checked_functions
 from greybox_bo.study.session import Session
-from greybox_bo.study.state import Difference, Models
-from greybox_bo.study.stopping import checked_tolerance
+from greybox_bo.study.state import Difference, Workspace
 from greybox_bo.study.trial import Trial, history, objective_columns, tally
 from greybox_bo.tables.entry import column
 
@@ -83,7 +85,7 @@ class Study:
         *,
         seed: int | None = None,
         storage: str | os.PathLike[str] | None = None,
-        solver: Any = None,
+        solver: PyomoSolver = None,
     ) -> None:
         if not isinstance(problem, Problem):
             raise StudyError(
@@ -108,7 +110,7 @@ class Study:
     @property
     def method(self) -> Method:
         """The method that chooses the points. Set it to a name or an object to change it."""
-        return self._session.models.method
+        return self._session.workspace.method
 
     @method.setter
     def method(self, method: str | Method) -> None:
@@ -406,9 +408,9 @@ class Study:
         ):
             Runner(self, session, functions, pool, told, tolerance).until(total)
         with session.working() as state:
-            state.remarks()  # no step has seen the last result
+            state.reading_diagnostics()  # no step has seen the last result
             if not state.pareto:
-                session.models.search.obstacles.warn_if_infeasible(state.evidence)
+                session.workspace.search.solver.diagnostics.warn_if_infeasible(state.model)
             return state.best
 
     @property
@@ -504,7 +506,7 @@ class Study:
         with self._session.working() as state:
             return pd.DataFrame(state.differences(), columns=list(Difference._fields))
 
-    def load_best(self, model: Any) -> None:
+    def load_best(self, model: Block) -> None:
         """Set the variables of your model to their values in the best trial.
 
         Args:
@@ -545,7 +547,7 @@ class Study:
             table[f"{name}_mean"], table[f"{name}_std"] = mean[:, i], std[:, i]
         return pd.DataFrame(table, index=index)
 
-    def acquisition_model(self) -> Any:
+    def acquisition_model(self) -> Block:
         """Build the optimisation problem of a step as a Pyomo model, for you to change and solve.
 
         Its variables start at the best point that a step finds from the trials so far, or at the
@@ -559,7 +561,7 @@ class Study:
             StudyError: if there is no observation yet.
         """
         with self._session.working() as state:
-            return self._session.models.search.model(*state.step_inputs())
+            return self._session.workspace.search.pyomo_model(state.model, state.rng())
 
     def close(self) -> None:
         """Let go of the file. The trials can still be read, and nothing more can be recorded."""
@@ -577,10 +579,9 @@ class Study:
         where = f"in '{store.db.name}'" if store.db.file else "in memory"
         names = listing(objective for objective, _ in self._session.problem.aims)
         trials = tally(record.status for record in store.read().trials) or "no trials"
-        return (
-            f"<Study of {names} by {type(self.method).__name__}, "
-            f"{where}{', closed' * store.db.is_closed}: {trials}>"
-        )
+        if store.db.is_closed:
+            where += ", closed"
+        return f"<Study of {names} by {type(self.method).__name__}, {where}: {trials}>"
 
     def _repr_html_(self) -> str:
         with self._session.working() as state:
@@ -614,17 +615,17 @@ class Study:
         problem: Problem,
         method: Method,
         seed: int | None,
-        solver: Any,
+        solver: PyomoSolver,
         path: str | os.PathLike[str] | None,
         image: bytes | None,
     ) -> None:
         self._problem, self._solver = problem, solver
-        models = Models(compiled(problem), method, solver)  # first: a mistake creates no file
+        workspace = Workspace(compiled(problem), method, solver)  # first: a mistake creates no file
         db = Database(path)
         try:
             if image is not None:
                 db.restore(image)
-            self._session = Session(compiled(problem), models, db, seed)
+            self._session = Session(workspace, db, seed)
         except BaseException:
             db.close()
             raise

@@ -93,7 +93,8 @@ def form(problem: CompiledProblem, trials: Sequence[Trial]) -> list[list[Any]]:
     shown = [replace(trial, x={}) if trial.black_box else trial for trial in trials]
     rows = [[*cells(problem, trial), None, None] for trial in shown]
     table = [[*headings(problem), "status", "reason"], *rows]
-    is_kept = [True] * (1 + bool(problem.black_boxes)) + is_needed + [True] * 2
+    first = [True, True] if problem.black_boxes else [True]
+    is_kept = [*first, *is_needed, True, True]
     return _with_notes(problem, trials, [list(compress(row, is_kept)) for row in table])
 
 

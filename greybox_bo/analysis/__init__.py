@@ -1,0 +1,1 @@
+"""What a study tells its user: the best trial, predictions, and what is left to gain."""

@@ -1,0 +1,19 @@
+"""A bound on the regret: how much better than the best trial the optimum may plausibly be."""
+
+import math
+
+import numpy as np
+
+from greybox_bo.analysis.plausible import PlausibleModel, plausible_deviations
+from greybox_bo.model.hybrid import HybridModel
+from greybox_bo.problem.whitebox.equations import Solution
+
+
+def remaining_gain(model: HybridModel, best: Solution | None) -> float:
+    """The best cost less the least plausible one; infinite while that cannot be told."""
+    if best is None or math.isinf(kappa := plausible_deviations(model)):
+        return math.inf
+    found = PlausibleModel(model, best).optimistic(kappa, np.random.default_rng(0))
+    if found is None:
+        return math.inf
+    return max(model.history.sign * best.objective - float(found.objective), 0.0)

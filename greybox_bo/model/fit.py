@@ -1,0 +1,168 @@
+"""The one place where a study's GPs are fitted."""
+
+import copy
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from greybox_bo.gp.data import Noise
+from greybox_bo.gp.process import GaussianProcess, ProcessWithPrior
+from greybox_bo.model.history import History
+from greybox_bo.nlp.types import Slots
+from greybox_bo.observations.data import Dataset
+from greybox_bo.problem.presence import EVERYWHERE
+from greybox_bo.problem.whitebox.plant import CompiledProblem
+
+# Keys of the GPs that model no intermediate.
+OBJECTIVE, SUCCESS = "(objective)", "(success)"  # a black box's name may follow the latter
+
+Surrogates = dict[str, GaussianProcess]
+WarmStart = dict[str, dict[str, list[float]]]  # the hyperparameters of each GP's last fit
+
+
+class Options(NamedTuple):
+    """What a method says about the GPs. `BOIS` describes all but the last."""
+
+    nu: float
+    transforms: bool
+    trend: bool
+    priors: bool
+    parent_uncertainty: bool
+    is_composite: bool  # whether a step's GPs model the intermediates, or else the outcomes
+
+
+def declares_noise(problem: CompiledProblem) -> bool:
+    """Whether the user has said that some intermediate is noisy."""
+    return any(y.noise not in (0, "auto") for y in problem.intermediates)
+
+
+def unmeasured(problem: CompiledProblem, datasets: list[Dataset]) -> list[str]:
+    """The intermediates that every route has, and that have no measurement."""
+    pairs = zip(problem.intermediates, datasets, strict=True)
+    return [y.name for y, data in pairs if y.presence == EVERYWHERE and not len(data.readings)]
+
+
+def success_inputs(problem: CompiledProblem) -> dict[str, Slots]:
+    """The inputs of each GP of success, by its key."""
+    boxes = problem.black_boxes.items()
+    return {SUCCESS: problem.white.x} | {SUCCESS + name: box.x for name, box in boxes}
+
+
+class Fitter:
+    """Fits GPs, each starting from its hyperparameters in `warm`. Only `HybridModel` calls it.
+
+    Attributes:
+        domain: the problem's, in which `is_learned` marks the decisions that a step's GPs take.
+    """
+
+    def __init__(self, problem: CompiledProblem, options: Options) -> None:
+        self.problem, self.options, self.domain = problem, options, problem.domain
+        if not options.is_composite:
+            self.domain = copy.copy(self.domain)
+            self.domain.is_learned = np.ones_like(self.domain.is_learned)
+        self._white = white = problem.white
+        slots = np.arange(len(white.start))
+        scales, lower = np.array(problem.domain.scales), white.bounds[0]
+        self._is_decision = np.isin(slots, white.x)
+        self._logged = np.isin(slots, white.x[scales == "log"])
+        self._positive = np.isin(slots, white.x[scales == "auto"]) & (lower > 0)
+        self._positive |= np.isin(slots, white.y) & (lower >= 0)
+        for box in problem.black_boxes.values():  # an inlet's flows seldom have bounds
+            states = np.setdiff1d(box.x, [*white.x, *white.y])
+            self._positive[states] = (lower[states] >= 0) | np.isinf(lower[states])
+        self._positive &= options.transforms
+
+    def intermediate(self, i: int, data: Dataset, warm: WarmStart) -> GaussianProcess:
+        """Without a measurement, the GP gives the prior, or else the model's initial value."""
+        y, inputs = self.problem.intermediates[i], self._white.inputs[i]
+        x, readings, transform = data.inputs, data.readings, y.transform
+        if not len(readings):
+            start = self._white.known(())[0]
+            guess = start[self._white.y[i] if y.prior is None else inputs[-1]]
+            x, readings, transform = start[None, inputs], np.array([guess]), "none"
+        # A logit never predicts a value beyond the bounds, so it could not warn of one.
+        is_guarded = self.problem.caution and transform == "auto" and y.var.bounds != (0, 1)
+        return self._fit(
+            warm.get(y.name),
+            inputs,
+            x,
+            readings,
+            GaussianProcess if y.prior is None else ProcessWithPrior,
+            transform=transform,
+            noise=y.noise,
+            output_bounds=(None, None) if is_guarded else y.var.bounds,
+        )
+
+    def outcomes(
+        self, history: History, limits: tuple[int, ...], warm: WarmStart
+    ) -> Surrogates | None:
+        """GPs of the objective (as a cost) and of these limits. None if none is known."""
+        white = self._white
+        solved = [solution for solution in history.solutions if solution.exists]
+        if not solved:
+            return None
+        inputs = white.features(white.x)
+        x = np.array([solution.values[inputs] for solution in solved])
+        targets = {OBJECTIVE: np.array([white.sign * solution.objective for solution in solved])}
+        for i in limits:
+            targets[white.limits[i].name] = np.array([solution.limits[i] for solution in solved])
+        noise: Noise = "auto" if any(y.noise for y in self.problem.intermediates) else 0.0
+        noise = "learn" if declares_noise(self.problem) else noise
+        fitted = {}
+        for name, target in targets.items():
+            known = np.isfinite(target)
+            if not known.any():
+                return None
+            transform = "auto" if name == OBJECTIVE else "none"  # a limit must be free to cross 0
+            settings = {"transform": transform, "noise": noise}
+            fitted[name] = self._fit(warm.get(name), inputs, x[known], target[known], **settings)
+        return fitted
+
+    def success(self, history: History, warm: WarmStart) -> Surrogates:
+        """A GP of +1 for an evaluation that worked and -1 for one that did not, if any did not.
+
+        The whole plant has one on the decisions, and each black box one on its inputs. Transient
+        failures are left out. The GP stays, so that the step's model is not rebuilt.
+        """
+        seen, works = history.observations, [solution.exists for solution in history.solutions]
+        outcomes = {SUCCESS: (history.points, works, seen.failed, seen.transient)}
+        for name, runs in seen.units.items():
+            works = [True] * len(runs.worked)
+            outcomes[SUCCESS + name] = runs.worked, works, runs.failed, runs.transient
+        fitted, settings = {}, {"transform": "none", "noise": "learn", "priors": True}
+        for key, (finished, works, failed, transient) in outcomes.items():
+            labels = np.append(np.where(works, 1.0, -1.0), [-1.0] * len(failed))
+            if any(works) and (labels.min() < 0 or len(transient)):
+                inputs, x = success_inputs(self.problem)[key], np.vstack([finished, failed])
+                x, inputs = self._white.encoded(inputs, x), self._white.features(inputs)
+                fitted[key] = self._fit(warm.get(key), inputs, x, labels, **settings)
+        return fitted
+
+    def _fit(
+        self,
+        warm: dict[str, list[float]] | None,
+        inputs: Slots,
+        x: np.ndarray,
+        y: np.ndarray,
+        kind: type[GaussianProcess] = GaussianProcess,
+        /,
+        **settings: Any,
+    ) -> GaussianProcess:
+        if settings["transform"] == "auto" and not self.options.transforms:
+            settings["transform"] = "none"
+        # A decision's bounds are its range; those of a state or an intermediate are often loose.
+        box = np.array([bound[inputs] for bound in self._white.bounds]).T
+        box[~self._is_decision[inputs]] = np.nan
+        categories = [
+            np.flatnonzero(np.isin(inputs, b)).tolist() for b in self._white.binaries.values()
+        ]
+        box[[j for columns in categories for j in columns]] = 0.0, 1.0
+        shared = {name: getattr(self.options, name) for name in ("nu", "trend", "priors")}
+        gp = kind(
+            input_bounds=box.tolist(),
+            positive_inputs=self._positive[inputs].tolist(),
+            log_inputs=self._logged[inputs].tolist(),
+            categories=list(filter(None, categories)),
+            **shared | settings,
+        )
+        return gp.fit(x, y, warm_start=warm)

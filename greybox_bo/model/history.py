@@ -1,0 +1,52 @@
+"""`History`: the points of the plant that a rule goes by, and their ranking."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from greybox_bo.observations.data import Observations, without
+from greybox_bo.problem.whitebox.equations import Solution
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """The observed points, followed by any unconfirmed ones with the flowsheet as predicted."""
+
+    observations: Observations
+    points: np.ndarray
+    solutions: list[Solution]
+    sign: float  # turns the objective into a cost
+
+    @cached_property
+    def ranking(self) -> list[int]:
+        """The points in order: within the box, breaking the fewest limits, the cheapest."""
+        ranks = [
+            (0, bool(s.outside), int(s.broken.sum()), self.sign * s.objective)
+            if s.exists
+            else (1, bool(s.outside), int(s.broken.sum()), 0.0)
+            for s in self.solutions
+        ]
+        return sorted(range(len(ranks)), key=ranks.__getitem__)
+
+    @property
+    def has_feasible(self) -> bool:
+        return any(solution.feasible for solution in self.solutions)
+
+    @property
+    def is_led_by_a_prediction(self) -> bool:
+        """Whether the best point is feasible, but only as predicted."""
+        return self.has_feasible and self.ranking[0] >= len(self.observations.points)
+
+    def incumbents(self, count: int) -> np.ndarray:
+        """The best points."""
+        return self.points[self.ranking[:count]]
+
+    @cached_property
+    def tried(self) -> np.ndarray:
+        """Every point that a run has been made or asked for."""
+        seen = self.observations
+        points = np.vstack([self.points, seen.failed, seen.transient, seen.pending])
+        for runs in seen.units.values():
+            points = np.vstack([points, without(runs.planned, points)])
+        return points

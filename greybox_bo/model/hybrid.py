@@ -1,0 +1,167 @@
+"""`HybridModel`: the white box with all that has been learned about its intermediates."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from greybox_bo.gp.embedding import Form
+from greybox_bo.model import constraints
+from greybox_bo.model.constraints import MOST_INEQUALITIES
+from greybox_bo.model.evaluation import CompiledFormulation
+from greybox_bo.model.fit import Fitter, Surrogates, WarmStart, unmeasured
+from greybox_bo.model.formulation import Formula, Formulation
+from greybox_bo.model.history import History
+from greybox_bo.model.prediction import AtDraws, AtMeans, Prediction
+from greybox_bo.problem.whitebox.equations import Solution
+
+# By its formulas, the latest compiled formulation, which later revisions fill with their own GPs.
+Compiled = dict[tuple[Formula, ...], CompiledFormulation]
+
+
+class HybridModel:
+    """The model of one revision. It never changes: each `with_` method returns another.
+
+    A GP is fitted when it is first needed, from the hyperparameters in `warm_start`.
+    """
+
+    def __init__(self, fitter: Fitter, kept: Compiled, history: History, warm_start: WarmStart):
+        self.problem, self.options, self.domain = fitter.problem, fitter.options, fitter.domain
+        self.history, self.observations = history, history.observations
+        self.warm_start, self._fitter, self._kept = warm_start, fitter, kept
+        self.unmeasured = unmeasured(self.problem, self.observations.datasets)
+
+    @cached_property
+    def gps(self) -> Surrogates:
+        """Of the intermediates. One that is `unmeasured` has only a guess."""
+        pairs = enumerate(zip(self.problem.y_names, self.observations.datasets, strict=True))
+        return {y: self._fitter.intermediate(i, data, self.warm_start) for i, (y, data) in pairs}
+
+    @cached_property
+    def learned(self) -> Surrogates | None:
+        """The GPs in the method's formula: `gps`, or those of the objective and the limits.
+
+        None while one of them has nothing to learn from.
+        """
+        if not self.options.is_composite:
+            return self._fitter.outcomes(self.history, self.chance_constraints, self.warm_start)
+        return None if self.unmeasured else self.gps
+
+    @cached_property
+    def success(self) -> Surrogates:
+        """Of where runs work. There are none until a run has failed."""
+        return self._fitter.success(self.history, self.warm_start)
+
+    @property
+    def surrogates(self) -> Surrogates:
+        """All the GPs in a step's NLP."""
+        return (self.learned or {}) | self.success
+
+    @cached_property
+    def broken_bounds(self) -> tuple[int, ...]:
+        """The intermediates' bounds that no longer clip the predictions."""
+        return constraints.broken_bounds(self.problem, self.history, lambda y: self.gps[y].noise_)
+
+    @cached_property
+    def chance_constraints(self) -> tuple[int, ...]:
+        """The numbers of the limits that the method's formula imposes with a margin."""
+        return self.constraints(MOST_INEQUALITIES if self.options.is_composite else None)
+
+    def constraints(self, most: int | None) -> tuple[int, ...]:
+        """At `most` so many inequalities, and all broken bounds and safety constraints."""
+        chosen = constraints.inequalities(self.problem, self.history)[:most]
+        safety = constraints.safety_constraints(self.problem)
+        return tuple(sorted({*chosen, *self.broken_bounds, *safety}))
+
+    def predict(
+        self,
+        points: np.ndarray,
+        of: Sequence[int] = (),
+        *,
+        limits: bool = True,
+        nested: bool = True,
+        starts: Sequence[Solution] = (),
+    ) -> Prediction:
+        """Solve the flowsheet on the GPs at `points`, (N, decisions).
+
+        Args:
+            of: the slots of further quantities whose deviations are wanted.
+            limits: whether those of all chance constraints are wanted.
+            nested: whether a GP takes in the uncertainty of its inputs.
+            starts: further solutions to start Newton's method from.
+        """
+        formula = AtMeans(tuple(of), nested)
+        chosen = self.chance_constraints if limits else self.broken_bounds
+        return formula.read(self.compiled((formula,), self.gps, chosen, starts=starts), points)
+
+    def sample(self, points: np.ndarray, draws: np.ndarray) -> np.ndarray:
+        """The objectives and the intermediates, (points, draws, quantities).
+
+        Each of the `draws` says by how many deviations each GP is off its mean.
+        """
+        formula = AtDraws(self.options.parent_uncertainty)
+        compiled = self.compiled((formula,), self.gps, self.broken_bounds)
+        pairs = np.hstack([np.repeat(points, len(draws), axis=0), np.tile(draws, (len(points), 1))])
+        table = compiled.read(pairs, compiled.block.report.values())
+        return table.reshape(len(points), len(draws), table.shape[1])
+
+    def solution(self, point: np.ndarray, y: np.ndarray) -> Solution:
+        """The white box at these decisions and intermediates, with any slacks at their best."""
+        results = dict(zip(self.problem.y_names, y.tolist(), strict=True))
+        return self.problem.solve(self.problem.named(point), results, self.history.solutions)
+
+    def compiled(
+        self,
+        formulas: tuple[Formula, ...],
+        gps: Surrogates,
+        limits: tuple[int, ...],
+        form: Form = "reusable",
+        starts: Sequence[Solution] = (),
+    ) -> CompiledFormulation:
+        """This model with these formulas, GPs and chance constraints, ready to be evaluated.
+
+        A reusable one is shared with other revisions, so use it before you ask for it again.
+        """
+        found = self._kept.get(formulas) if form == "reusable" else None
+        if found is None or (list(found.nlp.gp), found.nlp.constraints) != (list(gps), limits):
+            nlp = Formulation(self.problem, gps, limits, form)
+            for formula in formulas:
+                formula(nlp)
+            found = CompiledFormulation(nlp, self.domain)
+            if form == "reusable":
+                self._kept[formulas] = found
+        found.update(gps, [*self.history.solutions, *starts])
+        return found
+
+    def with_history(self, history: History) -> "HybridModel":
+        """For other points or failures, but the same readings. So it shares the `gps`."""
+        other = HybridModel(self._fitter, self._kept, history, self.warm_start)
+        return other._changed(gps=self.gps) if self.options.is_composite else other
+
+    def with_objective(self, values: Sequence[float]) -> Self:
+        """With this value of the objective at each point of the history."""
+        pairs = zip(self.history.solutions, values, strict=True)
+        history = replace(self.history, solutions=[replace(s, objective=v) for s, v in pairs])
+        if self.options.is_composite:
+            return self._changed(history=history)
+        outcomes = self._fitter.outcomes(history, self.chance_constraints, {})
+        return self._changed(history=history, learned=outcomes or self.learned)
+
+    def with_fantasies(self, inputs: dict[str, np.ndarray]) -> Self:
+        """As if each of the `learned` GPs had observed its own mean at these latent inputs."""
+        learned = dict(self.learned or {})
+        for name, features in inputs.items():
+            learned[name] = gp = copy.copy(learned[name])
+            gp.posterior_ = gp.posterior_.with_fantasies(features)
+        if self.options.is_composite:
+            return self._changed(learned=learned, gps=learned)
+        return self._changed(learned=learned)
+
+    def _changed(self, **attributes: object) -> Self:
+        """A copy that keeps what has been fitted."""
+        other = copy.copy(self)
+        vars(other).update(attributes)
+        return other

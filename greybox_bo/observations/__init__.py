@@ -1,0 +1,1 @@
+"""What the trials have measured, as arrays. Nothing in here is predicted."""

@@ -1,0 +1,124 @@
+"""From a study's records to its `Observations`."""
+
+import math
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from greybox_bo.intake.comparison import EXACT, MOST_ROUNDING
+from greybox_bo.observations.data import Dataset, Observations, UnitRuns, without
+from greybox_bo.observations.failures import by_chance
+from greybox_bo.problem.whitebox.equations import Solution
+from greybox_bo.problem.whitebox.plant import CompiledProblem
+from greybox_bo.problem.whitebox.scope import CompiledBlackBox
+from greybox_bo.store.records import Record
+
+Values = dict[int, np.ndarray]  # of the white box, for each trial that the GPs learn from
+
+
+def datasets(problem: CompiledProblem, trials: Sequence[Record], values: Values) -> list[Dataset]:
+    """One for each intermediate."""
+    white, readings = problem.white, []
+    for record in map(trials.__getitem__, values):
+        exist = problem.scope(record.black_box).results(record.x)
+        readings.append(
+            [record.y.get(n, math.nan) if n in exist else math.nan for n in problem.y_names]
+        )
+    numbers, table = np.array(list(values), int), _table(list(values.values()), len(white.start))
+    is_alone = np.array([bool(trials[number].black_box) for number in values], dtype=bool)
+    decisions, found = np.where(is_alone[:, None], np.nan, table[:, white.x]), []
+    for column, inputs in zip(_table(readings, len(white.y)).T, white.inputs, strict=True):
+        rows = np.flatnonzero(np.isfinite(table[:, inputs]).all(axis=1) & np.isfinite(column))
+        features = table[np.ix_(rows, inputs)]
+        found.append(Dataset(numbers[rows], decisions[rows], features, column[rows]))
+    return found
+
+
+def observations(
+    problem: CompiledProblem,
+    trials: Sequence[Record],
+    values: Values,
+    data: list[Dataset],
+    solutions: list[Solution],
+    near_solutions: list[Solution],
+) -> Observations:
+    """Sort the trials by what came of them. The last three arguments are passed on."""
+    observed = _table([s.values[problem.white.x] for s in solutions], len(problem.decisions))
+    failed = points(problem, (r for r in trials if r.status == "failed" and not r.black_box))
+    is_transient = by_chance(failed, observed, problem.domain)
+    return Observations(
+        data,
+        solutions,
+        observed,
+        failed[~is_transient],
+        failed[is_transient],
+        points(problem, (record for record in trials if record.status == "pending")),
+        len(trials),
+        _resolution(problem, trials),
+        {name: _runs(problem, box, trials, values) for name, box in problem.black_boxes.items()},
+        _unconfirmed(problem, trials, observed),
+        near_solutions,
+    )
+
+
+def _unconfirmed(
+    problem: CompiledProblem, trials: Sequence[Record], observed: np.ndarray
+) -> np.ndarray:
+    """The points for which black boxes were run alone, and none failed.
+
+    Runs that were made for no point, such as a unit's old data, stand for some all over the box.
+    """
+    runs = [record for record in trials if record.black_box and record.status == "complete"]
+    found, domain = points(problem, runs), problem.domain
+    if len(found) < len(runs):
+        unit = np.random.default_rng(0).random((len(problem.decisions) + 2, found.shape[1]))
+        found = np.vstack([domain.admitted(domain.from_unit(unit)), found])
+    failed = points(problem, (record for record in trials if record.status == "failed"))
+    return without(found, np.vstack([observed, failed]))
+
+
+def _runs(
+    problem: CompiledProblem, box: CompiledBlackBox, trials: Sequence[Record], values: Values
+) -> UnitRuns:
+    own = [record for record in trials if record.black_box == box.name]
+    worked = [
+        row[box.x]
+        for number, row in values.items()
+        if trials[number].y.keys() >= set(box.y_names) and np.isfinite(row[box.x]).all()
+    ]
+    succeeded, failed, pending = (
+        _table(rows, len(box.x))
+        for rows in (
+            worked,
+            [list(record.x.values()) for record in own if record.status == "failed"],
+            [list(record.x.values()) for record in own if record.status == "pending"],
+        )
+    )
+    is_transient = np.zeros(len(failed), dtype=bool)
+    if len(failed):
+        is_transient = by_chance(failed, succeeded, box.space(np.vstack([succeeded, failed])))
+    planned = points(problem, (r for r in own if r.status not in ("abandoned", "retracted")))
+    return UnitRuns(succeeded, failed[~is_transient], failed[is_transient], pending, planned)
+
+
+def points(problem: CompiledProblem, records: Iterable[Record]) -> np.ndarray:
+    """The decisions of those that have them all."""
+    rows, width = (list(r.decisions(problem).values()) for r in records), len(problem.decisions)
+    return _table([row for row in rows if len(row) == width], width)
+
+
+def _table(rows: Sequence[Sequence[float] | np.ndarray], width: int) -> np.ndarray:
+    return np.array(rows, dtype=float).reshape(-1, width)
+
+
+def _resolution(problem: CompiledProblem, trials: Sequence[Record]) -> np.ndarray:
+    """For each decision, the finest rounding with which a suggestion has come back."""
+    finest: dict[str, float] = {}
+    for record in trials:
+        if record.asked and record.status == "complete" and record.asked != record.x:
+            for name, value in record.x.items():
+                rounding = record.rounding.get(name, 0.0)
+                if EXACT * abs(value) < abs(value - record.asked[name]) <= rounding:
+                    finest[name] = min(rounding, finest.get(name, math.inf))
+    found = [finest.get(name, 0.0) for name in problem.x_names]
+    return np.minimum(found, MOST_ROUNDING * problem.domain.width)

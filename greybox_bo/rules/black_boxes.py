@@ -1,0 +1,222 @@
+"""The rule that runs one black box alone: for which point, which unit, and at what inputs.
+
+The rule that it wraps picks the point. The flowsheet, solved there on the GPs, gives every unit's
+inputs. A recycle thus converges over the steps, while the search moves.
+"""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from greybox_bo.errors import SearchExhausted, StudyError
+from greybox_bo.model.fit import declares_noise
+from greybox_bo.model.hybrid import HybridModel
+from greybox_bo.model.prediction import Prediction
+from greybox_bo.model.unconfirmed import is_likely_to_fail
+from greybox_bo.observations.data import without
+from greybox_bo.optimise.solver import Solver
+from greybox_bo.problem.whitebox import agreement
+from greybox_bo.problem.whitebox.scope import CompiledBlackBox
+from greybox_bo.rules.initial_design import FEWEST_OBSERVED, design_point
+from greybox_bo.rules.progress import has_converged
+from greybox_bo.rules.rule import Proposal, Rule, UnitRun
+
+MOST_REPEATS = 3  # runs of one unit for one point, to close a recycle that noise may keep open
+DESIGN_TRIES = 8  # points, before a flowsheet that the GPs leave unsolved is solved without them
+RADIUS = 3.0  # times a state's range so far, or its size: how far beyond that range a run may go
+HALVINGS = 8  # of the way to a run that worked
+GUESS_SPREAD = 1.5  # in the logarithm, around the initial value of an output without bounds
+NEAR_A_FAILURE = 10  # tolerances
+INSIDE = 0.25  # of the way from a bound to an input's usual value
+
+Boxes = list[CompiledBlackBox]
+
+
+@dataclass(frozen=True)
+class WhichBlackBox:
+    rule: Rule
+    size: int  # of the first design
+    among: Collection[str]
+    confirms: bool  # whether to confirm the best point first, as it does once it has converged
+
+    def propose(self, model: HybridModel, solver: Solver, rng: np.random.Generator) -> Proposal:
+        _check(model)
+        boxes = [box for box in model.problem.black_boxes.values() if box.name in self.among]
+        boxes.sort(key=lambda box: len(box.upstream))
+        result = None
+        for (point, solved, _), some, by_worth in self._options(model, solver, rng, boxes):
+            assert point is not None
+            result, predicted = solved or result, model.predict(point[None])
+            if runs := _worthwhile(model, some, point, predicted.values[0]):
+                if by_worth:
+                    worth = _worth(model, predicted)
+                    runs.sort(key=lambda r: -worth[r.black_box.outputs].sum() / r.black_box.cost)
+                return Proposal(point, result, _clear_of_failures(model, runs[0]))
+        point, run = self._without_gps(model, rng, boxes)
+        return Proposal(point, result, _clear_of_failures(model, run))
+
+    def _options(
+        self, model: HybridModel, solver: Solver, rng: np.random.Generator, boxes: Boxes
+    ) -> Iterator[tuple[Proposal, Boxes, bool]]:
+        """Points to try in turn, each with the units that may run there, the preferred first.
+
+        The flag says to prefer the unit that teaches most for its cost instead.
+        """
+        history, units = model.history, model.observations.units
+        if lacking := [box for box in boxes if self._needs_design(model, box)]:
+            boxes = [min(lacking, key=lambda box: len(units[box.name].tried))]
+            own = units[boxes[0].name]
+            if not len(own.worked) and len(own.failed) >= FEWEST_OBSERVED:
+                return  # the guesses of the outputs may be to blame
+            for point in without(np.vstack([runs.planned for runs in units.values()]), own.planned):
+                yield Proposal(point), boxes, False
+        else:
+            if history.is_led_by_a_prediction and (self.confirms or has_converged(model)):
+                best = history.incumbents(1)[0]
+                yield Proposal(best), sorted(boxes, key=lambda b: _repeats(model, b, best)), False
+            yield self.rule.propose(model, solver, rng), boxes, True
+        boxes = sorted(boxes, key=lambda box: len(units[box.name].tried) * box.cost)
+        for point in self._design_points(model, rng):
+            yield Proposal(point), boxes, False
+
+    def _design_points(self, model: HybridModel, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        if model.problem.caution is None:
+            for _ in range(DESIGN_TRIES):
+                yield design_point(model, self.size, rng)
+
+    def _needs_design(self, model: HybridModel, box: CompiledBlackBox) -> bool:
+        runs, white = model.observations.units[box.name], model.problem.white
+        size = min(max(len(white.inputs[i]) for i in box.outputs) + 1, self.size)
+        is_unknown = len(runs.worked) < FEWEST_OBSERVED or not len(model.history.points)
+        return model.problem.caution is None and (is_unknown or len(runs.tried) < size)
+
+    def _without_gps(
+        self, model: HybridModel, rng: np.random.Generator, boxes: Boxes
+    ) -> tuple[np.ndarray, UnitRun]:
+        """With the intermediates as at the nearest known solution, as in direct substitution.
+
+        One that has no measurement yet gets a random value. Of several tries, the inputs furthest
+        from those that were run are taken.
+        """
+        white, seen, solutions = model.problem.white, model.observations, model.history.solutions
+        is_measured = [len(data.readings) > 0 for data in seen.datasets]
+        lower, upper = (bound[white.y] for bound in white.bounds)
+        boxes, found = sorted(boxes, key=lambda box: len(seen.units[box.name].worked)), []
+        for point in self._design_points(model, rng):
+            y = white.nearest_known(point[None], solutions)[0, white.y]
+            guess = np.clip(y * np.exp(GUESS_SPREAD * rng.standard_normal(len(y))), lower, upper)
+            with np.errstate(invalid="ignore"):
+                across = lower + rng.random(len(y)) * (upper - lower)
+            y = np.where(is_measured, y, np.where(np.isfinite(across), across, guess))
+            if runs := _worthwhile(model, boxes, point, white.solve(point, y, solutions).values):
+                found.append((point, runs[0]))
+        if not found:
+            raise SearchExhausted(
+                f"found no new inputs for {[box.name for box in boxes]}: at the points tried, the "
+                "flowsheet has no solution, or gives inputs that have been run. Check the initial "
+                "values of the intermediates, or widen the decisions' bounds."
+            )
+        box = min((run.black_box for _, run in found), key=boxes.index)
+        found = [(point, run) for point, run in found if run.black_box is box]
+        if not len(tried := seen.units[box.name].tried):
+            return found[0]
+        inputs = np.vstack([*(run.inputs for _, run in found), tried])
+        ranks = (inputs[:, None] > inputs).sum(axis=1)  # since a state may span decades
+        return found[cdist(ranks[: len(found)], ranks[len(found) :]).min(axis=1).argmax()]
+
+
+def _check(model: HybridModel) -> None:
+    if not model.options.is_composite:
+        raise StudyError(
+            "standard BO learns the objective itself, so it needs runs of the whole plant. "
+            "Use 'bois', 'opbo' or 'mcbo' to run black boxes alone."
+        )
+    for y, data in zip(model.problem.intermediates, model.observations.datasets, strict=True):
+        if not y.black_box and not len(data.readings):
+            raise StudyError(
+                f"'{y.name}' is the output of no BlackBox, and has no measurement. Put it in "
+                "one, or tell results of the whole plant first."
+            )
+
+
+def _worthwhile(
+    model: HybridModel, boxes: Boxes, point: np.ndarray, values: np.ndarray
+) -> list[UnitRun]:
+    """The runs for this point that would be new; or else the cheapest that would confirm it."""
+    problem, seen = model.problem, model.observations
+    exists = problem.exists(point[None])[0]
+    built = [box for box in problem.black_boxes.values() if exists[box.outputs].any()]
+    runs = [UnitRun(box, _settable(model, box, values)) for box in boxes if box in built]
+    new, known = [], []
+    for run in (run for run in runs if np.isfinite(run.inputs).all()):
+        unit = seen.units[run.black_box.name]
+        if _is_among(model, run, unit.failed, NEAR_A_FAILURE):
+            return []
+        if _is_among(model, run, unit.pending):
+            continue
+        if not declares_noise(problem) and _is_among(model, run, unit.worked):
+            known.append(run)
+        elif _repeats(model, run.black_box, point) < MOST_REPEATS:
+            new.append(run)
+    is_confirmed = (seen.points == point).all(axis=1).any()
+    if new or is_confirmed or len(known) < len(built):
+        return new
+    unmade = [run for run in known if not _repeats(model, run.black_box, point)]
+    return sorted(unmade, key=lambda run: run.black_box.cost)[:1]
+
+
+def _worth(model: HybridModel, at: Prediction) -> np.ndarray:
+    """For each intermediate, the share of the variance at this point that a run would remove.
+
+    Each objective counts once, and each limit as far as it is in doubt whether it holds.
+    """
+    variances = np.nan_to_num(at.effects[0] ** 2)
+    totals = np.maximum(variances.sum(axis=1), np.finfo(float).tiny)
+    g = model.problem.white.solutions(at.values)[0].limits[list(model.chance_constraints)]
+    room = np.append(np.zeros(at.objectives.shape[1]), np.minimum(g, 0.0))
+    with np.errstate(over="ignore"):
+        weights = np.nan_to_num(np.exp(-(room**2) / (2 * totals)))
+    own, noise = at.gp_stds[0] ** 2, np.array([gp.noise_ for gp in model.gps.values()]) ** 2
+    removed = np.divide(own, own + noise, out=np.zeros_like(own), where=own > 0)
+    return weights @ (variances / totals[:, None]) * removed
+
+
+def _settable(model: HybridModel, box: CompiledBlackBox, values: np.ndarray) -> np.ndarray:
+    """A state that is predicted beyond a bound is set a little inside it.
+
+    On the bound, as with no reactant, many units give zero, which teaches little. Nor does a
+    run far from all others, as when the GPs let a recycle blow up.
+    """
+    white, inputs = model.problem.white, values[box.x]
+    if len(runs := model.observations.units[box.name].worked) >= FEWEST_OBSERVED:
+        radius = RADIUS * np.maximum(np.ptp(runs, axis=0), np.median(np.abs(runs), axis=0))
+        radius[box.is_decision | (radius == 0)] = np.inf
+        inputs = np.clip(inputs, runs.min(axis=0) - radius, runs.max(axis=0) + radius)
+    within = np.clip(inputs, *(bound[box.x] for bound in white.bounds))
+    usual = np.median(runs, axis=0) if len(runs) else white.start[box.x]
+    is_beyond = np.abs(inputs - within) > agreement.TOLERANCE * np.abs(usual - within)
+    return within + is_beyond * INSIDE * (usual - within)
+
+
+def _clear_of_failures(model: HybridModel, run: UnitRun) -> UnitRun:
+    """The run, with its states moved towards those of a success while a failure is nearer."""
+    (box, inputs), runs = run, model.observations.units[run.black_box.name]
+    for _ in range(HALVINGS):
+        if not is_likely_to_fail(box, inputs[None], runs)[0]:
+            break
+        space = box.space(np.vstack([runs.worked, runs.failed]))
+        success = runs.worked[space.nearest(inputs[None], runs.worked)[0][0]]
+        inputs = np.where(box.is_decision, inputs, (inputs + success) / 2)
+    return UnitRun(box, inputs)
+
+
+def _is_among(model: HybridModel, run: UnitRun, others: np.ndarray, within: float = 0.5) -> bool:
+    allowed = agreement.tolerances(model.problem.white, run.black_box.x, others)
+    return bool((agreement.mismatch(run.inputs, others, allowed) <= within).any())
+
+
+def _repeats(model: HybridModel, box: CompiledBlackBox, point: np.ndarray) -> int:
+    """How often this black box has been run for this point."""
+    return int((model.observations.units[box.name].planned == point).all(axis=1).sum())

@@ -1,0 +1,167 @@
+"""The points to try before there is anything to model, or when the model offers none."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from greybox_bo.errors import ProblemError, SearchExhausted
+from greybox_bo.model.hybrid import HybridModel
+from greybox_bo.nlp.equations.continuation import solve_or_walk
+from greybox_bo.optimise.candidates import FAR
+from greybox_bo.optimise.solver import Solver
+from greybox_bo.optimise.subproblem import region
+from greybox_bo.problem.diagnosis import listing
+from greybox_bo.problem.presence import EVERYWHERE
+from greybox_bo.problem.whitebox.domain import Domain
+from greybox_bo.rules.progress import has_priors
+from greybox_bo.rules.rule import Proposal, Rule
+
+FEWEST_OBSERVED = 2  # before the first step
+LARGEST_LISTED = 50_000  # points of a grid that is searched in full when need be
+POOL = 200
+TRIED = 1e-7  # on the unit box: a level that was told with a rounding error is not new
+FEWEST_CHECKED = 4  # points of the pool at which even a large white box is solved
+WALKS = 8
+NEAR_A_SOLUTION = (0.2, 0.05, 0.01)  # on the unit box, where equations fail all over it
+
+
+@dataclass(frozen=True)
+class InitialDesign:
+    """Spreads `size` points over the box, and then one more whenever `rule` proposes none."""
+
+    rule: Rule
+    size: int
+
+    def propose(self, model: HybridModel, solver: Solver, rng: np.random.Generator) -> Proposal:
+        proposal = Proposal(None)
+        if _is_complete(model, self.size):
+            proposal = self.rule.propose(model, solver, rng)
+        if proposal.point is None:
+            return proposal._replace(point=design_point(model, self.size, rng))
+        return proposal
+
+
+def design_size(model: HybridModel, kappa: float | None) -> int:
+    """How many points come before the first step: enough for a slope along each input of a GP.
+
+    Steps that know less go to the corners of the box, and can settle there. A `kappa` that is
+    given explores the whole box by itself, as in the paper, and priors bring slopes with them.
+    """
+    if kappa is not None or has_priors(model):
+        return FEWEST_OBSERVED
+    domain = model.domain
+    inputs = int((domain.varies & ~domain.is_recourse).sum())
+    if model.options.is_composite:
+        learned = int((domain.varies & domain.is_learned).sum())
+        inputs = min(learned, model.problem.white.most_inputs)
+    return max(inputs + 1, FEWEST_OBSERVED)
+
+
+def _is_complete(model: HybridModel, size: int) -> bool:
+    """Whether steps can begin. Failed and pending points count towards the `size`.
+
+    A unit that only some routes have needs its own first points, unless those cannot be found.
+    """
+    tried = len(model.history.tried)
+    if len(model.history.points) < FEWEST_OBSERVED or tried < size:
+        return False
+    wanted = _wanted(model)
+    return not wanted.any() or tried >= size + FEWEST_OBSERVED * len(wanted)
+
+
+def _wanted(model: HybridModel) -> np.ndarray:
+    """For each intermediate, whether too few points have been tried on its routes."""
+    is_optional = [y.presence != EVERYWHERE for y in model.problem.intermediates]
+    return (model.problem.exists(model.history.tried).sum(axis=0) < FEWEST_OBSERVED) & is_optional
+
+
+def design_point(model: HybridModel, size: int, rng: np.random.Generator) -> np.ndarray:
+    """The model's operating point, and after it an admissible point far from those tried.
+
+    As far as the limits allow, the first points form a Latin hypercube of this `size`.
+    """
+    problem, white, domain = model.problem, model.problem.white, model.domain
+    wanted, is_first = _wanted(model), not model.observations.trials
+    if is_first and white.operating_point is not None:
+        first = domain.whole.admitted(domain.snapped(white.operating_point[None]))
+        if len(first):
+            return first[0]
+    count = max(white.system.affordable(POOL), FEWEST_CHECKED)
+    listed = domain.size <= LARGEST_LISTED
+    for pool in _pools(model, size, rng):
+        fresh = _far_ones_first(pool, model)
+        if (units := problem.exists(fresh)[:, wanted].sum(axis=1)).any():
+            fresh = fresh[units == units.max()]
+        for part in (fresh[:count], fresh[count:]) if listed else (fresh[:count],):
+            part = domain.whole.admitted(part) if len(part) else part
+            if len(part := _far_ones_first(part, model)):
+                return _far_ones_first(_promising(part, model), model)[0]
+    if (listed or not len(fresh)) and domain.whole.holds(pool).any():
+        pool = pool[domain.whole.holds(pool)]
+        raise SearchExhausted(
+            f"all {len(np.unique(pool, axis=0))} possible points have been evaluated or are "
+            "pending. Widen the decisions' bounds, or make their steps finer, to go on."
+        )
+    limits = {id(limit.component): limit.component for limit in domain.whole.limits}
+    also = ", and that the equations behind them have a solution" if domain.implicit_limits else ""
+    steps = " on the grid of the decisions' steps" if domain.is_stepped.any() else ""
+    raise ProblemError(
+        f"found no {'point' if is_first else 'new point'} in the box that obeys "
+        f"{listing(limits.values())}. Check that these can hold together{steps}{also}."
+    )
+
+
+def _pools(model: HybridModel, size: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
+    """Points that obey the closed-form limits, each pool for when the one before is of no use."""
+    white, domain, history = model.problem.white, model.domain, model.history
+
+    def within(part: Domain, count: int = POOL) -> np.ndarray:
+        return part.admitted(part.from_unit(rng.random((count, len(part.lower)))))
+
+    if (near := region(model)) is not domain:
+        yield within(near)
+    if FEWEST_OBSERVED <= len(history.tried) < size:
+        yield domain.admitted(domain.from_unit(_latin(domain.to_unit(history.tried), size, rng)))
+    for count, listed in ((POOL, POOL), (20 * POOL, LARGEST_LISTED)):
+        if domain.size <= listed:
+            pool = rng.permutation(domain.every_point())
+            yield pool[domain.holds(pool)]
+        else:
+            yield within(domain, count)
+    if domain.size > LARGEST_LISTED and domain.implicit_limits:
+        for radius in NEAR_A_SOLUTION:
+            yield within(domain.around(white.known(history.solutions)[0][white.x], radius))
+
+
+def _latin(taken: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
+    """Points of the unit box that share none of `size` slices of any decision with those taken."""
+    slices = np.clip(np.floor(taken * size), 0, size - 1)
+    free = [rng.choice(np.setdiff1d(np.arange(size), column), POOL) for column in slices.T]
+    return (np.transpose(free) + rng.random((POOL, len(free)))) / size
+
+
+def _far_ones_first(pool: np.ndarray, model: HybridModel) -> np.ndarray:
+    """The pool without the points that have been tried."""
+    if not len(pool) or not len(model.history.tried):
+        return pool
+    distances = model.domain.nearest(pool, model.history.tried)[1]
+    order = np.argsort(distances < FAR * distances.max(), kind="stable")
+    return pool[order[distances[order] > TRIED]]
+
+
+def _promising(pool: np.ndarray, model: HybridModel) -> np.ndarray:
+    """The points at which the white box fares best, with y as in the nearest known solution.
+
+    A simulator mostly fails where the flowsheet around it has no solution within its bounds.
+    """
+    white, solutions = model.problem.white, model.history.solutions
+    origins = white.nearest_known(pool, solutions)
+    values = origins.copy()
+    values[:, white.x] = pool
+    solve_or_walk(white.system, values, origins.__getitem__, WALKS)
+    certain = [slot for slot in white.system.unknowns.tolist() if slot not in white.uncertain]
+    grade = np.isfinite(values[:, certain]).all(axis=1).astype(int)
+    if solutions or white.has_initial_y:
+        grade += [s.exists + white.is_physical(s) for s in white.solutions(values)]
+    return pool[grade == grade.max()]

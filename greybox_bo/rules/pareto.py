@@ -1,0 +1,78 @@
+"""The rule for several objectives: aim at the gap in their front that promises most."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from greybox_bo.model.formulation import worst
+from greybox_bo.model.hybrid import HybridModel
+from greybox_bo.optimise.candidates import is_new
+from greybox_bo.optimise.solver import Solver
+from greybox_bo.optimise.subproblem import Gap, Subproblem
+from greybox_bo.rules.front import Front
+from greybox_bo.rules.progress import KAPPA, MARGIN
+from greybox_bo.rules.retries import best_new_point
+from greybox_bo.rules.rule import Proposal, Rule
+
+FIRST_LOOK = 16  # trials
+
+
+@dataclass(frozen=True)
+class Pareto:
+    """There is no best point to stay near, so no trust region. The choice of a gap explores."""
+
+    kappa: float
+
+    def propose(self, model: HybridModel, solver: Solver, rng: np.random.Generator) -> Proposal:
+        if model.learned is None:
+            return Proposal(None)
+        subproblem = Subproblem(self.kappa, MARGIN, seed=int(rng.integers(2**63)))
+        front = Front(model := solver.with_fantasies(model, subproblem))
+        if (target := front.largest_gap(rng)) is None:
+            subproblem = subproblem.optimistic(max(self.kappa, KAPPA))
+            gap = front.random_gap(rng)
+            return _fill(gap, model.history.points[0], model, subproblem, solver, rng)
+        gap, start, volume = target
+        proposal = _fill(gap, start, model, subproblem, solver, rng)
+        point, result, _ = proposal
+        if point is None or result is None or not is_new(model, start[None])[0]:
+            return proposal
+        # The NLP sees one box of the gap, so it can end at a point that adds less in all.
+        if front.gains(np.vstack([point, start]), volume).argmax():
+            found = solver.evaluate(result.model, result.subproblem, start[None]).feasible
+            if len(found.points):
+                return Proposal(start, result._replace(found=found))
+        return proposal
+
+
+@dataclass(frozen=True)
+class LookElsewhere:
+    """Each time the trials have doubled, it proposes nothing, so that a gap in the data is filled.
+
+    The GPs may be sure and wrong about another front.
+    """
+
+    rule: Rule
+
+    def propose(self, model: HybridModel, solver: Solver, rng: np.random.Generator) -> Proposal:
+        trials = model.observations.trials
+        if trials >= FIRST_LOOK and trials.bit_count() == 1:
+            return Proposal(None)
+        return self.rule.propose(model, solver, rng)
+
+
+def _fill(
+    gap: Gap,
+    start: np.ndarray,
+    model: HybridModel,
+    subproblem: Subproblem,
+    solver: Solver,
+    rng: np.random.Generator,
+) -> Proposal:
+    """Solve the problem whose one objective is to fill this gap."""
+    costs = [model.problem.costs(solution.values) for solution in model.history.solutions]
+    model = model.with_objective([float(worst((c - gap.corner) / gap.sides)) for c in costs])
+    subproblem = subproblem._replace(gap=gap)
+    if not model.options.is_composite:  # it has new GPs for the new objective
+        model = solver.with_fantasies(model, subproblem)
+    return best_new_point(model, subproblem, solver, rng, start[None])
