@@ -9,7 +9,7 @@ from collections import Counter
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from models import reactor, run_reactor
+from plants import reactor, run_reactor
 from pyomo.network import Arc, Port
 from scipy.optimize import brentq, minimize
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from models import REACTOR_OPTIMUM, reactor, reactor_model, run_reactor, told
+from plants import REACTOR_OPTIMUM, reactor, reactor_model, run_reactor, told
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
 
 import greybox_bo as gbo

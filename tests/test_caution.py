@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from models import told
+from plants import told
 from scipy.stats import norm
 
 import greybox_bo as gbo

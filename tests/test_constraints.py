@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from models import reactor, reactor_model, run_reactor, told
+from plants import reactor, reactor_model, run_reactor, told
 
 import greybox_bo as gbo
 from benchmarks import williams_otto

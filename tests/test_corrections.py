@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from models import reactor
+from plants import reactor
 
 import greybox_bo as gbo
 from greybox_bo.cli import main

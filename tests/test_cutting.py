@@ -6,7 +6,7 @@ import threading
 
 import pyomo.environ as pyo
 import pytest
-from models import reactor_model, told
+from plants import reactor_model, told
 from pyomo.environ import units as u
 from pyomo.network import Arc, Port
 from scipy.optimize import minimize_scalar

@@ -6,7 +6,7 @@ import math
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from models import reactor_model, run_reactor, told
+from plants import reactor_model, run_reactor, told
 from scipy.optimize import approx_fprime
 
 import greybox_bo as gbo

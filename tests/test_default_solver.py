@@ -16,7 +16,7 @@ from idaes.models.properties.examples.saponification_reactions import (
 )
 from idaes.models.properties.examples.saponification_thermo import SaponificationParameterBlock
 from idaes.models.unit_models import PFR
-from models import reactor, run_reactor, told
+from plants import reactor, run_reactor, told
 from pyomo.common import Executable
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
 

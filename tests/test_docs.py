@@ -14,7 +14,7 @@ from pathlib import Path
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from models import REACTOR_OPTIMUM
+from plants import REACTOR_OPTIMUM
 
 import greybox_bo as gbo
 from flowsheets import photobioreactor

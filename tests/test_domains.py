@@ -2,7 +2,7 @@
 
 import pyomo.environ as pyo
 import pytest
-from models import told
+from plants import told
 
 import greybox_bo as gbo
 

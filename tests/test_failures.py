@@ -3,7 +3,7 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from models import told
+from plants import told
 
 import greybox_bo as gbo
 

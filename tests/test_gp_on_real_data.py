@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from models import told
+from plants import told
 from sklearn.utils.estimator_checks import check_estimator
 
 import greybox_bo as gbo

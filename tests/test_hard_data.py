@@ -3,7 +3,7 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from models import REACTOR_OPTIMUM, inside, reactor, run_reactor, told
+from plants import REACTOR_OPTIMUM, inside, reactor, run_reactor, told
 
 import greybox_bo as gbo
 from greybox_bo.nlp import ipopt

@@ -5,7 +5,7 @@ import math
 
 import pyomo.environ as pyo
 import pytest
-from models import told
+from plants import told
 
 import greybox_bo as gbo
 from greybox_bo.report import write_report

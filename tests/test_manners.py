@@ -9,7 +9,7 @@ import threading
 from contextlib import closing, contextmanager
 
 import pytest
-from models import reactor, reactor_model, run_reactor, told
+from plants import reactor, reactor_model, run_reactor, told
 
 import greybox_bo as gbo
 from greybox_bo.store import database

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from models import REACTOR_OPTIMUM, inside, reactor, reactor_model, run_reactor, told
+from plants import REACTOR_OPTIMUM, inside, reactor, reactor_model, run_reactor, told
 
 import greybox_bo as gbo
 from flowsheets import photobioreactor

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pyomo.environ as pyo
 import pytest
-from models import reactor, reactor_model
+from plants import reactor, reactor_model
 from pyomo.environ import units as u
 
 import greybox_bo as gbo
@@ -182,10 +182,10 @@ def test_a_migration_that_fails_leaves_the_old_file(v1, monkeypatch):
 
 def test_a_process_that_dies_in_a_migration_leaves_the_old_file(v1):
     script = (
-        "import os, sys, greybox_bo as gbo, models\n"
+        "import os, sys, greybox_bo as gbo, plants\n"
         "from greybox_bo.store import file_format\n"
         "file_format.append = lambda *_: os._exit(9)\n"
-        "gbo.Study(models.reactor(), storage=sys.argv[1])"
+        "gbo.Study(plants.reactor(), storage=sys.argv[1])"
     )
     rows = sql(v1, "SELECT * FROM trials")
     assert subprocess.run([sys.executable, "-c", script, v1], cwd=TESTS).returncode == 9

@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from models import REACTOR_OPTIMUM, reactor, run_reactor, told
+from plants import REACTOR_OPTIMUM, reactor, run_reactor, told
 from pyomo.common import Executable
 from pyomo.common.fileutils import find_library
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
@@ -91,7 +91,7 @@ def in_new_process(code, folder):
         "PATH": str(folder / "empty"),
         "PYTHONPATH": os.pathsep.join([str(HERE), str(HERE.parent)]),
     }
-    start = "import sys, greybox_bo as gbo\nfrom models import *\n"
+    start = "import sys, greybox_bo as gbo\nfrom plants import *\n"
     command = [sys.executable, "-c", start + code]
     done = subprocess.run(command, env=environment, cwd=folder, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from models import REACTOR_OPTIMUM, reactor, run_reactor, told
+from plants import REACTOR_OPTIMUM, reactor, run_reactor, told
 from scipy import stats
 
 import greybox_bo as gbo

@@ -5,7 +5,7 @@ import math
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from models import fitted_gps, reactor, run_reactor
+from plants import fitted_gps, reactor, run_reactor
 
 import greybox_bo as gbo
 from greybox_bo.errors import ConflictError

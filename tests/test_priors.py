@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from models import REACTOR_OPTIMUM, reactor_model, run_reactor, told
+from plants import REACTOR_OPTIMUM, reactor_model, run_reactor, told
 from test_black_boxes import closed, loop_model, tank, true_profit
 
 import greybox_bo as gbo

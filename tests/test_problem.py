@@ -4,7 +4,7 @@ import math
 
 import pyomo.environ as pyo
 import pytest
-from models import reactor_model, run_reactor
+from plants import reactor_model, run_reactor
 from pyomo.network import Arc, Port
 from scipy.optimize import brentq
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from models import reactor, run_reactor, told
+from plants import reactor, run_reactor, told
 
 import greybox_bo as gbo
 from greybox_bo import report
@@ -198,7 +198,7 @@ def test_watching_the_best_changes_no_suggestion_and_reuses_the_steps_fits(fits)
 @pytest.mark.parametrize("noise, basis", [(0, "replicates"), ("auto", "estimates")])
 def test_status_and_the_report_agree_with_best(noise, basis, tmp_path, monkeypatch, capsys, said):
     monkeypatch.chdir(tmp_path)
-    Path("plant.py").write_text(f"import models\nproblem = lambda: models.reactor(noise={noise!r})")
+    Path("plant.py").write_text(f"import plants\nproblem = lambda: plants.reactor(noise={noise!r})")
     study = lucky("plant.db", noise=noise)
     main(["status", "plant.py", "--study", "plant.db"])
     assert not said()  # it would stand twice on the terminal

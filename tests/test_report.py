@@ -12,7 +12,7 @@ import matplotlib
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from models import fitted_gps, reactor, run_reactor, told
+from plants import fitted_gps, reactor, run_reactor, told
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 import greybox_bo as gbo

@@ -16,9 +16,9 @@ import numpy as np
 import psutil
 import pytest
 from distributed import Client, LocalCluster
-from models import REACTOR_OPTIMUM, reactor, run_reactor, told
-from processes import until
+from plants import REACTOR_OPTIMUM, reactor, run_reactor, told
 from scipy.spatial.distance import pdist
+from support.processes import until
 
 import greybox_bo as gbo
 from flowsheets import photobioreactor
@@ -26,7 +26,7 @@ from flowsheets import photobioreactor
 PLANT = """
 import os, time
 from pathlib import Path
-from models import reactor as problem
+from plants import reactor as problem
 
 def simulate(x):
     marker = Path(__file__).with_name("died")

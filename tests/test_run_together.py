@@ -13,10 +13,10 @@ import uuid
 from concurrent.futures import ThreadPoolExecutor
 
 import cloudpickle
-import processes
 import pytest
 from distributed import Client, LocalCluster
-from models import reactor, run_reactor
+from plants import reactor, run_reactor
+from support import processes
 
 import greybox_bo as gbo
 from greybox_bo.run.workers import Workers

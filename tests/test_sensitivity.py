@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from models import fitted_gps, told
+from plants import fitted_gps, told
 from pyomo.core.expr.numeric_expr import MaxExpression
 from scipy.optimize import fsolve
 

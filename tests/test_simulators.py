@@ -9,10 +9,10 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
-import processes
 import pytest
-from models import reactor
-from processes import survivors, until
+from plants import reactor
+from support import processes
+from support.processes import survivors, until
 
 import greybox_bo as gbo
 from greybox_bo.simulators.parcel import Parcel

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from models import told
+from plants import told
 
 import greybox_bo as gbo
 from greybox_bo.nlp.equations import continuation

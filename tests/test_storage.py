@@ -14,7 +14,7 @@ import pyomo.environ as pyo
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from models import reactor, reactor_model, run_reactor
+from plants import reactor, reactor_model, run_reactor
 
 import greybox_bo as gbo
 from benchmarks import crashes
@@ -104,8 +104,8 @@ def test_new_prices_keep_the_observations_and_rank_them_anew(path):
 
 def test_a_point_left_by_a_crash_is_run_again_but_a_live_processs_is_not(path):
     script = (
-        "import sys, greybox_bo as gbo, models\n"
-        "gbo.Study(models.reactor(), seed=0, storage=sys.argv[1]).ask()\n"
+        "import sys, greybox_bo as gbo, plants\n"
+        "gbo.Study(plants.reactor(), seed=0, storage=sys.argv[1]).ask()\n"
         "print('asked', flush=True); input()"
     )
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from models import told
+from plants import told
 from scipy.optimize import minimize_scalar
 
 import greybox_bo as gbo

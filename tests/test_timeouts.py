@@ -8,10 +8,10 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
-import processes
 import pytest
-from models import reactor, run_reactor
-from processes import survivors, until
+from plants import reactor, run_reactor
+from support import processes
+from support.processes import survivors, until
 from test_run import command
 
 import greybox_bo as gbo

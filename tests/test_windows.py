@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from processes import survivors
+from support.processes import survivors
 
 import greybox_bo as gbo
 
@@ -62,7 +62,7 @@ def test_a_value_that_no_batch_file_can_take_is_refused(value, tmp_path):
 PRESSES_CTRL_C = """
 import ctypes, pathlib, subprocess, sys, threading, time
 import greybox_bo as gbo
-from models import reactor
+from plants import reactor
 
 SLEEP = "import os, time; open(f'{os.getpid()}.pid', 'w').close(); time.sleep(100)"
 
