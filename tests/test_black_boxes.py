@@ -9,54 +9,27 @@ from collections import Counter
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from plants import reactor, run_reactor
 from pyomo.network import Arc, Port
-from scipy.optimize import brentq, minimize
+from scipy.optimize import minimize
 
 import greybox_bo as gbo
 from flowsheets import reactor_flash
 from greybox_bo.cli import main
 from greybox_bo.report import write_report
-
-
-def loop_model():
-    m = pyo.ConcreteModel()
-    m.T, m.purge = pyo.Var(bounds=(320, 400)), pyo.Var(bounds=(0.05, 0.5))
-    m.inlet, m.outlet = (pyo.Var(bounds=(0, None), initialize=v) for v in (140, 50))
-    m.mixer = pyo.Constraint(expr=m.inlet == 100 + (1 - m.purge) * m.outlet)
-    m.profit = pyo.Objective(expr=profit(m.T, m.inlet, m.outlet), sense=pyo.maximize)
-    return m
-
-
-def profit(T, inlet, outlet):
-    return 5 * (inlet - outlet) - 0.04 * inlet * (T - 300) - 0.03 * (inlet - 100) ** 2
-
-
-def loop(**settings):
-    m = loop_model()
-    outlet = gbo.Intermediate(m.outlet, **settings)
-    return gbo.Problem(m, [m.T, m.purge], [gbo.BlackBox("tank", [m.T, m.inlet], [outlet])])
-
-
-def tank(x):
-    rate = 300 * math.exp(3000 * (1 / 360 - 1 / x["T"]))
-    return {"outlet": x["inlet"] / (1 + rate / x["inlet"])}
-
-
-def closed(T, purge):
-    """The inlet and the outlet at steady state."""
-    outlet = lambda inlet: tank({"T": T, "inlet": inlet})["outlet"]  # noqa: E731
-    inlet = brentq(lambda f: 100 + (1 - purge) * outlet(f) - f, 100, 5000, xtol=1e-12)
-    return inlet, outlet(inlet)
-
-
-def true_profit(x):
-    return profit(x["T"], *closed(x["T"], x["purge"]))
+from tests.plants import (
+    closed_loop,
+    loop,
+    loop_model,
+    reactor,
+    run_reactor,
+    run_tank,
+    true_loop_profit,
+)
 
 
 @pytest.fixture(scope="module")
 def optimum():
-    cost = lambda v: -true_profit({"T": 100 * v[0], "purge": v[1]})  # noqa: E731
+    cost = lambda v: -true_loop_profit({"T": 100 * v[0], "purge": v[1]})  # noqa: E731
     return -minimize(cost, [3.6, 0.2], bounds=[(3.2, 4), (0.05, 0.5)]).fun
 
 
@@ -80,33 +53,33 @@ SERIES = {
 @pytest.mark.parametrize("method", ["bois", "opbo", gbo.MCBO(samples=8)])
 def test_a_recycle_is_closed_and_optimised_in_a_few_calls(method, optimum):
     calls, study = [], gbo.Study(loop(), method, seed=0)
-    best = study.optimize({"tank": lambda x: calls.append(x) or tank(x)}, 14)
+    best = study.optimize({"tank": lambda x: calls.append(x) or run_tank(x)}, 14)
     assert len(calls) == 14 and all(x.keys() == {"T", "inlet"} for x in calls)
-    assert true_profit(study.recommend().x) == pytest.approx(optimum, rel=1e-3)
-    assert best.objective == pytest.approx(true_profit(best.x), rel=3e-4)
+    assert true_loop_profit(study.recommend().x) == pytest.approx(optimum, rel=1e-3)
+    assert best.objective == pytest.approx(true_loop_profit(best.x), rel=3e-4)
     assert best.objective == pytest.approx(optimum, rel=2e-3)
 
 
 def test_only_a_run_at_the_steady_state_confirms_its_point():
     study, point = gbo.Study(loop()), {"T": 350.123456, "purge": 0.2}
-    inlet = closed(**point)[0]
+    inlet = closed_loop(**point)[0]
     for factor in (1.3, 1.002):
         x = {"inlet": inlet * factor} | point
-        trial = study.tell(x, tank(x))
+        trial = study.tell(x, run_tank(x))
         assert trial.black_box == "tank" and math.isnan(trial.objective) and study.best is None
-    study.tell({"inlet": inlet} | point, tank({"inlet": inlet} | point))
+    study.tell({"inlet": inlet} | point, run_tank({"inlet": inlet} | point))
     assert (study.best.number, study.best.x) == (2, point)
-    assert study.best.objective == pytest.approx(true_profit(point))
+    assert study.best.objective == pytest.approx(true_loop_profit(point))
     study.retract(2)
     assert study.best is None
 
 
 def test_declared_noise_widens_what_confirms():
     point = {"T": 350.123456, "purge": 0.2}
-    x = {"inlet": closed(**point)[0]} | point
+    x = {"inlet": closed_loop(**point)[0]} | point
     for noise, is_confirmed in ((0.5, True), (0.1, False)):
         study = gbo.Study(loop(noise=noise))
-        study.tell(x, {"outlet": tank(x)["outlet"] + 0.7})
+        study.tell(x, {"outlet": run_tank(x)["outlet"] + 0.7})
         assert (study.best is not None) == is_confirmed
 
 
@@ -153,12 +126,12 @@ def test_a_budget_in_cost_alone_ends_with_a_confirmed_point():
 
 def test_a_unit_learns_where_it_fails():
     def fragile(x):
-        return tank(x) if x["inlet"] < 118 else 1 / 0
+        return run_tank(x) if x["inlet"] < 118 else 1 / 0
 
     study = gbo.Study(loop(), seed=0)
     study.optimize({"tank": fragile}, 24)
     assert [trial.status for trial in study.trials[12:]].count("failed") <= 6  # on the edge
-    assert 110 < closed(**study.recommend().x)[0] < 118.5
+    assert 110 < closed_loop(**study.recommend().x)[0] < 118.5
 
 
 def test_a_unit_that_always_fails_is_named():
@@ -169,26 +142,26 @@ def test_a_unit_that_always_fails_is_named():
 def test_whole_results_and_old_unit_data_teach_the_same_gp(optimum):
     study = gbo.Study(loop(), seed=0)
     rows = [{"T": T, "inlet": f} for T in (320, 347, 373, 400) for f in (100, 130, 170)]
-    study.tell_table(pd.DataFrame([x | tank(x) for x in rows]))
+    study.tell_table(pd.DataFrame([x | run_tank(x) for x in rows]))
     assert study.best is None
-    assert true_profit(study.recommend().x) == pytest.approx(optimum, rel=2e-3)
+    assert true_loop_profit(study.recommend().x) == pytest.approx(optimum, rel=2e-3)
     steps = [study.ask_black_box().x for _ in range(2)]  # one explores, and one exploits
-    assert max(map(true_profit, steps)) == pytest.approx(optimum, rel=0.01)
-    whole = study.tell({"T": 360, "purge": 0.3}, {"outlet": closed(360, 0.3)[1]})
+    assert max(map(true_loop_profit, steps)) == pytest.approx(optimum, rel=0.01)
+    whole = study.tell({"T": 360, "purge": 0.3}, {"outlet": closed_loop(360, 0.3)[1]})
     assert whole.black_box is None and study.best.number == whole.number
 
 
 def test_workers_run_units_side_by_side(optimum):
     study = gbo.Study(loop(), seed=0)
-    study.optimize({"tank": tank}, 18, workers=3)
+    study.optimize({"tank": run_tank}, 18, workers=3)
     assert len({tuple(trial.inputs.values()) for trial in study.trials}) == 18
-    assert true_profit(study.recommend().x) == pytest.approx(optimum, rel=1e-3)
+    assert true_loop_profit(study.recommend().x) == pytest.approx(optimum, rel=1e-3)
 
 
 def test_a_reopened_study_goes_on_as_if_never_closed(tmp_path):
     def advanced(study):
         trial = study.ask_black_box()
-        return study.tell(trial.inputs, tank(trial.inputs))
+        return study.tell(trial.inputs, run_tank(trial.inputs))
 
     straight = gbo.Study(loop(), seed=0)
     for _ in range(6):
@@ -225,27 +198,27 @@ def test_a_table_that_leaves_the_unit_open_is_refused(row, message):
 
 def test_the_command_asks_for_a_unit_and_its_inlet(tmp_path, monkeypatch, capfd, optimum):
     monkeypatch.chdir(tmp_path)
-    code = "from test_black_boxes import loop as problem, tank\nsimulate = {'tank': tank}\n"
+    code = "from tests.plants import loop as problem, run_tank\nsimulate = {'tank': run_tank}\n"
     (tmp_path / "units_plant.py").write_text(code)
     common = ["units_plant.py", "--study", "s.db"]
     assert main(["ask", *common, "-n", "2", "-o", "a.csv", "--seed", "0"]) == 0
     table = pd.read_csv("a.csv")
     assert list(table.columns[:5]) == ["trial", "black_box", "T", "inlet", "outlet"]
     table[["T", "inlet"]] = table[["T", "inlet"]].round(1)
-    table["outlet"] = [tank(row)["outlet"] for row in table.to_dict("records")]
+    table["outlet"] = [run_tank(row)["outlet"] for row in table.to_dict("records")]
     table.to_csv("a.csv", index=False)
     assert main(["tell", *common, "a.csv"]) == 0
     assert "Trials: 2 complete\nRuns of a black box alone: tank 2" in capfd.readouterr().out
     assert main(["run", *common, "--cost-budget", "12", "--json"]) == 0
     recommended = json.loads(capfd.readouterr().out)["recommendation"]
-    assert true_profit(recommended["x"]) == pytest.approx(optimum, rel=1e-3)
+    assert true_loop_profit(recommended["x"]) == pytest.approx(optimum, rel=1e-3)
     assert main(["ask", *common, "--whole"]) == 0
     assert "trial,black_box,T,purge,outlet" in capfd.readouterr().out
 
 
 def test_the_report_shows_runs_that_confirm_nothing(tmp_path, caplog):
     study = gbo.Study(loop(), seed=0)
-    study.optimize({"tank": tank}, 3)
+    study.optimize({"tank": run_tank}, 3)
     page = write_report(study, tmp_path / "r.html").read_text(encoding="utf-8")
     assert "3 unconfirmed" in page and "The model recommends" in page
     assert "could not be made" not in page and page.count("<img") >= 4
@@ -316,7 +289,7 @@ def test_a_wrong_declaration_is_explained(mistake, message):
     [
         (lambda: gbo.Study(reactor()).optimize({"a": run_reactor}, 3), "no unit that can be run"),
         (lambda: gbo.Study(reactor()).ask_black_box(), "no unit that can be run"),
-        (lambda: gbo.Study(series()).optimize({"first": tank}, 3), "Give one for each"),
+        (lambda: gbo.Study(series()).optimize({"first": run_tank}, 3), "Give one for each"),
         (lambda: gbo.Study(series()).optimize(SERIES), "needs a limit"),
         (lambda: gbo.Study(series(), "sbo").optimize(SERIES, 3), "runs of the whole plant"),
         (lambda: gbo.Study(series()).ask_black_box("third"), r"one of \['first', 'second'\]"),
@@ -338,7 +311,7 @@ def test_the_last_runs_of_a_long_call_confirm_the_best_point():
 
 def test_a_deviation_far_beyond_the_usual_loss_draws_no_step():
     study = gbo.Study(loop(), gbo.BOIS(kappa=2), seed=0)
-    study.optimize({"tank": tank}, 3)
+    study.optimize({"tank": run_tank}, 3)
     block = study.acquisition_model().acquisition
     std = pyo.value(block.std)
     for usual_loss, bonus in ((1000 * std, 2 * std), (std / 1000, 0)):

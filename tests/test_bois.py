@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from plants import REACTOR_OPTIMUM, reactor, reactor_model, run_reactor, told
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
 
 import greybox_bo as gbo
 from flowsheets import photobioreactor
+from tests.plants import REACTOR_OPTIMUM, reactor, reactor_model, run_reactor, told
 
 POINTS = np.random.default_rng(0).uniform(0.5, 2, (7, 2))
 

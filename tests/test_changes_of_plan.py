@@ -27,11 +27,6 @@ def simulate(x):
 
 
 @pytest.fixture
-def path(tmp_path):
-    return tmp_path / "study.db"
-
-
-@pytest.fixture
 def opened(path):
     return lambda **changes: gbo.Study(plant(**changes), seed=0, storage=path)
 

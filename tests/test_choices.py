@@ -16,30 +16,7 @@ from greybox_bo.cli import main
 from greybox_bo.gp.fitting import Likelihood, Settings
 from greybox_bo.problem.problem import compiled
 from greybox_bo.report import write_report
-
-ACTIVITY = {"Ni": 0.6, "Pd": 1.0, "Pt": 1.1, "Ru black": 0.4}
-PRICE = {"Ni": 1.0, "Pd": 4.0, "Pt": 9.0, "Ru black": 2.0}
-
-
-def catalyst_model(names=ACTIVITY):
-    m = pyo.ConcreteModel()
-    m.catalyst = pyo.Var(list(names), domain=pyo.Binary)
-    m.one = pyo.Constraint(expr=sum(m.catalyst.values()) == 1)
-    m.T, m.made = pyo.Var(bounds=(300, 400)), pyo.Var(bounds=(0, 1))
-    price = sum(PRICE[name] * m.catalyst[name] for name in names)
-    m.cost = pyo.Objective(expr=price + 0.5 * (m.T - 300) - 100 * m.made)
-    return m
-
-
-def catalysts(names=ACTIVITY):
-    m = catalyst_model(names)
-    return gbo.Problem(
-        m, [gbo.Choice(m.catalyst), m.T], gbo.Intermediate(m.made, [m.catalyst, m.T])
-    )
-
-
-def react(x):
-    return {"made": 1 - math.exp(ACTIVITY[x["catalyst"]] * (295 - x["T"]) / 30)}
+from tests.plants import ACTIVITY, PRICE, catalyst_model, catalysts, run_catalyst
 
 
 def least(cost):
@@ -47,13 +24,13 @@ def least(cost):
 
 
 def least_with(name):
-    made = lambda T: react({"catalyst": name, "T": T})["made"]  # noqa: E731
+    made = lambda T: run_catalyst({"catalyst": name, "T": T})["made"]  # noqa: E731
     return least(lambda T: PRICE[name] + 0.5 * (T - 300) - 100 * made(T))
 
 
 @pytest.mark.parametrize("method", ["bois", "opbo", gbo.MCBO(samples=8), "sbo"])
 def test_the_best_option_is_found_by_name(method):
-    best = gbo.Study(catalysts(), method, seed=0).optimize(react, 16)
+    best = gbo.Study(catalysts(), method, seed=0).optimize(run_catalyst, 16)
     assert best.x["catalyst"] == min(ACTIVITY, key=least_with) == "Pd"
     assert best.objective == pytest.approx(least_with("Pd"), rel=5e-3)
 
@@ -117,11 +94,11 @@ def test_the_file_keeps_names_when_options_are_reordered_or_added(tmp_path):
 
 def test_the_command_and_the_report_use_the_names(tmp_path, monkeypatch, capfd):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "named.py").write_text("from test_choices import catalysts as problem")
+    (tmp_path / "named.py").write_text("from tests.plants import catalysts as problem")
     common = ["named.py", "--study", "s.db"]
     assert main(["ask", *common, "-n", "4", "-o", "a.xlsx", "--seed", "0"]) == 0
     table = pd.read_excel("a.xlsx")
-    table["made"] = [react(row)["made"] for row in table.to_dict("records")]
+    table["made"] = [run_catalyst(row)["made"] for row in table.to_dict("records")]
     table.to_excel("a.xlsx", index=False)
     assert main(["tell", *common, "a.xlsx"]) == 0 and "Trials: 4 complete" in capfd.readouterr().out
     other = next(name for name in ACTIVITY if name != table.catalyst[0])
@@ -292,7 +269,9 @@ def test_a_black_box_is_given_its_option_by_name():
     m = catalyst_model()
     unit = gbo.BlackBox("bed", [m.catalyst, m.T], m.made)
     study = gbo.Study(gbo.Problem(m, [gbo.Choice(m.catalyst), m.T], unit), seed=0)
-    assert study.optimize({"bed": react}, 14).objective == pytest.approx(least_with("Pd"), rel=5e-3)
+    assert study.optimize({"bed": run_catalyst}, 14).objective == pytest.approx(
+        least_with("Pd"), rel=5e-3
+    )
 
 
 def _without_a_split(m):

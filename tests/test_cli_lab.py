@@ -10,18 +10,15 @@ import pytest
 import greybox_bo as gbo
 from greybox_bo.cli import main
 from greybox_bo.cli.target import Target
+from tests.support.command import output_of
+from tests.support.files import disk_full
 
 PLANT = """
-import pyomo.environ as pyo
-import greybox_bo as gbo
+from tests.plants import hill
 
 def problem():
     print("building")
-    m = pyo.ConcreteModel()
-    m.T = pyo.Var(bounds=(0, 2), units=pyo.units.K)
-    m.y = pyo.Var()
-    m.profit = pyo.Objective(expr=3 - m.y**2, sense=pyo.maximize)
-    return gbo.Problem(m, [m.T], [m.y])
+    return hill()
 """
 
 
@@ -33,8 +30,7 @@ def lab(tmp_path, monkeypatch, capsys):
 
     def lab(line, *, code=0, study="plant.db"):
         command, *rest = line.split()
-        assert main([command, "plant.py", "--study", study, *rest]) == code
-        return capsys.readouterr()[1 if code else 0]
+        return output_of([command, "plant.py", "--study", study, *rest], capsys, code)
 
     return lab
 
@@ -127,10 +123,7 @@ def test_export_replaces_a_file_only_by_force_and_never_the_study(lab):
 
 
 def test_points_that_could_not_be_written_can_be_had_again(lab, monkeypatch):
-    def full(_):
-        raise OSError(28, "No space left on device")
-
-    monkeypatch.setattr("os.fsync", full)
+    monkeypatch.setattr("os.fsync", disk_full)
     assert "ask --pending" in lab("ask -n 2 -o round.csv", code=2)
     assert len(frame(lab("ask --pending"))) == 2
 

@@ -7,20 +7,16 @@ import sys
 import pytest
 
 from greybox_bo.cli import main
+from tests.support.processes import environment
 
 PLANT = """
 import os
-import pyomo.environ as pyo
-import greybox_bo as gbo
+from tests.plants import hill
 
 print("loading")
 
 def problem():
-    m = pyo.ConcreteModel()
-    m.T = pyo.Var(bounds=(0, 2), units=pyo.units.K)
-    m.y = pyo.Var()
-    m.profit = pyo.Objective(expr=3 - m.y**2, sense=pyo.maximize)
-    return gbo.Problem(m, [m.T], [m.y])
+    return hill(bounds=(0, 2))
 
 def simulate(x):
     os.write(1, b"chatter from a child process")
@@ -31,7 +27,9 @@ def simulate(x):
 def test_json_is_all_that_reaches_standard_output(tmp_path):
     (tmp_path / "plant.py").write_text(PLANT)
     command = [sys.executable, "-m", "greybox_bo", "run", "plant.py", "--budget", "8", "--json"]
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
+    done = subprocess.run(
+        command, cwd=tmp_path, env=environment(), capture_output=True, text=True, check=True
+    )
     result = json.loads(done.stdout)
     assert list(result) == ["x", "y", "objective"]
     assert (result["x"]["T"], result["objective"]) == pytest.approx((0.5, 3), abs=0.02)

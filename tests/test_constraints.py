@@ -5,11 +5,11 @@ import itertools
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from plants import reactor, reactor_model, run_reactor, told
 
 import greybox_bo as gbo
 from benchmarks import williams_otto
 from benchmarks.problems import CASES
+from tests.plants import reactor, reactor_model, run_reactor, told
 
 
 @pytest.fixture(params=["bois", "opbo", "mcbo", "sbo"])

@@ -9,21 +9,16 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from plants import reactor
 
 import greybox_bo as gbo
-from greybox_bo.cli import main
 from greybox_bo.errors import ConflictError
 from greybox_bo.report import write_report
+from tests.plants import reactor
+from tests.support.command import output_of
 
 # The cost is 0.2 T + 3 tau - 150 conversion. The last run read 0.18, and was typed as 0.81.
 RUNS = [(340.0, 15.0, 0.841), (390.0, 8.0, 0.952), (360.0, 4.0, 0.551), (331.0, 2.0, 0.81)]
 TYPO, TRUE_BEST = 3, 1
-
-
-@pytest.fixture
-def path(tmp_path):
-    return tmp_path / "study.db"
 
 
 @pytest.fixture
@@ -305,8 +300,7 @@ def lab(tmp_path, monkeypatch, capsys):
     Path("runs.csv").write_text(TABLE)
 
     def lab(command, *rest, code=0, study="plant.db"):
-        assert main([command, "plant.py", *rest, "--study", study]) == code
-        return capsys.readouterr()[1 if code else 0]
+        return output_of([command, "plant.py", *rest, "--study", study], capsys, code)
 
     assert "Best: trial 0" in lab("tell", "runs.csv")
     return lab

@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-from pathlib import Path
 
 import pyomo.environ as pyo
 import pytest
@@ -13,6 +12,7 @@ from pytest import approx
 
 from flowsheets._initialize import initialize_states
 from flowsheets.costing import USD, CostCurve, capital_cost, minimum_selling_price, operating_cost
+from tests.support.files import ROOT
 
 
 def small_plant(discount_rate=0.1, tax_rate=0.3, lifetime=5):
@@ -99,7 +99,7 @@ def test_currency_coexists_with_idaes_whichever_comes_first(imports):
     script = "\n".join([*imports, BOTH_WORK])
     run = subprocess.run(
         [sys.executable, "-c", script],
-        cwd=Path(__file__).parents[1],
+        cwd=ROOT,
         capture_output=True,
         text=True,
     )

@@ -6,7 +6,6 @@ import threading
 
 import pyomo.environ as pyo
 import pytest
-from plants import reactor_model, told
 from pyomo.environ import units as u
 from pyomo.network import Arc, Port
 from scipy.optimize import minimize_scalar
@@ -14,6 +13,7 @@ from scipy.optimize import minimize_scalar
 import greybox_bo as gbo
 from greybox_bo.cli import main
 from greybox_bo.report import write_report
+from tests.plants import reactor_model, told
 
 FLOW = u.mol / u.s
 

@@ -5,10 +5,11 @@ import pytest
 from idaes.core import FlowsheetBlock
 from idaes.models.properties.activity_coeff_models.BTX_activity_coeff_VLE import BTXParameterBlock
 from idaes.models.unit_models import Flash
-from test_examples import ROOT, run_snippets
 
 import greybox_bo as gbo
 from examples import idaes_flowsheet
+from tests.support.files import DOCS
+from tests.support.snippets import run_snippets
 
 
 def solve(m):
@@ -23,7 +24,7 @@ def reproduced(problem, m):
 
 
 def test_the_page_finds_the_optimum_and_closes_the_balances():
-    page = run_snippets(ROOT / "docs" / "cutting-a-unit.md")
+    page = run_snippets(DOCS / "cutting-a-unit.md")
     plant, problems = page["plant"], [page[name] for name in ("problem", "closed", "kinetics")]
     for decision in page["problem"].decisions:
         plant.find_component(decision.name).unfix()

@@ -6,7 +6,6 @@ import math
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from plants import reactor_model, run_reactor, told
 from scipy.optimize import approx_fprime
 
 import greybox_bo as gbo
@@ -14,15 +13,9 @@ from greybox_bo.nlp.equations.reduced import ReducedNlp
 from greybox_bo.nlp.warp import Warp
 from greybox_bo.problem.problem import compiled
 from greybox_bo.study.study import session_of
+from tests.plants import box_model, reactor_model, run_reactor, told
 
 METHODS = ["bois", "opbo", gbo.MCBO(samples=4), "sbo"]
-
-
-def box(*bounds):
-    m = pyo.ConcreteModel()
-    m.x, m.y = pyo.Var(range(len(bounds)), bounds=lambda _, i: bounds[i]), pyo.Var()
-    m.cost = pyo.Objective(expr=m.y)
-    return m
 
 
 def bowl(x):
@@ -35,7 +28,7 @@ def asked(study):
 
 @pytest.mark.parametrize("method", METHODS, ids=["bois", "opbo", "mcbo", "sbo"])
 def test_suggestions_lie_on_the_grid_as_typed_and_are_never_repeated(method):
-    m = box((0.1, 0.95), (0.005, 1))
+    m = box_model((0.1, 0.95), (0.005, 1))
     problem = gbo.Problem(
         m, [gbo.Decision(m.x[0], step=0.1), gbo.Decision(m.x[1], step=0.01)], [m.y]
     )
@@ -50,7 +43,7 @@ def test_suggestions_lie_on_the_grid_as_typed_and_are_never_repeated(method):
 
 @pytest.mark.parametrize("noise", [0, 0.01])
 def test_a_grid_is_used_up_once(noise):
-    m = box((0.1, 0.3), (0, 6))
+    m = box_model((0.1, 0.3), (0, 6))
     m.x[1].domain = pyo.Integers
     decisions = [gbo.Decision(m.x[0], step=0.1), gbo.Decision(m.x[1], step=5)]
     study = gbo.Study(gbo.Problem(m, decisions, [gbo.Intermediate(m.y, noise=noise)]), seed=0)
@@ -62,7 +55,7 @@ def test_a_grid_is_used_up_once(noise):
 
 
 def test_a_run_off_the_grid_counts():
-    m = box((0, 1))
+    m = box_model((0, 1))
     study = told(gbo.Problem(m, [gbo.Decision(m.x, step=0.25)], [m.y]), bowl, [[0.9], [0.33]])
     assert study.best.x == {"x[0]": 0.33}
     assert study.ask()["x[0]"] in (0, 0.25, 0.5, 0.75, 1)
@@ -84,7 +77,7 @@ def test_the_best_point_of_the_grid_is_found(step):
 
 @pytest.mark.parametrize("parts", [10, 200])
 def test_a_mixture_on_a_grid_sums_to_one(parts):
-    m = box(*[(0, 1)] * 4)
+    m = box_model(*[(0, 1)] * 4)
     m.mixture = pyo.Constraint(expr=sum(m.x.values()) == 1)
     study = gbo.Study(gbo.Problem(m, gbo.Decision(m.x, step=1 / parts), [m.y]), seed=0)
     study.optimize(bowl, 6)
@@ -95,7 +88,7 @@ def test_a_mixture_on_a_grid_sums_to_one(parts):
 
 
 def test_a_decision_takes_whatever_stands_for_several_vars():
-    m = box((0, 1), (0, 1))
+    m = box_model((0, 1), (0, 1))
     for several in (m.x, m.x[:], list(m.x.values()), iter(m.x.values()), pyo.Reference(m.x[:])):
         problem = gbo.Problem(m, [gbo.Decision(several, step=0.5)], [m.y])
         assert [v.name for v in problem.decisions] == ["x[0]", "x[1]"]
@@ -115,27 +108,27 @@ def test_a_decision_takes_whatever_stands_for_several_vars():
     ],
 )
 def test_a_bad_scale_or_step_names_the_decision(settings, message):
-    m = box((0, 10))
+    m = box_model((0, 10))
     m.x.domain = pyo.Integers
     with pytest.raises(gbo.ProblemError, match=rf"decision 'x\[0\]'.*{message}"):
         gbo.Problem(m, [gbo.Decision(m.x[0], **settings)], [m.y])
 
 
 def test_settings_that_would_be_lost_are_refused():
-    m = box((0, 1), (0, 1))
+    m = box_model((0, 1), (0, 1))
     with pytest.raises(gbo.ProblemError, match="holds another Decision"):
         gbo.Decision([gbo.Decision(m.x[0], step=0.5), m.x[1]], scale="linear")
 
 
 def test_steps_that_cannot_meet_a_constraint_are_blamed():
-    m = box((0, 1), (0, 1))
+    m = box_model((0, 1), (0, 1))
     m.mixture = pyo.Constraint(expr=sum(m.x.values()) == 1)
     with pytest.raises(gbo.ProblemError, match="'mixture'.*steps"):
         gbo.Study(gbo.Problem(m, gbo.Decision(m.x, step=0.3), [m.y])).ask()
 
 
 def test_caution_is_a_probability_and_cannot_be_changed():
-    m = box((0, 1))
+    m = box_model((0, 1))
     assert gbo.Problem(m, [m.x], [m.y]).caution is None
     problem = gbo.Problem(m, [m.x], [m.y], caution=0.95)
     assert problem.caution == 0.95
@@ -148,7 +141,7 @@ def test_caution_is_a_probability_and_cannot_be_changed():
 
 @pytest.mark.parametrize(("scale", "share"), [("linear", 0.001), ("log", 0.4), ("auto", 0.2)])
 def test_the_scale_says_how_many_points_fall_in_the_two_lowest_of_five_decades(scale, share):
-    m = box((1e-6, 0.1))
+    m = box_model((1e-6, 0.1))
     problem = gbo.Problem(m, [gbo.Decision(m.x, scale=scale)], [m.y])
     points = compiled(problem).domain.from_unit(np.linspace(0, 1, 2001)[:, None])
     assert (points < 1e-4).mean() == pytest.approx(share, abs=0.002)
@@ -157,7 +150,7 @@ def test_the_scale_says_how_many_points_fall_in_the_two_lowest_of_five_decades(s
 
 def test_the_automatic_scale_has_no_jump_at_any_ratio():
     def middle(lower):
-        m = box((lower, 1))
+        m = box_model((lower, 1))
         return compiled(gbo.Problem(m, [m.x], [m.y])).domain.from_unit(np.array([0.5]))[0]
 
     middles = [middle(lower) for lower in np.geomspace(0.9, 1e-9, 40)]
@@ -179,7 +172,7 @@ def test_the_map_to_the_unit_box_has_the_inverse_and_derivatives_that_it_claims(
 @pytest.mark.parametrize("scale", ["auto", "log"])
 @pytest.mark.parametrize("optimum", [3e-8, 2e-5, 0.4])
 def test_a_step_finds_a_minimum_of_the_white_box_in_any_decade(scale, optimum):
-    m = box((1e-9, 1), (0, 1))
+    m = box_model((1e-9, 1), (0, 1))
     m.cost.expr = m.y + pyo.log(m.x[0] / optimum) ** 2
     decisions = [gbo.Decision(m.x[0], scale=scale), m.x[1]]
     problem = gbo.Problem(m, decisions, [gbo.Intermediate(m.y, inputs=[m.x[1]])])
@@ -188,7 +181,7 @@ def test_a_step_finds_a_minimum_of_the_white_box_in_any_decade(scale, optimum):
 
 
 def test_lower_bounds_that_stand_for_zero_hide_no_optimum():
-    m = box((0, 1), *[(1e-12, 1)] * 8)
+    m = box_model((0, 1), *[(1e-12, 1)] * 8)
     m.cost.expr = m.y + sum((m.x[i] - 0.1) ** 2 for i in range(1, 9))
     problem = gbo.Problem(m, [m.x], [gbo.Intermediate(m.y, inputs=[m.x[0]])])
     study = told(problem, lambda x: {"y": x["x[0]"]}, [[0.2] + [1e-12] * 8, [0.8] + [1] * 8])
@@ -196,7 +189,7 @@ def test_lower_bounds_that_stand_for_zero_hide_no_optimum():
 
 
 def test_ipopt_gets_exact_derivatives_on_a_curved_scale():
-    m = box((1e-3, 1), (0.1, 10))
+    m = box_model((1e-3, 1), (0.1, 10))
     m.cost.expr = m.y + m.x[0] * pyo.log(m.x[1]) + m.x[0] ** 0.5
     study = told(gbo.Problem(m, [m.x], [m.y]), bowl, [[0.01, 1], [0.5, 5], [0.9, 0.2]])
     study.ask()
@@ -210,7 +203,7 @@ def test_ipopt_gets_exact_derivatives_on_a_curved_scale():
 
 
 def test_results_find_their_pending_points_among_the_low_decades():
-    m = box((1e-9, 1))
+    m = box_model((1e-9, 1))
     study = gbo.Study(gbo.Problem(m, [gbo.Decision(m.x, scale="log")], [m.y]), seed=0)
     points = study.ask_batch(8)
     assert sum(x["x[0]"] < 1e-4 for x in points) >= 3
@@ -219,7 +212,7 @@ def test_results_find_their_pending_points_among_the_low_decades():
 
 
 def test_a_small_value_that_comes_back_with_fixed_decimals_finishes_its_point():
-    m = box((1e-3, 10))
+    m = box_model((1e-3, 10))
     m.x[0].value = 0.00123456
     study = gbo.Study(gbo.Problem(m, [m.x], [m.y]))
     study.tell({"x[0]": round(study.ask()["x[0]"], 5)}, {"y": 1})
@@ -227,7 +220,7 @@ def test_a_small_value_that_comes_back_with_fixed_decimals_finishes_its_point():
 
 
 def test_a_table_tells_points_apart_that_differ_only_in_the_low_decades(tmp_path):
-    m = box((1e-9, 1))
+    m = box_model((1e-9, 1))
     study = gbo.Study(gbo.Problem(m, [m.x], [m.y]))
     for number, rows in enumerate(("1e-9,0\n2e-8,0", "3e-7,0\n4e-6,0")):
         (path := tmp_path / f"{number}.csv").write_text(f"x[0],y\n{rows}\n")

@@ -4,7 +4,6 @@ import os
 import re
 import subprocess
 import sys
-from pathlib import Path
 
 import idaes
 import pyomo.environ as pyo
@@ -16,11 +15,12 @@ from idaes.models.properties.examples.saponification_reactions import (
 )
 from idaes.models.properties.examples.saponification_thermo import SaponificationParameterBlock
 from idaes.models.unit_models import PFR
-from plants import reactor, run_reactor, told
 from pyomo.common import Executable
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
 
 from greybox_bo.idaes import use_as_default_solver
+from tests.plants import reactor, run_reactor, told
+from tests.support.processes import environment
 
 NAME = "greybox_ipopt"
 IDAES_OPTIONS = {"nlp_scaling_method": "gradient-based", "tol": 1e-6, "max_iter": 200}
@@ -182,13 +182,11 @@ def test_a_long_log_reaches_idaess_logger_once():
     """The logger prints to the process's output, and the log is more than a pipe holds."""
     code = """
 import logging, idaes.logger, pyomo.environ as pyo
-from test_solver import hs71
+from tests.plants import hs71
 log = idaes.logger.getSolveLogger("long", logging.DEBUG)
 with idaes.logger.solver_log(log, logging.DEBUG) as capture:
     pyo.SolverFactory("greybox_ipopt").solve(hs71(), tee=capture.tee, options={"print_level": 12})
 """
-    here = Path(__file__).parent
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(here), str(here.parent)])}
     command = [sys.executable, "-c", code]
-    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
+    done = subprocess.run(command, env=environment(), capture_output=True, text=True, timeout=300)
     assert len(done.stdout) > 2**16 and done.stdout.count("EXIT: Optimal") == 1

@@ -5,14 +5,14 @@ import pyomo.environ as pyo
 import pytest
 
 import greybox_bo as gbo
+from tests.plants import box_model
 
 
 def model(start):
-    m = pyo.ConcreteModel()
-    m.x, m.y = pyo.Var(range(4), bounds=(0, 1)), pyo.Var(initialize=0)
+    m = box_model(*[(0, 1)] * 4)
+    m.y.set_value(0)
     for variable, value in zip(m.x.values(), start, strict=True):
         variable.set_value(value, skip_validation=True)
-    m.cost = pyo.Objective(expr=m.y)
     return m
 
 

@@ -14,14 +14,14 @@ from pathlib import Path
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from plants import REACTOR_OPTIMUM
 
 import greybox_bo as gbo
 from flowsheets import photobioreactor
 from greybox_bo import cli, report
 from greybox_bo.cli.arguments import parser
+from tests.plants import REACTOR_OPTIMUM
+from tests.support.files import ROOT, TESTS
 
-ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
 
 # A Python block or a shell command that holds one of these is only compiled or parsed.
@@ -189,7 +189,7 @@ def test_a_page_does_what_it_shows(page, tmp_path, monkeypatch, capsys, caplog):
 @pytest.mark.parametrize("page, test", RUN_ELSEWHERE.items())
 def test_another_test_runs_all_of_the_page(page, test):
     assert {language for language, _ in blocks(page)} <= {"python", ""}
-    assert re.search(rf'run_snippets\(.*"{page}"', (ROOT / "tests" / test).read_text("utf-8"))
+    assert re.search(rf'run_snippets\(.*"{page}"', (TESTS / test).read_text("utf-8"))
 
 
 def test_nothing_is_excused_that_no_page_holds():

@@ -30,7 +30,7 @@ def public_names():
     found = {"GreyboxIpopt": GreyboxIpopt}  # what SolverFactory("greybox_ipopt") gives
     for module in map(import_module, modules + [name for name in walked if "._" not in name]):
         own = [n for n, v in vars(module).items() if is_ours(v) and v.__module__ == module.__name__]
-        prefix = f"{module.__name__}." * module.__name__.startswith("flowsheets")
+        prefix = f"{module.__name__}." if module.__name__.startswith("flowsheets") else ""
         for name in getattr(module, "__all__", own):
             thing = getattr(module, name)
             if callable(thing) and is_ours(thing) and name[0] != "_":

@@ -2,9 +2,9 @@
 
 import pyomo.environ as pyo
 import pytest
-from plants import told
 
 import greybox_bo as gbo
+from tests.plants import told
 
 # (formula, a point outside its domain); each has a value at 2.
 FORMULAS = {

@@ -1,17 +1,14 @@
 """A failure repels the search only if its point is likely to blame."""
 
 import numpy as np
-import pyomo.environ as pyo
 import pytest
-from plants import told
 
 import greybox_bo as gbo
+from tests.plants import line_model, told
 
 
 def line(step=None):
-    m = pyo.ConcreteModel()
-    m.x, m.y = pyo.Var(bounds=(0, 1)), pyo.Var()
-    m.cost = pyo.Objective(expr=m.y)
+    m = line_model()
     return gbo.Problem(m, [gbo.Decision(m.x, step=step)], [m.y])
 
 

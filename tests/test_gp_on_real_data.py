@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from plants import told
 from sklearn.utils.estimator_checks import check_estimator
 
 import greybox_bo as gbo
 from benchmarks.processes import PROCESSES
 from greybox_bo import GaussianProcess
+from tests.plants import told
 
 RNG = np.random.default_rng(0)
 X, NEW = RNG.random((30, 2)), RNG.random((200, 2))

@@ -3,10 +3,10 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from plants import REACTOR_OPTIMUM, inside, reactor, run_reactor, told
 
 import greybox_bo as gbo
 from greybox_bo.nlp import ipopt
+from tests.plants import REACTOR_OPTIMUM, inside, reactor, run_reactor, told
 
 HERE, THERE = {"T": 350.0, "tau": 5.0}, {"T": 390.0, "tau": 12.0}
 

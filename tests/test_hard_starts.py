@@ -8,9 +8,9 @@ import pyomo.environ as pyo
 import pytest
 from idaes.core import FlowsheetBlock
 from idaes.models.properties.activity_coeff_models.BTX_activity_coeff_VLE import BTXParameterBlock
-from test_solver import hs71
 
 from greybox_bo.nlp.solver import greybox_ipopt as solver
+from tests.plants import hs71
 
 NAME = "greybox_ipopt"
 

@@ -5,7 +5,6 @@ import json
 import logging
 import math
 import sys
-from pathlib import Path
 
 import idaes.logger as idaeslog
 import numpy as np
@@ -30,17 +29,16 @@ from idaes.models.properties.modular_properties.examples import BT_ideal
 from idaes.models.unit_models import CSTR, Compressor, Flash, Heater
 from pyomo.environ import units as u
 from pyomo.util.check_units import assert_units_consistent
-from test_examples import run_snippets
-from test_other_solvers import executable, stock_library  # noqa: F401
 
 import greybox_bo as gbo
 from examples import idaes_blocks, idaes_flowsheet
 from examples.idaes_gas import ideal_gas_package
 from flowsheets.blocks import IdealGas
 from greybox_bo.idaes import GaussianProcessSurrogate, use_as_default_solver
+from tests.support.files import DOCS
+from tests.support.snippets import run_snippets
 
 NAME = "greybox_ipopt"
-DOCS = Path(__file__).parents[1] / "docs"
 
 
 def benzene_and_toluene(fs, kind, temperature):

@@ -5,21 +5,18 @@ import math
 
 import pyomo.environ as pyo
 import pytest
-from plants import told
 
 import greybox_bo as gbo
 from greybox_bo.report import write_report
 from greybox_bo.study.study import session_of
+from tests.plants import line_model, told
 
 METHODS = {"bois": "bois", "opbo": "opbo", "mcbo": gbo.MCBO(samples=4), "sbo": "sbo"}
 POINTS = [[0.05], [0.3], [0.55], [0.8], [1.0]]
 
 
 def model(bounds, cost=lambda m: m.x):
-    m = pyo.ConcreteModel()
-    m.x, m.y = pyo.Var(bounds=(0, 1)), pyo.Var(bounds=bounds)
-    m.cost = pyo.Objective(expr=cost(m))
-    return m
+    return line_model(cost, bounds=bounds)
 
 
 def problem(bounds, cost=lambda m: m.x, noise=0):

@@ -4,15 +4,14 @@ import ast
 import subprocess
 import sys
 from collections import defaultdict
-from pathlib import Path
 
 import networkx as nx
 import pytest
 
 from greybox_bo.acquisition.methods import METHODS
 from greybox_bo.cli import arguments
+from tests.support.files import ROOT
 
-ROOT = Path(__file__).parents[1]
 LAYERS = ["nlp", "gp", "problem", "tables", "store", "intake", "acquisition", "simulators"]
 LAYERS += ["run", "study", "report", "cli"]
 

@@ -9,10 +9,10 @@ import threading
 from contextlib import closing, contextmanager
 
 import pytest
-from plants import reactor, reactor_model, run_reactor, told
 
 import greybox_bo as gbo
 from greybox_bo.store import database
+from tests.plants import reactor, reactor_model, run_reactor, told
 
 X, Y = {"T": 350.0, "tau": 10.0}, {"conversion": 0.8}
 POINTS = [(330, 3), (350, 18), (370, 8), (395, 12)]
@@ -22,11 +22,6 @@ copiers = pytest.mark.parametrize(
     [copy.copy, copy.deepcopy, lambda thing: pickle.loads(pickle.dumps(thing))],
     ids=["copy", "deepcopy", "pickle"],
 )
-
-
-@pytest.fixture
-def path(tmp_path):
-    return tmp_path / "study.db"
 
 
 @pytest.mark.parametrize(

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from plants import REACTOR_OPTIMUM, inside, reactor, reactor_model, run_reactor, told
 
 import greybox_bo as gbo
 from flowsheets import photobioreactor
+from tests.plants import REACTOR_OPTIMUM, inside, reactor, reactor_model, run_reactor, told
 
 METHODS = {"bois": gbo.BOIS, "opbo": gbo.OPBO, "mcbo": gbo.MCBO, "sbo": gbo.SBO}
 POINTS = np.random.default_rng(1).uniform([320, 1], [400, 20], (6, 2))

@@ -9,14 +9,14 @@ from pathlib import Path
 
 import pyomo.environ as pyo
 import pytest
-from plants import reactor, reactor_model
 from pyomo.environ import units as u
 
 import greybox_bo as gbo
 from benchmarks import crashes
 from greybox_bo.store import file_format
-
-TESTS = Path(__file__).parent
+from tests.plants import reactor, reactor_model
+from tests.support.files import DATA
+from tests.support.processes import environment
 
 VERSION_1 = [
     ("complete", {"T": 330, "tau": 2}, {"conversion": 0.17}, "", ""),
@@ -59,12 +59,12 @@ def timed_reactor(unit, bounds):
 
 @pytest.fixture
 def v1(tmp_path):
-    return Path(shutil.copyfile(TESTS / "data" / "study-v1.db", tmp_path / "study.db"))
+    return Path(shutil.copyfile(DATA / "study-v1.db", tmp_path / "study.db"))
 
 
 @pytest.fixture
 def v2(tmp_path):
-    return Path(shutil.copyfile(TESTS / "data" / "study-v2.db", tmp_path / "study.db"))
+    return Path(shutil.copyfile(DATA / "study-v2.db", tmp_path / "study.db"))
 
 
 def contents(problem, path):
@@ -182,13 +182,14 @@ def test_a_migration_that_fails_leaves_the_old_file(v1, monkeypatch):
 
 def test_a_process_that_dies_in_a_migration_leaves_the_old_file(v1):
     script = (
-        "import os, sys, greybox_bo as gbo, plants\n"
+        "import os, sys, greybox_bo as gbo\n"
+        "from tests.plants import reactor\n"
         "from greybox_bo.store import file_format\n"
         "file_format.append = lambda *_: os._exit(9)\n"
-        "gbo.Study(plants.reactor(), storage=sys.argv[1])"
+        "gbo.Study(reactor(), storage=sys.argv[1])"
     )
     rows = sql(v1, "SELECT * FROM trials")
-    assert subprocess.run([sys.executable, "-c", script, v1], cwd=TESTS).returncode == 9
+    assert subprocess.run([sys.executable, "-c", script, v1], env=environment()).returncode == 9
     assert sql(v1, "PRAGMA user_version") == [(1,)] and sql(v1, "SELECT * FROM trials") == rows
     assert contents(reactor(), v1) == VERSION_1
 

@@ -1,10 +1,10 @@
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
-from plants import told
 
 import greybox_bo as gbo
 from greybox_bo.nlp.equations import newton
+from tests.plants import told
 
 
 def test_points_solved_in_parts_each_get_their_own_root(monkeypatch):

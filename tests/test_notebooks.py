@@ -2,7 +2,6 @@
 
 import json
 import re
-from pathlib import Path
 
 import nbformat
 import numpy as np
@@ -10,7 +9,9 @@ import pytest
 from nbclient import NotebookClient
 from scipy.optimize import brentq, minimize
 
-FOLDER = Path(__file__).parents[1] / "notebooks"
+from tests.support.files import ROOT
+
+FOLDER = ROOT / "notebooks"
 
 
 def run(name, folder, expression):

@@ -1,13 +1,11 @@
 """Two or three objectives, and their front."""
 
 import json
-import math
 
 import moocore
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from test_choices import catalyst_model, react
 
 import greybox_bo as gbo
 from examples import trade_off
@@ -21,49 +19,37 @@ from greybox_bo.report import (
     plot_uncertainty,
     write_report,
 )
-
-
-def model():
-    """The front is gain = sqrt(cost), for costs from 0 to 1, at b = 0.3."""
-    m = pyo.ConcreteModel()
-    m.a, m.b, m.y = pyo.Var(bounds=(0, 1)), pyo.Var(bounds=(0, 1)), pyo.Var()
-    m.cost, m.gain = pyo.Objective(expr=m.a**2), pyo.Objective(expr=m.y, sense=pyo.maximize)
-    return m
-
-
-def problem(m=None, **settings):
-    m = m or model()
-    return gbo.Problem(
-        m, [m.a, m.b], gbo.Intermediate(m.y, **settings), objectives=[m.cost, m.gain]
-    )
-
-
-def simulate(x):
-    return {"y": x["a"] - math.sin(x["b"] - 0.3) ** 2}
+from tests.plants import (
+    catalyst_model,
+    run_catalyst,
+    run_two_objectives,
+    two_objectives,
+    two_objectives_model,
+)
 
 
 def share_of_the_volume(trials):
-    points = [[t.objectives["cost"], -simulate(t.x)["y"]] for t in trials]
+    points = [[t.objectives["cost"], -run_two_objectives(t.x)["y"]] for t in trials]
     return moocore.hypervolume(points, ref=[1, 0]) / (2 / 3)
 
 
 @pytest.mark.parametrize("method", ["bois", "opbo", gbo.MCBO(samples=8), "sbo"])
 def test_the_front_is_filled(method):
-    study = gbo.Study(problem(), method, seed=0)
-    assert study.optimize(simulate, 15) is None
+    study = gbo.Study(two_objectives(), method, seed=0)
+    assert study.optimize(run_two_objectives, 15) is None
     assert share_of_the_volume(study.pareto) > 0.88  # ten even points on the front give 0.93
 
 
 def test_the_front_holds_the_feasible_trials_that_none_beats():
-    m = model()
+    m = two_objectives_model()
     m.cap = pyo.Constraint(expr=m.y <= 0.9)
-    study = gbo.Study(problem(m))
+    study = gbo.Study(two_objectives(m))
     for a, y in [(0.5, 0.4), (0.5, 0.3), (0.2, 0.1), (0.8, 0.95), (0.9, 0.35), (1.0, 0.6)]:
         study.tell({"a": a, "b": len(study.trials) / 10}, {"y": y})
     assert [trial.number for trial in study.pareto] == [0, 2, 5]
     assert study.pareto[0].objectives == {"cost": 0.25, "gain": 0.4}
     assert list(study.history.columns[3:6]) == ["cost", "gain", "feasible"]
-    other = gbo.Study(problem(m))
+    other = gbo.Study(two_objectives(m))
     assert len(other.tell_table(study.history)) == 6
     predicted = study.predict({"a": 0.5, "b": 0.0})
     assert (predicted.cost_mean[0], predicted.cost_std[0]) == (0.25, 0)
@@ -71,16 +57,16 @@ def test_the_front_holds_the_feasible_trials_that_none_beats():
 
 
 def test_a_limit_cuts_the_front_and_a_batch_spreads_along_it():
-    m = model()
+    m = two_objectives_model()
     m.cap = pyo.Constraint(expr=m.y <= 0.6)
-    study = gbo.Study(problem(m), seed=0)
-    study.optimize(simulate, 8)
+    study = gbo.Study(two_objectives(m), seed=0)
+    study.optimize(run_two_objectives, 8)
     batch = np.sort([x["a"] for x in study.ask_batch(4)])
     assert np.diff(batch).min() > 0.03 and batch.max() < 0.63
 
 
 def test_a_lucky_reading_does_not_stay_on_the_front():
-    rng, study = np.random.default_rng(0), gbo.Study(problem(noise=0.05))
+    rng, study = np.random.default_rng(0), gbo.Study(two_objectives(noise=0.05))
     for a in np.linspace(0, 1, 21):
         study.tell({"a": a, "b": 0.3}, {"y": a + rng.normal(0, 0.05)})
     errors = [abs(trial.objectives["gain"] - trial.x["a"]) for trial in study.pareto]
@@ -92,14 +78,14 @@ def test_a_front_may_pass_through_several_options():
     m.spent = pyo.Objective(expr=m.cost.expr + 100 * m.made)
     m.most = pyo.Objective(expr=m.made, sense=pyo.maximize)
     named = gbo.Problem(m, [gbo.Choice(m.catalyst), m.T], m.made, objectives=[m.spent, m.most])
-    (study := gbo.Study(named, seed=0)).optimize(react, 20)
+    (study := gbo.Study(named, seed=0)).optimize(run_catalyst, 20)
     front = sorted(study.pareto, key=lambda trial: trial.objectives["spent"])
     assert (front[0].x["catalyst"], front[-1].x["catalyst"]) == ("Ni", "Pt")
 
 
 @pytest.mark.parametrize("count", [2, 3])
 def test_the_expected_gain_is_the_mean_gain_of_samples(count):
-    rng, front = np.random.default_rng(0), Front(compiled(problem()))
+    rng, front = np.random.default_rng(0), Front(compiled(two_objectives()))
     points = rng.dirichlet(np.ones(count), 7)
     front._reached, front._reference = points, np.full(count, 1.1)
     mean, std = np.full((1, count), 0.8 / count), rng.uniform(0.05, 0.3, (1, count))
@@ -110,9 +96,9 @@ def test_the_expected_gain_is_the_mean_gain_of_samples(count):
 
 
 def test_a_step_is_a_pyomo_model_aimed_at_a_gap():
-    study = gbo.Study(problem(), seed=0)
+    study = gbo.Study(two_objectives(), seed=0)
     for a, b in [(0, 0.3), (0.1, 0.3), (0.2, 0.3), (0.9, 0.3), (1, 0.3), (0.5, 0), (0.6, 1)]:
-        study.tell({"a": a, "b": b}, simulate({"a": a, "b": b}))
+        study.tell({"a": a, "b": b}, run_two_objectives({"a": a, "b": b}))
     nlp = study.acquisition_model()
     assert 0.4 < nlp.a.value < 0.75
     pyo.assert_optimal_termination(pyo.SolverFactory("greybox_ipopt").solve(nlp))
@@ -124,19 +110,19 @@ def test_a_step_is_a_pyomo_model_aimed_at_a_gap():
         lambda study: study.best,
         lambda study: study.recommend(),
         lambda study: study.remaining_gain(),
-        lambda study: study.load_best(model()),
-        lambda study: study.optimize(simulate, 5, tolerance=0.01),
+        lambda study: study.load_best(two_objectives_model()),
+        lambda study: study.optimize(run_two_objectives, 5, tolerance=0.01),
     ],
 )
 def test_a_call_that_needs_one_objective_says_what_to_use(call):
     with pytest.raises(gbo.StudyError, match="needs one objective.*study.pareto"):
-        call(gbo.Study(problem()))
+        call(gbo.Study(two_objectives()))
 
 
 @pytest.mark.parametrize("plot", [plot_convergence, plot_slices, plot_uncertainty])
 def test_a_plot_that_needs_one_objective_says_what_to_use(plot):
-    study = gbo.Study(problem(), seed=0)
-    study.optimize(simulate, 3)
+    study = gbo.Study(two_objectives(), seed=0)
+    study.optimize(run_two_objectives, 3)
     (axes,) = plot(study).axes
     assert "needs one objective. plot_front" in " ".join(axes.texts[0].get_text().split())
 
@@ -150,18 +136,19 @@ def test_a_plot_that_needs_one_objective_says_what_to_use(plot):
     ],
 )
 def test_wrong_objectives_are_explained(objectives, message):
-    m = model()
+    m = two_objectives_model()
     with pytest.raises(gbo.ProblemError, match=message):
         gbo.Problem(m, [m.a, m.b], m.y, objectives=objectives(m))
 
 
 def test_the_command_and_the_report_show_the_front(tmp_path, monkeypatch, capfd):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "two.py").write_text("from test_objectives import problem, simulate")
+    code = "from tests.plants import two_objectives as problem, run_two_objectives as simulate"
+    (tmp_path / "two.py").write_text(code)
     assert main(["run", "two.py", "--study", "s.db", "--budget", "7", "--seed", "0"]) == 0
     assert "trial cost (min) gain (max) a b" in " ".join(capfd.readouterr().out.split())
     assert main(["status", "two.py", "--study", "s.db", "--json"]) == 0
-    study = gbo.Study(problem(), storage="s.db")
+    study = gbo.Study(two_objectives(), storage="s.db")
     listed = [row["objectives"] for row in json.loads(capfd.readouterr().out)["pareto"]]
     assert listed == [trial.objectives for trial in study.pareto] != []
     assert "could not be made" not in write_report(study, "r.html").read_text(encoding="utf-8")

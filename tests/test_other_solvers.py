@@ -5,60 +5,38 @@
 
 import math
 import os
-import shlex
 import shutil
 import subprocess
 import sys
-from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from plants import REACTOR_OPTIMUM, reactor, run_reactor, told
 from pyomo.common import Executable
-from pyomo.common.fileutils import find_library
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
-from test_examples import run_snippets
-from test_switched_off import OFF, plant, simulate
 
 import greybox_bo as gbo
 from benchmarks.routes import moved_aside, solved
 from flowsheets import photobioreactor, reactor_flash
 from greybox_bo.acquisition.external import IPOPT_OPTIONS, add_scaling
 from greybox_bo.nlp.translation.compiled import CompiledModel
+from tests.plants import (
+    BEST_WHEN_OFF,
+    REACTOR_OPTIMUM,
+    optional_unit,
+    reactor,
+    run_optional_unit,
+    run_reactor,
+    told,
+)
+from tests.support.files import DOCS, SUPPORT
+from tests.support.processes import environment
+from tests.support.snippets import run_snippets
+from tests.support.stock_route import require
 
-HERE = Path(__file__).parent
 HEADERS = Path("/usr/include/ampl-netlib-solvers")
 POINTS = [(330, 3), (390, 17), (350, 12), (375, 6), (395, 2)]
-
-
-def require(present, what):
-    if not present:
-        stop = pytest.fail if os.environ.get("GREYBOX_BO_REQUIRE_STOCK_ROUTE") else pytest.skip
-        stop(f"needs {what}, which .ci/stock-route installs")
-
-
-@pytest.fixture
-def stock_library():
-    library = find_library("pynumero_ASL")
-    require(library and find_spec("cyipopt"), "cyipopt and pynumero_ASL")
-    return library
-
-
-@pytest.fixture
-def executable(stock_library, tmp_path):
-    """A folder with our stand-in for `ipopt`, which notes each call in the file `calls`."""
-    script = tmp_path / "bin" / "ipopt"
-    script.parent.mkdir()
-    command = shlex.join([sys.executable, str(HERE / "mock_ipopt.py")])
-    calls = shlex.quote(str(script.with_name("calls")))
-    libraries = shlex.quote(str(Path(stock_library).parent))
-    script.write_text(
-        f'#!/bin/sh\necho "$@" >> {calls}\nLD_LIBRARY_PATH={libraries} exec {command} "$@"\n'
-    )
-    script.chmod(0o755)
-    return script.parent
 
 
 @pytest.fixture
@@ -74,7 +52,7 @@ def on_path(executable):
 def ampl_library(tmp_path_factory):
     require((HEADERS / "funcadd.h").exists() and shutil.which("cc"), "cc and AMPL's headers")
     library = tmp_path_factory.mktemp("ampl") / "blend.so"
-    source = HERE / "ampl_function.c"
+    source = SUPPORT / "ampl_function.c"
     subprocess.run(
         ["cc", "-shared", "-fPIC", f"-I{HEADERS}", source, "-o", library, "-lm"], check=True
     )
@@ -83,17 +61,16 @@ def ampl_library(tmp_path_factory):
 
 def in_new_process(code, folder):
     """What `code` prints where the only solver binaries are those in `folder`/bin."""
-    environment = {
-        **os.environ,
-        "IDAES_DATA": str(folder),
-        "PYOMO_CONFIG_DIR": str(folder / "pyomo"),
-        "LD_LIBRARY_PATH": "",
-        "PATH": str(folder / "empty"),
-        "PYTHONPATH": os.pathsep.join([str(HERE), str(HERE.parent)]),
-    }
-    start = "import sys, greybox_bo as gbo\nfrom plants import *\n"
+    bare = environment(
+        IDAES_DATA=str(folder),
+        PYOMO_CONFIG_DIR=str(folder / "pyomo"),
+        LD_LIBRARY_PATH="",
+        PATH=str(folder / "empty"),
+    )
+    start = "import sys, greybox_bo as gbo, pyomo.environ as pyo\n"
+    start += "from tests.plants import reactor, run_reactor, told\n"
     command = [sys.executable, "-c", start + code]
-    done = subprocess.run(command, env=environment, cwd=folder, capture_output=True, text=True)
+    done = subprocess.run(command, env=bare, cwd=folder, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return done.stdout
 
@@ -245,11 +222,11 @@ def test_j_through_an_ampl_library_matches_finite_differences(ampl_library):
 
 
 def test_the_page_on_solvers_runs():
-    m = run_snippets(HERE.parent / "docs" / "solvers.md")["m"]
+    m = run_snippets(DOCS / "solvers.md")["m"]
     assert m.dual[m.least] == pytest.approx(4)
 
 
 def test_cyipopt_is_not_started_at_a_root_of_zero(stock_library):
     points = [[T, 1] for T in (320, 340, 360, 380, 400)]
-    study = told(plant(), simulate, points, gbo.BOIS(kappa=0.1), solver="cyipopt")
-    assert study.ask() == {"T": pytest.approx(OFF.x, abs=2), "n": 0}
+    study = told(optional_unit(), run_optional_unit, points, gbo.BOIS(kappa=0.1), solver="cyipopt")
+    assert study.ask() == {"T": pytest.approx(BEST_WHEN_OFF.x, abs=2), "n": 0}

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from plants import REACTOR_OPTIMUM, reactor, run_reactor, told
 from scipy import stats
 
 import greybox_bo as gbo
+from tests.plants import REACTOR_OPTIMUM, line_model, reactor, run_reactor, sampled, told
 
 GRID = list(itertools.product((330, 365, 400), (2, 6, 11, 18)))
 LINE = pd.DataFrame({"x": np.linspace(0, 1, 2001)})
@@ -18,17 +18,11 @@ LINE = pd.DataFrame({"x": np.linspace(0, 1, 2001)})
 
 def line(cost, *, limit=None, bounds=(None, None), sense=pyo.minimize, caution=None, **settings):
     """One decision x in (0, 1), and one intermediate y."""
-    m = pyo.ConcreteModel()
-    m.x, m.y = pyo.Var(bounds=(0, 1)), pyo.Var(bounds=bounds)
-    m.cost = pyo.Objective(expr=cost(m), sense=sense)
+    m = line_model(cost, bounds=bounds, sense=sense)
     if limit:
         m.limit = pyo.Constraint(expr=limit(m))
     intermediate = gbo.Intermediate(m.y, **{"transform": "none", "noise": 0} | settings)
     return gbo.Problem(m, [m.x], [intermediate], caution=caution)
-
-
-def along(problem, function, xs):
-    return told(problem, lambda x: {"y": function(x["x"])}, [[x] for x in xs])
 
 
 def deviations(points):
@@ -67,7 +61,7 @@ def test_decisions_that_no_intermediate_sees_are_optimised_too(xs):
 @pytest.mark.parametrize("caution, kept", [(None, 0.95), (0.99, 0.99), (0.7, 0.7)])
 def test_the_recommendation_keeps_a_margin_from_an_uncertain_limit(caution, kept):
     problem = line(lambda m: -m.x, limit=lambda m: m.y <= 0.5, noise=0.05, caution=caution)
-    study = along(problem, lambda x: x, np.linspace(0, 1, 9))
+    study = sampled(problem, lambda x: x, np.linspace(0, 1, 9))
     at = study.predict(study.recommend().x).iloc[0]
     assert stats.norm.cdf(0.5, at["y_mean"], at["y_std"]) == pytest.approx(kept, abs=0.005)
 
@@ -77,24 +71,24 @@ def test_the_recommendation_is_one_that_the_equipment_can_set():
     m.x, m.y = pyo.Var(bounds=(0, 1)), pyo.Var()
     m.cost = pyo.Objective(expr=(m.y - 0.62) ** 2)
     problem = gbo.Problem(m, [gbo.Decision(m.x, step=0.1)], [m.y])
-    assert along(problem, lambda x: x, (0, 0.2, 0.4, 0.8, 1)).recommend().x == {"x": 0.6}
+    assert sampled(problem, lambda x: x, (0, 0.2, 0.4, 0.8, 1)).recommend().x == {"x": 0.6}
 
 
 def test_an_exact_trial_on_the_limit_is_recommended_as_it_is():
-    study = along(line(lambda m: -m.x, limit=lambda m: m.y <= 0.5), lambda x: x, (0, 0.2, 0.5, 1))
+    study = sampled(line(lambda m: -m.x, limit=lambda m: m.y <= 0.5), lambda x: x, (0, 0.2, 0.5, 1))
     assert study.recommend().x == {"x": 0.5}
 
 
 def test_a_root_that_is_only_guessed_at_is_not_recommended():
     """The GP's mean crosses zero in the wide gap, where y is all but unknown."""
     xs, ys = (0, 0.15, 0.3, 0.45, 1), (2.0, 0.1, 1.9, 1.2, -2.0)
-    study = along(line(lambda m: m.y**2), dict(zip(xs, ys, strict=True)).get, xs)
+    study = sampled(line(lambda m: m.y**2), dict(zip(xs, ys, strict=True)).get, xs)
     at = study.predict(study.recommend().x).iloc[0]
     assert at["y_mean"] ** 2 + at["y_std"] ** 2 <= 2 * study.best.objective
 
 
 def test_a_region_that_fails_is_neither_recommended_nor_hoped_for():
-    study = along(line(lambda m: 10 - m.y), lambda x: x, (0, 0.2, 0.4, 0.5, 0.55))
+    study = sampled(line(lambda m: 10 - m.y), lambda x: x, (0, 0.2, 0.4, 0.5, 0.55))
     for x in (0.6, 0.65, 0.7, 0.8, 0.9, 1):
         study.tell_failure({"x": x})
     assert 0.5 <= study.recommend().x["x"] < 0.6
@@ -103,7 +97,7 @@ def test_a_region_that_fails_is_neither_recommended_nor_hoped_for():
 
 def test_without_a_feasible_trial_the_model_may_still_know_a_point():
     problem = line(lambda m: m.x, limit=lambda m: (0.4, m.y, 0.6))
-    study = along(problem, lambda x: x, (0, 0.1, 0.3, 0.7, 0.9, 1))
+    study = sampled(problem, lambda x: x, (0, 0.1, 0.3, 0.7, 0.9, 1))
     assert 0.4 <= study.recommend().x["x"] < 0.5
     assert study.remaining_gain() == math.inf
 
@@ -113,13 +107,13 @@ def test_nothing_to_recommend_is_an_error_with_a_way_out():
     with pytest.raises(gbo.StudyError, match="Tell one first"):
         gbo.Study(problem).recommend()
     with pytest.raises(gbo.StudyError, match="relax the limits"):
-        along(problem, lambda x: x, (0, 0.3, 0.6, 1)).recommend()
+        sampled(problem, lambda x: x, (0, 0.3, 0.6, 1)).recommend()
 
 
 @pytest.mark.parametrize("sign, sense", [(1, pyo.minimize), (-1, pyo.maximize)])
 def test_the_gain_of_a_linear_objective_is_its_confidence_bound(sign, sense):
     xs = (0, 0.15, 0.3, 0.45, 0.9, 1)
-    study = along(line(lambda m: sign * (3 * m.y + m.x), sense=sense), wave, xs)
+    study = sampled(line(lambda m: sign * (3 * m.y + m.x), sense=sense), wave, xs)
     at = study.predict(LINE)
     least = (sign * at["objective_mean"] - deviations(len(xs)) * at["objective_std"]).min()
     assert study.remaining_gain() == pytest.approx(sign * study.best.objective - least, rel=1e-3)
@@ -141,13 +135,13 @@ def test_independent_uncertainties_add_in_squares():
     "problem", [line(lambda m: 5 + m.y**2), line(lambda m: 5 + m.y, bounds=(0, None))]
 )
 def test_the_gain_stops_at_what_the_white_box_allows(problem):
-    study = along(problem, lambda x: 1.1 + wave(x), (0, 0.2, 0.55, 1))
+    study = sampled(problem, lambda x: 1.1 + wave(x), (0, 0.2, 0.55, 1))
     assert study.remaining_gain() == pytest.approx(study.best.objective - 5, rel=1e-3)
 
 
 def test_the_gain_includes_points_that_only_may_be_feasible():
     xs = (0, 0.15, 0.3, 0.9, 1)
-    study = along(line(lambda m: -m.x, limit=lambda m: m.y <= 0.5), lambda x: x + wave(x) / 9, xs)
+    study = sampled(line(lambda m: -m.x, limit=lambda m: m.y <= 0.5), lambda x: x + wave(x) / 9, xs)
     at = study.predict(LINE)
     furthest = LINE["x"][at["y_mean"] - deviations(len(xs)) * at["y_std"] <= 0.5].max()
     assert furthest > LINE["x"][at["y_mean"] <= 0.5].max() + 0.01
@@ -170,7 +164,7 @@ def test_nothing_is_left_to_gain_once_every_point_is_known():
 
 
 def test_pending_points_are_no_knowledge():
-    study = along(line(lambda m: m.y), wave, (0, 0.15, 0.3, 0.45, 0.9, 1))
+    study = sampled(line(lambda m: m.y), wave, (0, 0.15, 0.3, 0.45, 0.9, 1))
     before = study.remaining_gain()
     study.ask_batch(3)
     assert study.remaining_gain() == pytest.approx(before, rel=0.02)

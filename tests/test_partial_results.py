@@ -5,10 +5,10 @@ import math
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from plants import fitted_gps, reactor, run_reactor
 
 import greybox_bo as gbo
 from greybox_bo.errors import ConflictError
+from tests.plants import fitted_gps, reactor, run_reactor
 
 X = {"T": 351.5}
 

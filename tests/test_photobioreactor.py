@@ -3,7 +3,7 @@
 import csv
 import dataclasses
 import pickle
-from pathlib import Path
+from functools import partial
 
 import pyomo.environ as pyo
 import pytest
@@ -13,9 +13,11 @@ from pyomo.util.check_units import assert_units_consistent
 from pytest import approx
 from scipy.integrate import solve_ivp
 
-from flowsheets import blocks
+from flowsheets import blocks, photobioreactor
 from flowsheets._initialize import initialize_states
 from flowsheets.photobioreactor import Parameters, build_model, problem, simulate
+from tests.plants import flowsheet_at
+from tests.support.files import DATA, pick
 
 DECISIONS = ["surface_to_volume", "batch_time", "P_content"]
 INTERMEDIATES = ["volume", "titer"]
@@ -24,23 +26,13 @@ POINT = {"surface_to_volume": 17.0, "batch_time": 26.0, "P_content": 0.03}
 
 
 def reference_rows():
-    text = (Path(__file__).parent / "data" / "photobioreactor.csv").read_text(encoding="utf-8")
+    text = (DATA / "photobioreactor.csv").read_text(encoding="utf-8")
     _credit, _header, *rows = csv.reader(text.splitlines())
     names = DECISIONS + INTERMEDIATES + ECONOMICS
     return [dict(zip(names, map(float, row), strict=True)) for row in rows]
 
 
-def pick(row, names):
-    return {name: row[name] for name in names}
-
-
-def plant_at(x, y=None, **overrides):
-    parameters = Parameters(**overrides)
-    m = build_model(parameters)
-    for name, value in (x | (y or simulate(x, parameters))).items():
-        m.component(name).fix(value)
-    initialize_states(m)
-    return m
+plant_at = partial(flowsheet_at, photobioreactor)
 
 
 @pytest.mark.parametrize("row", reference_rows())

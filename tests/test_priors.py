@@ -5,13 +5,21 @@ import math
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from plants import REACTOR_OPTIMUM, reactor_model, run_reactor, told
-from test_black_boxes import closed, loop_model, tank, true_profit
 
 import greybox_bo as gbo
 from greybox_bo.gp import algebra
 from greybox_bo.gp.process import ProcessWithPrior
 from greybox_bo.report import write_report
+from tests.plants import (
+    REACTOR_OPTIMUM,
+    closed_loop,
+    loop_model,
+    reactor_model,
+    run_reactor,
+    run_tank,
+    told,
+    true_loop_profit,
+)
 
 POINTS = [(330, 3), (390, 4), (350, 12), (375, 2)]
 PROBES = {"T": [340.0, 400.0, 325.0], "tau": [18.0, 1.5, 1.0]}
@@ -76,9 +84,9 @@ def test_a_prior_in_a_recycle_gives_the_loops_own_steady_state(alone):
     outlet = gbo.Intermediate(m.outlet, [m.T, m.inlet], prior=1.2 * exact)
     declared = gbo.BlackBox("tank", [m.T, m.inlet], outlet) if alone else outlet
     study = gbo.Study(gbo.Problem(m, [m.T, m.purge], declared), seed=0)
-    study.optimize({"tank": tank} if alone else lambda x: {"outlet": closed(**x)[1]}, 4)
+    study.optimize({"tank": run_tank} if alone else lambda x: {"outlet": closed_loop(**x)[1]}, 4)
     far = {"T": 322.0, "purge": 0.06}
-    assert study.predict(far).objective_mean[0] == pytest.approx(true_profit(far), rel=1e-3)
+    assert study.predict(far).objective_mean[0] == pytest.approx(true_loop_profit(far), rel=1e-3)
 
 
 def test_the_deviation_passes_through_a_prior_in_a_recycle():

@@ -4,11 +4,11 @@ import math
 
 import pyomo.environ as pyo
 import pytest
-from plants import reactor_model, run_reactor
 from pyomo.network import Arc, Port
 from scipy.optimize import brentq
 
 import greybox_bo as gbo
+from tests.plants import reactor_model, run_reactor
 
 X, Y = {"T": 350, "tau": 5}, {"conversion": 0.5}
 

@@ -5,7 +5,7 @@ import dataclasses
 import itertools
 import pickle
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
+from functools import partial
 
 import numpy as np
 import pyomo.environ as pyo
@@ -13,9 +13,11 @@ import pytest
 from pyomo.util.check_units import assert_units_consistent
 from pytest import approx
 
-from flowsheets._initialize import initialize_states
+from flowsheets import reactor_flash
 from flowsheets.reactor_flash import Parameters, build_model, problem, simulate
 from flowsheets.reactor_flash._equilibrium import START, build_black_box
+from tests.plants import flowsheet_at
+from tests.support.files import DATA, pick
 
 BOX = {
     "T_rx": (673, 973),
@@ -30,14 +32,10 @@ OPTIMUM = {"T_rx": 843.780, "P_rx": 345.954, "T_s": 288, "P_s": 170, "R": 0.9}
 
 
 def reference_rows():
-    text = (Path(__file__).parent / "data" / "reactor_flash.csv").read_text(encoding="utf-8")
+    text = (DATA / "reactor_flash.csv").read_text(encoding="utf-8")
     _credit, header, *rows = csv.reader(text.splitlines())
     names = [column.split()[0] for column in header]
     return [dict(zip(names, map(float, row), strict=True)) for row in rows]
-
-
-def pick(row, names):
-    return {name: row[name] for name in names}
 
 
 def random_points(count):
@@ -46,13 +44,7 @@ def random_points(count):
     return [dict(zip(BOX, point, strict=True)) for point in points]
 
 
-def plant_at(x, y=None, **overrides):
-    parameters = Parameters(**overrides)
-    m = build_model(parameters)
-    for name, value in (x | (y or simulate(x, parameters))).items():
-        m.component(name).fix(value)
-    initialize_states(m)
-    return m
+plant_at = partial(flowsheet_at, reactor_flash)
 
 
 def flows(component):

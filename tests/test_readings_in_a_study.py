@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from plants import reactor, run_reactor, told
 
 import greybox_bo as gbo
 from greybox_bo import report
 from greybox_bo.cli import main
+from tests.plants import reactor, run_reactor, told
 
 LUCKY = [(380, 5, c) for c in (0.95, 0.55, 0.57, 0.53)] + [(390, 5, c) for c in (0.86, 0.87, 0.85)]
 LUCKY += [(340, 10, 0.7), (360, 15, 0.94)]
@@ -198,7 +198,8 @@ def test_watching_the_best_changes_no_suggestion_and_reuses_the_steps_fits(fits)
 @pytest.mark.parametrize("noise, basis", [(0, "replicates"), ("auto", "estimates")])
 def test_status_and_the_report_agree_with_best(noise, basis, tmp_path, monkeypatch, capsys, said):
     monkeypatch.chdir(tmp_path)
-    Path("plant.py").write_text(f"import plants\nproblem = lambda: plants.reactor(noise={noise!r})")
+    code = f"from tests.plants import reactor\nproblem = lambda: reactor(noise={noise!r})"
+    Path("plant.py").write_text(code)
     study = lucky("plant.db", noise=noise)
     main(["status", "plant.py", "--study", "plant.db"])
     assert not said()  # it would stand twice on the terminal

@@ -12,13 +12,14 @@ import matplotlib
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from plants import fitted_gps, reactor, run_reactor, told
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 import greybox_bo as gbo
 from flowsheets import reactor_flash
 from greybox_bo import report
 from greybox_bo.report.units import unit
+from tests.plants import fitted_gps, reactor, run_reactor, sampled, told
+from tests.support.files import disk_full
 
 PLOTS = report.plot_convergence, report.plot_parity, report.plot_slices, report.plot_uncertainty
 POINTS = [(330, 3), (390, 18), (350, 10), (370, 2), (395, 6), (325, 15), (365, 14)]
@@ -63,10 +64,6 @@ def curve(objective, box=(0, 1), *, sense=pyo.minimize, domain=pyo.Reals, limit=
     if limit:
         m.limit = pyo.Constraint(expr=limit(m.x, m.y))
     return gbo.Problem(m, [m.x], [gbo.Intermediate(m.y, **settings)])
-
-
-def sampled(problem, function, xs, method="bois"):
-    return told(problem, lambda x: {"y": function(x["x"])}, [[x] for x in xs], method)
 
 
 def shading(axes, label):
@@ -303,12 +300,9 @@ def test_an_objective_has_a_unit_only_if_it_is_a_variable_or_money():
 
 
 def test_a_failed_write_keeps_the_old_page(tmp_path, monkeypatch):
-    def full(_):
-        raise OSError(28, "No space left on device")
-
     study, path = gbo.Study(reactor()), tmp_path / "report.html"
     path.write_text("old")
-    monkeypatch.setattr(os, "fsync", full)
+    monkeypatch.setattr(os, "fsync", disk_full)
     with pytest.raises(gbo.StudyError, match="No space left"):
         report.write_report(study, path)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]

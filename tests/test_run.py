@@ -6,7 +6,6 @@ import math
 import multiprocessing
 import os
 import signal
-import subprocess
 import sys
 import threading
 import time
@@ -16,32 +15,15 @@ import numpy as np
 import psutil
 import pytest
 from distributed import Client, LocalCluster
-from plants import REACTOR_OPTIMUM, reactor, run_reactor, told
 from scipy.spatial.distance import pdist
-from support.processes import until
 
 import greybox_bo as gbo
 from flowsheets import photobioreactor
+from tests.plants import REACTOR_OPTIMUM, reactor, run_reactor, told
+from tests.support.command import start_run
+from tests.support.processes import until
 
-PLANT = """
-import os, time
-from pathlib import Path
-from plants import reactor as problem
-
-def simulate(x):
-    marker = Path(__file__).with_name("died")
-    {}
-    return {{"conversion": 1 - 2 ** (-x["tau"] * (x["T"] - 300) / 200)}}
-"""
 DIE_ONCE = "if not marker.exists(): marker.touch(); os._exit(1)"
-
-
-def command(tmp_path, line, *arguments):
-    (tmp_path / "plant.py").write_text(PLANT.format(line))
-    words = [sys.executable, "-m", "greybox_bo", "run", "plant.py", "--study", "s.db", *arguments]
-    environment = os.environ | {"PYTHONPATH": os.path.dirname(__file__)}
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    return subprocess.Popen(words, cwd=tmp_path, env=environment, **pipes)
 
 
 @pytest.mark.parametrize(
@@ -156,14 +138,17 @@ def test_a_dead_pool_worker_is_a_failure_and_the_run_goes_on():
 
 
 def test_the_command_blames_a_dead_worker_alone(tmp_path):
-    process = command(tmp_path, DIE_ONCE, "--budget", "6", "--workers", "2")
+    process = start_run(tmp_path, DIE_ONCE, "--budget", "6", "--workers", "2")
     assert "5 complete, 1 failed" in process.communicate(timeout=200)[0]
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends a signal to another process")
 def test_the_command_ends_on_ctrl_c_with_its_trials_stored(tmp_path):
     slow = "marker.open('a').write('x'); time.sleep(600 * (marker.stat().st_size > 3))"
-    process, marker = command(tmp_path, slow, "--budget", "9", "--workers", "1"), tmp_path / "died"
+    process, marker = (
+        start_run(tmp_path, slow, "--budget", "9", "--workers", "1"),
+        tmp_path / "died",
+    )
     while process.poll() is None and not (marker.exists() and marker.stat().st_size > 3):
         time.sleep(0.05)
     process.send_signal(signal.SIGINT)
@@ -196,7 +181,7 @@ def test_a_run_survives_the_loss_of_a_dask_worker(cluster, tmp_path):
 
 def test_the_command_sends_a_files_code_to_the_scheduler(cluster, tmp_path):
     options = ["--budget", "4", "--json", "--scheduler", cluster.scheduler_address]
-    process = command(tmp_path, "marker.write_text(str(os.getpid()))", *options)
+    process = start_run(tmp_path, "marker.write_text(str(os.getpid()))", *options)
     assert "conversion" in json.loads(process.communicate(timeout=200)[0])["y"]
     assert int((tmp_path / "died").read_text()) != process.pid
 
@@ -223,7 +208,7 @@ def test_an_exit_on_dask_fails_its_point_once_and_spares_the_workers(error, clus
 
 
 def test_a_step_of_the_clock_takes_no_point_from_a_living_process(tmp_path, monkeypatch):
-    process = command(tmp_path, "marker.touch(); time.sleep(300)", "--budget", "1")
+    process = start_run(tmp_path, "marker.touch(); time.sleep(300)", "--budget", "1")
     try:
         until((tmp_path / "died").exists)
         if sys.platform == "linux":  # elsewhere a process's start does not move with the clock

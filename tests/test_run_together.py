@@ -15,15 +15,14 @@ from concurrent.futures import ThreadPoolExecutor
 import cloudpickle
 import pytest
 from distributed import Client, LocalCluster
-from plants import reactor, run_reactor
-from support import processes
 
 import greybox_bo as gbo
 from greybox_bo.run.workers import Workers
 from greybox_bo.simulators import cluster as dask_side
 from greybox_bo.study.study import session_of
+from tests.plants import reactor, run_reactor
+from tests.support.processes import LOCAL
 
-client = processes.client  # a fixture
 COLD, HOT = {"T": 330.0, "tau": 5.0}, {"T": 390.0, "tau": 5.0}
 
 
@@ -149,7 +148,7 @@ def test_a_cluster_without_workers_is_reported(monkeypatch):
     monkeypatch.setattr(logger, "filters", [interrupt])
     study = gbo.Study(reactor(), seed=0)
     with (
-        LocalCluster(n_workers=0, **processes.LOCAL) as cluster,
+        LocalCluster(n_workers=0, **LOCAL) as cluster,
         Client(cluster, set_as_default=False) as client,
         pytest.raises(KeyboardInterrupt),
     ):

@@ -1,17 +1,14 @@
 """Which steps exploit, which explore, and how far they go."""
 
 import numpy as np
-import pyomo.environ as pyo
 import pytest
-from plants import told
 
 import greybox_bo as gbo
+from tests.plants import box_model, told
 
 
 def bowl():
-    m = pyo.ConcreteModel()
-    m.x, m.y = pyo.Var(range(2), bounds=(0, 1)), pyo.Var()
-    m.cost = pyo.Objective(expr=m.y)
+    m = box_model((0, 1), (0, 1))
     return gbo.Problem(m, [m.x], [m.y])
 
 

@@ -5,13 +5,13 @@ import math
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from plants import fitted_gps, told
 from pyomo.core.expr.numeric_expr import MaxExpression
 from scipy.optimize import fsolve
 
 import greybox_bo as gbo
 from benchmarks import williams_otto
 from benchmarks.problems import CASES
+from tests.plants import fitted_gps, told
 
 STEP = 1e-6
 POINTS = np.random.default_rng(0).uniform(0.5, 2, (6, 2))

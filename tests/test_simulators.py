@@ -10,14 +10,11 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from plants import reactor
-from support import processes
-from support.processes import survivors, until
 
 import greybox_bo as gbo
 from greybox_bo.simulators.parcel import Parcel
-
-client, where = processes.client, processes.where  # fixtures
+from tests.plants import reactor
+from tests.support.processes import survivors, until
 
 PYTHON = [sys.executable, "-S", "-c"]
 POINT = {"T": 350.0, "tau": 5.0}

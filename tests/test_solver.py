@@ -3,21 +3,19 @@
 import math
 import signal
 
-import numpy as np
 import pyomo.environ as pyo
 import pytest
 from pyomo.contrib.pynumero.exceptions import PyNumeroEvaluationError
 from pyomo.contrib.pynumero.interfaces.external_grey_box import (
     ExternalGreyBoxBlock,
-    ExternalGreyBoxModel,
 )
 from pyomo.gdp import Disjunction
 from pyomo.network import Arc, Port
-from scipy.sparse import coo_matrix
 
 import greybox_bo as gbo
 from greybox_bo.nlp.solver import full_space
 from greybox_bo.nlp.solver import greybox_ipopt as solver
+from tests.plants import Square, boxed, hs71, nearest
 
 Ending = pyo.TerminationCondition
 
@@ -25,51 +23,6 @@ Ending = pyo.TerminationCondition
 @pytest.fixture
 def ipopt():
     return pyo.SolverFactory("greybox_ipopt")
-
-
-def hs71():
-    """Problem 71 of Hock and Schittkowski."""
-    m = pyo.ConcreteModel()
-    m.x = x = pyo.Var(range(4), bounds=(1, 5), initialize=dict(enumerate([1, 5, 5, 1])))
-    m.product = pyo.Constraint(expr=x[0] * x[1] * x[2] * x[3] >= 25)
-    m.sphere = pyo.Constraint(expr=sum(x[i] ** 2 for i in x) == 40)
-    m.cost = pyo.Objective(expr=x[0] * x[3] * (x[0] + x[1] + x[2]) + x[2])
-    return m
-
-
-def nearest(target=3.0):
-    m = pyo.ConcreteModel()
-    m.target = pyo.Param(initialize=target, mutable=True)
-    m.x = pyo.Var(initialize=1)
-    m.cost = pyo.Objective(expr=(m.x - m.target) ** 2)
-    return m
-
-
-class Square(ExternalGreyBoxModel):
-    """out = a^2 + b, without a Hessian."""
-
-    def input_names(self):
-        return ["a", "b"]
-
-    def output_names(self):
-        return ["out"]
-
-    def set_input_values(self, values):
-        self.a, self.b = values
-
-    def evaluate_outputs(self):
-        return np.array([self.a**2 + self.b])
-
-    def evaluate_jacobian_outputs(self):
-        return coo_matrix([[2 * self.a, 1.0]])  # loses an entry at a = 0
-
-
-def boxed(model):
-    m = pyo.ConcreteModel()
-    m.box = ExternalGreyBoxBlock(external_model=model)
-    m.cost = pyo.Objective(expr=m.box.outputs["out"] - 4 * m.box.inputs["a"])
-    m.box.inputs["b"].fix(5)
-    return m
 
 
 def test_published_optimum_of_a_textbook_problem(ipopt, capfd):

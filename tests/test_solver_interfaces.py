@@ -16,11 +16,10 @@ import pytest
 from pyomo.contrib.pynumero.exceptions import PyNumeroEvaluationError
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError
-from test_other_solvers import stock_library  # noqa: F401
-from test_solver import Square, boxed, hs71, nearest
 
 import greybox_bo as gbo
 from greybox_bo.nlp import ipopt
+from tests.plants import Square, boxed, hs71, nearest
 
 Ending = pyo.TerminationCondition
 OPTIMUM = [1, 4.7429994, 3.8211503, 1.3794082]
@@ -80,7 +79,7 @@ def described(name):
     return words, numbers
 
 
-def test_the_returned_nlp_answers_as_cyipopts_does(stock_library):  # noqa: F811
+def test_the_returned_nlp_answers_as_cyipopts_does(stock_library):
     (our_words, ours), (words, theirs) = described("greybox_ipopt"), described("cyipopt")
     assert our_words == words
     for name, expected in theirs.items():

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from plants import told
 
 import greybox_bo as gbo
 from greybox_bo.nlp.equations import continuation
@@ -12,6 +11,7 @@ from greybox_bo.nlp.equations.newton import WALKING, Attempt
 from greybox_bo.nlp.equations.square import SquareSystem
 from greybox_bo.nlp.equations.structure import solve_order
 from greybox_bo.nlp.translation.compiled import CompiledModel
+from tests.plants import told
 
 RATE = 500  # Newton's method gains about 1 of this in an iteration
 NEAR_ZERO = [[0.0], [0.01], [0.03]]

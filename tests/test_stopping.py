@@ -7,14 +7,14 @@ from pathlib import Path
 
 import pyomo.environ as pyo
 import pytest
-from plants import REACTOR_OPTIMUM, reactor, run_reactor, told
 
 import greybox_bo as gbo
 from greybox_bo import report
 from greybox_bo.cli import main
 from greybox_bo.study.stopping import gain_in_words, reason_to_stop
+from tests.plants import REACTOR_OPTIMUM, reactor, run_reactor, told
 
-PLANT = "from plants import reactor as problem, run_reactor as simulate"
+PLANT = "from tests.plants import reactor as problem, run_reactor as simulate"
 POINTS = [(T, tau) for T in (330, 365, 400) for tau in (2, 6, 11, 18)]
 
 

@@ -14,19 +14,15 @@ import pyomo.environ as pyo
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from plants import reactor, reactor_model, run_reactor
 
 import greybox_bo as gbo
 from benchmarks import crashes
 from benchmarks.problems import CASES
+from tests.plants import reactor, reactor_model, run_reactor
+from tests.support.files import DATA
+from tests.support.processes import environment
 
-TESTS = Path(__file__).parent
 X = {"T": 350.0, "tau": 5.0}
-
-
-@pytest.fixture
-def path(tmp_path):
-    return tmp_path / "study.db"
 
 
 def test_kills_lose_no_acknowledged_observation(tmp_path):
@@ -104,12 +100,15 @@ def test_new_prices_keep_the_observations_and_rank_them_anew(path):
 
 def test_a_point_left_by_a_crash_is_run_again_but_a_live_processs_is_not(path):
     script = (
-        "import sys, greybox_bo as gbo, plants\n"
-        "gbo.Study(plants.reactor(), seed=0, storage=sys.argv[1]).ask()\n"
+        "import sys, greybox_bo as gbo\n"
+        "from tests.plants import reactor\n"
+        "gbo.Study(reactor(), seed=0, storage=sys.argv[1]).ask()\n"
         "print('asked', flush=True); input()"
     )
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-    with subprocess.Popen([sys.executable, "-c", script, path], cwd=TESTS, **pipes) as other:
+    with subprocess.Popen(
+        [sys.executable, "-c", script, path], env=environment(), **pipes
+    ) as other:
         other.stdout.readline()
         study = gbo.Study(reactor(), storage=path)
         (theirs,) = study.pending
@@ -206,7 +205,7 @@ def test_a_mistaken_tell_changes_nothing():
 
 
 def test_a_version_1_file_opens_whole(path):
-    shutil.copy(TESTS / "data" / "study-v1.db", path)
+    shutil.copy(DATA / "study-v1.db", path)
     study = gbo.Study(reactor(), storage=path)
     history = study.history
     assert list(history.status) == ["complete"] * 3 + ["failed", "abandoned", "pending"]

@@ -1,106 +1,53 @@
 """Units that are switched off by a zero: in a study, and in the solver."""
 
-import math
 from functools import partial
 
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from plants import told
-from scipy.optimize import minimize_scalar
 
 import greybox_bo as gbo
-
-
-def conversion(T):
-    return 1 - math.exp(-2 * math.exp(3000 * (1 / 360 - 1 / T)))
-
-
-def simulate(x):
-    return {"c": conversion(x["T"])}
-
-
-OFF = minimize_scalar(lambda T: 0.5 * T - 150 * conversion(T), bounds=(320, 400))
-# Each is zero at a size of zero, and costs more than it could gain at any other.
-CAPITAL = {
-    "six tenths": lambda m, size: size**0.6,
-    "sqrt": lambda m, size: pyo.sqrt(size),
-    "three halves": lambda m, size: size**1.5 / 100 + size / 10,
-    "Param exponent": lambda m, size: size**m.exponent,
-    "learned exponent": lambda m, size: size ** (0.3 + m.c / 2),
-    "nested": lambda m, size: pyo.sqrt(size**0.7 + size),
-    "norm": lambda m, size: pyo.sqrt(size**2 + (m.n * m.T) ** 2),
-    "arcs": lambda m, size: (
-        pyo.acos(1 - size / 1e3) + pyo.acosh(1 + size) + pyo.asin(size / 1e3 - 1) + math.pi / 2
-    ),
-    "external": lambda m, size: m.law(size),
-}
-
-
-def plant(capital="six tenths", place="objective", switch=pyo.Integers):
-    m = pyo.ConcreteModel()
-    m.T, m.c = pyo.Var(bounds=(320, 400)), pyo.Var(bounds=(0, 1))
-    m.exponent = pyo.Param(initialize=0.6, mutable=True)
-    m.law = pyo.ExternalFunction(lambda size: size**0.6)
-    decisions = [m.T]
-    if switch == "Param":
-        m.n = pyo.Param(initialize=0, mutable=True)
-    elif switch == "fixed":
-        m.n = pyo.Var()
-        m.n.fix(0)
-    else:
-        m.n = pyo.Var(domain=switch, bounds=(0, 2))
-        decisions.append(m.n)
-    size = m.n * m.c * m.T
-    if place in ("state", "recycle"):
-        m.size = pyo.Var(bounds=(0, None), initialize=1)
-        m.sizing = pyo.Constraint(expr=m.size == size)
-        size = m.size
-    price = CAPITAL[capital](m, size)
-    if place == "recycle":
-        m.price, m.interest = pyo.Var(initialize=1), pyo.Var(initialize=1)
-        m.pricing = pyo.Constraint(expr=m.price == price + m.interest)
-        m.borrowing = pyo.Constraint(expr=m.interest == pyo.tanh(m.price) / 10)
-        price = m.price
-    if place == "limit":
-        m.budget = pyo.Constraint(expr=price + m.c <= 2)
-        price = -m.n
-    m.cost = pyo.Objective(expr=0.5 * m.T - 150 * m.c + 50 * price)
-    return gbo.Problem(m, decisions, [gbo.Intermediate(m.c, [m.T])])
+from tests.plants import (
+    BEST_WHEN_OFF,
+    CAPITAL_LAWS,
+    optional_unit,
+    run_optional_unit,
+    told,
+)
 
 
 def informed(problem, method="bois"):
     """A study that knows the conversion well, and has never seen the unit off."""
     points = [[T, 1][: len(problem.decisions)] for T in np.linspace(320, 400, 9)]
-    return told(problem, simulate, points, method)
+    return told(problem, run_optional_unit, points, method)
 
 
 def assert_suggests_the_unit_off(problem, method="bois"):
     # So few candidates cannot find the temperature: IPOPT must.
     x = informed(problem, method(candidates=16, kappa=0.1)).ask()
     assert x.get("n", 0) == 0
-    assert x["T"] == pytest.approx(OFF.x, abs=0.25)
+    assert x["T"] == pytest.approx(BEST_WHEN_OFF.x, abs=0.25)
 
 
-@pytest.mark.parametrize("capital", CAPITAL)
+@pytest.mark.parametrize("capital", CAPITAL_LAWS)
 def test_any_steep_cost_law_allows_the_unit_off(capital):
-    assert_suggests_the_unit_off(plant(capital), gbo.BOIS)
+    assert_suggests_the_unit_off(optional_unit(capital), gbo.BOIS)
 
 
 @pytest.mark.parametrize("method", [gbo.BOIS, partial(gbo.MCBO, samples=4), gbo.OPBO])
 @pytest.mark.parametrize("place", ["limit", "state", "recycle"])
 def test_the_law_may_stand_anywhere_with_any_method(place, method):
-    assert_suggests_the_unit_off(plant(place=place), method)
+    assert_suggests_the_unit_off(optional_unit(place=place), method)
 
 
 @pytest.mark.parametrize("switch", [pyo.Binary, pyo.Reals, "fixed", "Param"])
 def test_any_kind_of_zero_switches_the_unit_off(switch):
-    assert_suggests_the_unit_off(plant(place="state", switch=switch), gbo.BOIS)
+    assert_suggests_the_unit_off(optional_unit(place="state", switch=switch), gbo.BOIS)
 
 
 @pytest.mark.parametrize("place", ["objective", "state", "recycle"])
 def test_a_unit_that_is_off_adds_nothing_to_a_prediction(place):
-    found = informed(plant(place=place)).predict({"T": 365.0, "n": 0}).iloc[0]
+    found = informed(optional_unit(place=place)).predict({"T": 365.0, "n": 0}).iloc[0]
     assert found.objective_mean == pytest.approx(0.5 * 365 - 150 * found.c_mean)
     assert found.objective_std == pytest.approx(150 * found.c_std)
     assert found.c_std > 0

@@ -18,6 +18,7 @@ from greybox_bo.store.records import Record
 from greybox_bo.study.study import session_of
 from greybox_bo.study.trial import export_table
 from greybox_bo.tables import writing
+from tests.support.files import disk_full
 
 ASKED = [(1.234567, 8.765432), (5.432109, 2.345678), (9.012345, 5.678901)]
 
@@ -213,11 +214,8 @@ def test_exported_text_is_no_formula(problem, reason):
 
 
 def test_a_failed_save_leaves_the_old_file_and_no_other(study, tmp_path, monkeypatch):
-    def full(_):
-        raise OSError(28, "No space left on device")
-
     (path := tmp_path / "trials.csv").write_text("old")
-    monkeypatch.setattr("os.fsync", full)
+    monkeypatch.setattr("os.fsync", disk_full)
     with pytest.raises(gbo.StudyError, match="No space"):
         writing.save(exported(study), path, overwrite=True)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]

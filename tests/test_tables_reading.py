@@ -5,7 +5,6 @@ import importlib
 import io
 import re
 import zipfile
-from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -15,6 +14,7 @@ import pytest
 from pyomo.environ import units as u
 
 import greybox_bo as gbo
+from tests.support.files import DATA
 
 CLEAN = "T,volume,share\n350.25,1234.5,0.5\n360.5,20,0.25\n"
 EXPECTED = [[350.25, 1234.5, 0.5], [360.5, 20, 0.25]]
@@ -251,7 +251,7 @@ def test_a_unit_that_the_model_lacks_is_reported(caplog):
 
 @pytest.mark.parametrize("name", ["photobioreactor", "reactor_flash"])
 def test_a_case_study_table_gives_its_own_objective(name):
-    path = Path(__file__).parent / "data" / f"{name}.csv"
+    path = DATA / f"{name}.csv"
     study = gbo.Study(importlib.import_module(f"flowsheets.{name}").problem())
     objectives = [trial.objective for trial in study.tell_table(path)]
     tolerance = {"photobioreactor": 1e-3, "reactor_flash": 30}[name]

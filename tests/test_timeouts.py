@@ -9,16 +9,13 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from plants import reactor, run_reactor
-from support import processes
-from support.processes import survivors, until
-from test_run import command
 
 import greybox_bo as gbo
 from greybox_bo.run import owners
 from greybox_bo.study.study import session_of
-
-client, where = processes.client, processes.where  # fixtures
+from tests.plants import reactor, run_reactor
+from tests.support.command import start_run
+from tests.support.processes import survivors, until
 
 # Starts a sleeper and exits, which leaves that an orphan.
 ORPHAN = """
@@ -128,7 +125,7 @@ def test_a_point_that_is_cut_off_again_and_again_is_given_up(timeout, status, tm
 
 def test_the_command_ends_a_hang_and_its_child_dies_with_it(tmp_path):
     hang = "marker.with_name(f'{os.getpid()}.pid').touch(); time.sleep(300)"
-    process = command(tmp_path, hang, "--budget", "2", "--timeout", "1")
+    process = start_run(tmp_path, hang, "--budget", "2", "--timeout", "1")
     until(lambda: len(list(tmp_path.glob("*.pid"))) == 2, patience=240)  # three Pythons start
     process.kill()
     assert "time limit of 1 s" in process.communicate(timeout=60)[1]

@@ -5,12 +5,11 @@ import json
 import os
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
-from support.processes import survivors
 
 import greybox_bo as gbo
+from tests.support.processes import environment, survivors
 
 pytestmark = pytest.mark.skipif(sys.platform != "win32", reason="needs Windows or Wine")
 
@@ -62,7 +61,7 @@ def test_a_value_that_no_batch_file_can_take_is_refused(value, tmp_path):
 PRESSES_CTRL_C = """
 import ctypes, pathlib, subprocess, sys, threading, time
 import greybox_bo as gbo
-from plants import reactor
+from tests.plants import reactor
 
 SLEEP = "import os, time; open(f'{os.getpid()}.pid', 'w').close(); time.sleep(100)"
 
@@ -89,7 +88,7 @@ def test_ctrl_c_on_the_console_leaves_points_pending_and_no_process(timeout, tmp
     done = subprocess.run(
         [sys.executable, "-c", PRESSES_CTRL_C, str(timeout)],
         cwd=tmp_path,
-        env=os.environ | {"PYTHONPATH": str(Path(__file__).parent)},
+        env=environment(),
         creationflags=subprocess.CREATE_NO_WINDOW,  # a console of its own
         stdin=subprocess.PIPE,
         capture_output=True,

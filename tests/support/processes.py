@@ -1,31 +1,21 @@
-"""Workers of each kind, and a check that the processes which a simulator started are gone."""
+"""What other processes need in order to start, and a check that they are gone afterwards."""
 
-import multiprocessing
+import os
 import time
-from concurrent.futures import ProcessPoolExecutor
 
 import psutil
-import pytest
-from distributed import Client, LocalCluster
+
+from tests.support.files import ROOT
 
 LOCAL = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
 
 
-@pytest.fixture(scope="module")
-def client():
-    with LocalCluster(n_workers=1, threads_per_worker=2, **LOCAL) as cluster, Client(cluster) as c:
-        yield c
+def environment(**changes):
+    """For a new interpreter that imports `tests.plants`, whichever folder it starts in.
 
-
-@pytest.fixture(params=["one", "threads", "pool", "dask"])
-def where(request):
-    """Arguments for `optimize`."""
-    if request.param == "pool":
-        with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-            yield {"executor": pool, "workers": 2}
-    else:
-        executor = request.getfixturevalue("client") if request.param == "dask" else None
-        yield {"executor": executor, "workers": 1 if request.param == "one" else 2}
+    The folder tests/ itself must stay off the path: its `idaes` would hide the real one.
+    """
+    return os.environ | {"PYTHONPATH": str(ROOT)} | changes
 
 
 def survivors(folder):
