@@ -1,3 +1,5 @@
+"""A function that is evaluated at many points at once agrees with CasADi."""
+
 import casadi as ca
 import numpy as np
 import pytest

@@ -1,6 +1,6 @@
 """Random campaigns, against a reference that is a list of runs and a formula.
 
-CAMPAIGN_SEEDS=500 pytest tests/test_campaign_property.py runs more of them.
+CAMPAIGN_SEEDS=500 pytest tests/study/test_random_campaigns.py runs more of them.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""Disjunctions and logic mean what they mean in Pyomo. test_generated.py has random ones."""
+"""Disjunctions and logic mean what they mean in Pyomo. test_random_models.py has random ones."""
 
 import copy
 import itertools

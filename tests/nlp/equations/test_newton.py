@@ -1,3 +1,5 @@
+"""Newton's method on many points at once."""
+
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo

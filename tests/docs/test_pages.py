@@ -41,9 +41,9 @@ NOT_RUN = {
 }
 # These tests run the page's Python, and check its results against a reference.
 RUN_ELSEWHERE = {
-    "cutting-a-unit.md": "test_cutting_idaes.py",
-    "idaes.md": "test_idaes.py",
-    "solvers.md": "test_other_solvers.py",
+    "cutting-a-unit.md": "problem/rewrite/test_cutting_idaes.py",
+    "idaes.md": "idaes/test_models_and_surrogate.py",
+    "solvers.md": "optimise/test_other_solvers.py",
 }
 FULL_BUDGET = {"README.md", "tutorial.md", "choices.md"}  # they show what the search finds
 SMALL_BUDGET = 5
