@@ -1,6 +1,10 @@
-"""Imports run down the layers, packages keep out of each other, and heavy ones load when used."""
+"""Imports run down the layers, packages keep out of each other, and heavy ones load when used.
+
+The tests mirror the packages, and keep out of each other too.
+"""
 
 import ast
+import re
 import subprocess
 import sys
 from collections import defaultdict
@@ -10,7 +14,7 @@ import pytest
 
 from greybox_bo.acquisition.methods import METHODS
 from greybox_bo.cli import arguments
-from tests.support.files import ROOT
+from tests.support.files import ROOT, TESTS
 
 LAYERS = ["nlp", "gp", "problem", "tables", "store", "intake", "acquisition", "simulators"]
 LAYERS += ["run", "study", "report", "cli"]
@@ -148,3 +152,57 @@ def test_the_import_alone_makes_the_solver_known(order):
 def test_using_the_package_leaves_idaes_alone():
     code = "import sys; from greybox_bo import *; sys.exit('idaes' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def imported_test_modules(tree):
+    """The test modules that a file imports, itself or in source text for another interpreter."""
+    statements = []
+    for node in ast.walk(tree):
+        match node:
+            case ast.Import() | ast.ImportFrom():
+                statements.append(ast.unparse(node))
+            case ast.Constant(str(text)):
+                statements += re.findall(r"(?:\bfrom +[\w.]+ +)?\bimport +(?:\([^)]*|.*)", text)
+    return re.findall(r"\btest_\w+", " ".join(statements))
+
+
+def test_nothing_imports_a_test_module():
+    """What is shared belongs in plants.py, conftest.py or support/."""
+    found = {module: imported_test_modules(tree) for module, tree in modules(TESTS).items()}
+    assert {module: names for module, names in found.items() if names} == {}
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "import tests.gp.{}",
+        "from tests.gp import {}",
+        "def f():\n    from .{} import plant",
+        "script = 'import sys; from tests.gp.{} import plant'",
+        "script = f'import sys, {}; sys.exit({{status}})'",
+    ],
+)
+def test_the_check_sees_an_imported_test_module(code):
+    assert imported_test_modules(ast.parse(code.format("test_other"))) == ["test_other"]
+
+
+def folders_of_tests():
+    """Each folder under tests/ that holds Python files at any depth, relative to tests/."""
+    files = [path.relative_to(TESTS) for path in TESTS.rglob("*.py")]
+    return sorted({folder for file in files for folder in file.parents if folder.parts})
+
+
+def test_each_folder_of_tests_mirrors_a_package():
+    extra = {"benchmarks", "docs", "flowsheets", "support"}
+    strays = [
+        folder.as_posix()
+        for folder in folders_of_tests()
+        if folder.parts[0] not in extra
+        if not (ROOT / "greybox_bo" / folder / "__init__.py").exists()
+    ]
+    assert strays == []
+
+
+def test_each_folder_of_tests_is_a_package():
+    """Otherwise pytest puts it on the path, and files of the same name collide."""
+    assert [f for f in folders_of_tests() if not (TESTS / f / "__init__.py").exists()] == []
