@@ -15,6 +15,7 @@ from scipy.optimize import brentq, minimize_scalar
 from scipy.sparse import coo_matrix
 
 import greybox_bo as gbo
+from flowsheets._initialize import initialize_states
 from greybox_bo.study.study import session_of
 
 # Studies of any plant
@@ -328,5 +329,5 @@ def flowsheet_at(flowsheet, x, y=None, **overrides):
     m = flowsheet.build_model(parameters)
     for name, value in (x | (y or flowsheet.simulate(x, parameters))).items():
         m.component(name).fix(value)
-    flowsheet.initialize_states(m)
+    initialize_states(m)
     return m
