@@ -1,0 +1,73 @@
+"""With `caution`, the search grows from feasible runs and keeps the uncertain limits."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+import greybox_bo as gbo
+from benchmarks import campaign
+from greybox_bo.cli import main
+from tests.plants import HOT_SPOT_LIMIT, heated, run_heated, told
+
+MOST_FEED = math.log(1 + (HOT_SPOT_LIMIT - 300) / 20) / 3
+
+
+@pytest.mark.parametrize(
+    "form, method",
+    [("constraint", name) for name in ("bois", "opbo", "mcbo", "sbo")]
+    + [("own bound", "bois"), ("state bound", "bois")],
+)
+def test_the_search_grows_from_one_run_to_the_limit(form, method):
+    study = told(heated(form), run_heated, [[0.1]], method)
+    assert study.optimize(run_heated, 20).objective == pytest.approx(MOST_FEED, rel=0.01)
+    assert study.history["hot_spot"].max() < HOT_SPOT_LIMIT + 0.1
+
+
+def test_without_caution_the_same_search_breaks_the_limit():
+    study = told(heated(caution=None), run_heated, [[0.1]])
+    study.optimize(run_heated, 6)
+    assert study.history["hot_spot"].max() > HOT_SPOT_LIMIT + 10
+
+
+@pytest.mark.parametrize("caution", [0.8, 0.99])
+def test_each_point_of_a_batch_keeps_the_limit_with_that_probability(caution):
+    feeds = [[x] for x in np.linspace(0.3, 0.68, 9)]
+    study = told(heated(caution=caution, noise=8), run_heated, feeds)
+    predicted = study.predict(study.ask_batch(3))
+    chances = norm.cdf(HOT_SPOT_LIMIT, predicted["hot_spot_mean"], predicted["hot_spot_std"])
+    assert caution <= chances.min() < caution + 0.03
+
+
+@pytest.mark.parametrize("feeds", [[], [[0.9], [1.0]]])
+def test_it_asks_for_a_feasible_run(feeds):
+    study = told(heated(), run_heated, feeds)
+    for call in (study.ask, lambda: study.optimize(run_heated, 5)):
+        with pytest.raises(gbo.StudyError, match="starts from a run that is feasible.*Tell"):
+            call()
+    assert len(study.history) == len(feeds)
+
+
+def test_the_command_asks_for_one_too(tmp_path, capsys):
+    plant = tmp_path / "plant.py"
+    plant.write_text("from tests.plants import heated as problem")
+    assert main(["ask", str(plant), "--study", str(tmp_path / "study.db")]) == 2
+    assert "starts from a run that is feasible" in capsys.readouterr().err
+
+
+def test_with_no_uncertain_limit_there_is_nothing_to_be_cautious_about():
+    assert gbo.Study(heated("none"), seed=0).optimize(run_heated, 5).objective == 1
+
+
+def test_while_noise_leaves_no_point_safe_the_safest_run_is_repeated(caplog):
+    study = told(heated(noise=10), run_heated, [[0.71], [0.7]])
+    assert study.ask() == {"feed": 0.7}
+    assert "repeating the safest run" in caplog.text
+    with pytest.raises(gbo.SearchExhausted, match="probability of 0.95. Tell the pending"):
+        study.ask()
+
+
+def test_williams_otto_with_noise():
+    regret, share_over, worst_excess = campaign.cautious(0.95, seed=0)
+    assert regret < 0.05 and share_over <= 0.05 and worst_excess < 0.01
