@@ -124,9 +124,8 @@ class Embedding:
         b = self.block
         if not self._may_be_logged[j]:
             return 1 / b.span[j]
-        return (
-            pyo.exp(-b.logged[j] * (b.origin[j] + b.span[j] * latent.inputs[f"u{j}"])) / b.span[j]
-        )
+        unscaled = b.origin[j] + b.span[j] * latent.inputs[f"u{j}"]
+        return pyo.exp(-b.logged[j] * unscaled) / b.span[j]
 
     def output(self, latent: Any, order: int = 0) -> Any:
         """The modelled quantity at a latent value (order 0), or its slope there (order 1)."""
@@ -139,7 +138,6 @@ class Embedding:
 
     def clipped(self, value: Any, lower: float | None, upper: float | None) -> Any:
         """min(max(value, lower), upper), with rounded corners."""
-
         rounding = self.block.rounding
         below = 0 if lower is None else _excess(lower - value, rounding)
         above = 0 if upper is None else _excess(value - upper, rounding)

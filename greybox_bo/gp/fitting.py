@@ -90,7 +90,7 @@ class Likelihood:
             prior.append(SIGNAL_PRIOR if self._known else NUGGET_PRIOR)
             ranges.append(SIGNAL_RANGE if self._known else NUGGET_RANGE)
         self.centre, spread = np.array(prior).T
-        self._precision = spread**-2.0 * settings.priors
+        self._precision = spread**-2.0 if settings.priors else np.zeros(len(spread))
         self.bounds = np.log(ranges)
         self._known_results: dict[bytes, Result] = {}
 

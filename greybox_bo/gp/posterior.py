@@ -53,7 +53,8 @@ class Posterior:
     @cached_property
     def whitener(self) -> np.ndarray:
         """W with W'W the inverse of the data's covariance."""
-        covariance, extra = self._covariance(self.inputs, trend_basis(self.inputs), 0)[0], 0.0
+        covariance = self._covariance(self.inputs, trend_basis(self.inputs), 0)[0]
+        extra = 0.0
         while (factor := inverse_factor(covariance + np.diag(self.noise + extra))) is None:
             extra = max(100 * extra, JITTER * self.signal)
             logger.warning("a GP's covariance is singular; adding %.1e to its diagonal", extra)
@@ -149,7 +150,7 @@ class Posterior:
         """The outputs, and what their derivatives up to `order` are made of."""
         count, width = points.shape
         alpha, curvature, basis = self.weights, self._curvature, trend_basis(points)
-        k = self._covariance(points, basis, order + bool(slopes))
+        k = self._covariance(points, basis, order + 1 if slopes else order)
         whitened = k[0] @ self.whitener.T
         value = np.empty((count, 2 + len(slopes)))
         value[:, 0] = k[0] @ alpha
@@ -171,11 +172,10 @@ class Posterior:
 
     def _moments(self, points: np.ndarray, order: int, slopes: Sequence[int]) -> Jet:
         count, width = points.shape
-        value, basis, k, whitened = (
-            self._values_at_one(points, slopes)
-            if count == 1
-            else self._values(points, order, slopes)
-        )
+        if count == 1:
+            value, basis, k, whitened = self._values_at_one(points, slopes)
+        else:
+            value, basis, k, whitened = self._values(points, order, slopes)
         if order == 0:
             return Jet(value)
 

@@ -30,9 +30,9 @@ def check_settings(nu: float = 2.5, transform: str = "auto", noise: Noise = 0.0)
         raise ValueError(f"nu={nu!r} has no smooth form here. Use 1.5, 2.5 or math.inf.")
     if transform not in ("auto", *transforms.KINDS):
         raise ValueError(f"transform={transform!r} is unknown. Use auto, none, log or logit.")
-    if noise not in ("auto", "learn") and (
-        isinstance(noise, str | bool) or not 0 <= noise < math.inf
-    ):
+    if noise in ("auto", "learn"):
+        return
+    if isinstance(noise, str | bool) or not 0 <= noise < math.inf:
         raise ValueError(f"noise={noise!r} is not a standard deviation, 'auto' or 'learn'.")
 
 
@@ -176,8 +176,8 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
                 f"X has {points.shape[1]} features, but GaussianProcess is expecting {width} "
                 f"features as input: its shape must be (n, {width})."
             )
-        for row in np.flatnonzero(~np.isfinite(points).all(axis=1)):
-            raise ValueError(f"row {row} of X holds NaN or infinity. Drop or mend it.")
+        if bad := np.flatnonzero(~np.isfinite(points).all(axis=1)).tolist():
+            raise ValueError(f"row {bad[0]} of X holds NaN or infinity. Drop or mend it.")
         mean, variance = mean_and_variance(self, points)
         return (mean, np.sqrt(variance)) if return_std else mean
 
@@ -244,8 +244,8 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
             return np.zeros(len(box), bool) if given is None else np.array(given, bool)
 
         positive, logged = (x > 0).all(axis=0) & (box[:, 0] > 0), flags("log_inputs")
-        for j in np.flatnonzero(logged & ~positive):
-            raise ValueError(f"input {j} is among the log_inputs, but is not always positive.")
+        if bad := np.flatnonzero(logged & ~positive).tolist():
+            raise ValueError(f"input {bad[0]} is among the log_inputs, but is not always positive.")
         # Without priors, a comparison of models would always favour the one with more parameters.
         noise = 0.0 if self.noise == "auto" and not self.priors else self.noise
         return TrainingSet(x, y, noise, box, logged, flags("positive_inputs") & positive & ~logged)
@@ -290,7 +290,8 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
             return Jet(value)
         first = np.zeros((len(m), 2, 2))  # of each output, with respect to (m, v)
         first[:, 0, 0], first[:, 1, 0], first[:, 1, 1] = g1, 2 * g1 * g2 * v, g1**2
-        jacobian, (slope, bend) = first @ latent.jacobian, self.scaling_.derivatives(points)
+        jacobian = first @ latent.jacobian
+        slope, bend = self.scaling_.derivatives(points)
         if order == 1:
             return Jet(value, jacobian * slope[:, None])
         second = np.zeros((len(m), 2, 2, 2))
@@ -360,6 +361,6 @@ def _checked(X: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
         y = column_or_1d(y, dtype=float, warn=True)
     if y.shape != x.shape[:1] or not len(y):
         raise ValueError(f"X must be (n, inputs) and y (n,); they are {x.shape} and {y.shape}.")
-    for row in np.flatnonzero(~np.isfinite(x).all(axis=1) | ~np.isfinite(y)):
-        raise ValueError(f"row {row} of the data holds NaN or infinity. Drop or mend it.")
+    if bad := np.flatnonzero(~np.isfinite(x).all(axis=1) | ~np.isfinite(y)).tolist():
+        raise ValueError(f"row {bad[0]} of the data holds NaN or infinity. Drop or mend it.")
     return x, y.copy()

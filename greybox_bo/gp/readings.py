@@ -31,7 +31,8 @@ def scatter(data: TrainingSet, transform: Transform, latent: float) -> tuple[flo
         return 0.0, 0.0
     found = latent * np.broadcast_to(transform.output(transform.latent(data.y), 1), data.y.shape)
     if data.noise == "auto":
-        steps, repeats_agree = typed_steps(data.y), (data.y == data.y[first_alike(data.x)]).all()
+        steps = typed_steps(data.y)
+        repeats_agree = (data.y == data.y[first_alike(data.x)]).all()
         if np.linalg.norm(found) < ROUNDING_SCATTER * np.linalg.norm(steps) and repeats_agree:
             return 0.0, float(np.sort(steps)[len(steps) // 2])
         if latent < NEGLIGIBLE:

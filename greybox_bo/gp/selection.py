@@ -67,8 +67,8 @@ class Selection:
         as_before = last is not None and last.scattered
         winner = self._best_form(as_before, last)
         if as_before:
-            noisy, start = winner, self._start([replace(winner.form, scattered=False)])
-            exact = self._improved(start, -math.inf)
+            start = self._start([replace(winner.form, scattered=False)])
+            noisy, exact = winner, self._improved(start, -math.inf)
         else:
             noisy, exact = self._with_noise(winner), winner
         if self._is_needed(noisy, exact) != as_before:
@@ -89,7 +89,8 @@ class Selection:
             found = self._improved(start, winner.cost if winner else math.inf)
             winner = found if winner is None or found.cost < winner.cost else winner
         assert winner is not None
-        for _ in range(self._data.may_be_logged.sum() if self._data.varies(scattered) else 0):
+        most_flips = self._data.may_be_logged.sum() if self._data.varies(scattered) else 0
+        for _ in range(most_flips):
             flipped = min(self._flips(winner), key=lambda candidate: candidate.cost)
             if flipped.cost > winner.cost + FLIP_COST:
                 break
@@ -131,9 +132,9 @@ class Selection:
         starts = []
         for form in forms:
             starts.append(centre := self._candidate(form))
-            for known, parameters in (
-                self._warm.items() if self._data.varies(form.scattered) else ()
-            ):
+            if not self._data.varies(form.scattered):
+                continue
+            for known, parameters in self._warm.items():
                 alike = (known.kind, known.scattered) == (form.kind, form.scattered)
                 if alike and len(parameters) == len(centre.parameters):
                     clipped = np.clip(parameters, *centre.likelihood.bounds.T)
@@ -166,8 +167,10 @@ class Selection:
         )
         # The change of variables makes all costs densities of y.
         handicap = option.log_slopes[used].sum()
-        handicap += TRANSFORM_COST * (transform.kind != "none")
-        handicap += IGNORING_COST * (data.prior is not None and option.mean is None)
+        if transform.kind != "none":
+            handicap += TRANSFORM_COST
+        if data.prior is not None and option.mean is None:
+            handicap += IGNORING_COST
         handicap += FLIP_COST * np.not_equal(form.logged, self._usual(form.kind)).sum()
         return Candidate(form, transform, scaling, likelihood, likelihood.centre, float(handicap))
 
@@ -179,7 +182,8 @@ class Selection:
     def _key(self, form: Form) -> str:
         """The transform, each input that departs from the usual scale, and "noise" if learned."""
         flipped = np.flatnonzero(np.not_equal(form.logged, self._usual(form.kind)))
-        return " ".join([form.kind, *map(str, flipped), *["noise"] * form.scattered])
+        key = " ".join([form.kind, *map(str, flipped)])
+        return f"{key} noise" if form.scattered else key
 
     def _form(self, key: str) -> Form | None:
         kind, *words = key.split(" ")

@@ -2,7 +2,7 @@
 
 Pyomo's reverse mode does the work. The nodes that it refuses or gets wrong (it freezes an
 ExternalFunction's slope) are hidden from it behind stand-in variables and chained in afterwards.
-So are roots, whose slope at zero must be finite for the reason given in `nlp/edges.py`.
+So are roots, whose slope at zero must be finite for the reason given in `translation/edges.py`.
 """
 
 from collections.abc import Callable, Iterable
@@ -106,7 +106,8 @@ class Differentiator:
                 key: pyo.Expr_if(condition, then.get(key, 0), otherwise.get(key, 0))
                 for key in then | otherwise
             }
-        inner, gradient = [self(argument) for argument in node.args], {}  # type: ignore[var-annotated]
+        inner = [self(argument) for argument in node.args]
+        gradient: Gradient = {}
         if any(inner):
             for slope, part in zip(self._slopes(node, inner), inner, strict=True):
                 _accumulate(gradient, slope, part)

@@ -16,6 +16,7 @@ from typing import Any, Protocol
 
 import casadi
 import numpy as np
+from numpy.typing import ArrayLike
 from pyomo.contrib.pynumero.exceptions import PyNumeroEvaluationError
 
 from greybox_bo.errors import SolverError
@@ -153,9 +154,8 @@ def library() -> ct.CDLL:
 def version() -> tuple[int, ...]:
     if not hasattr(library(), "GetIpoptVersion"):  # before 3.14.18, which CasADi 3.7 is
         headers = Path(casadi.__file__).parent.glob("include/*/IpoptConfig.h")
-        found = re.search(
-            r'IPOPT_VERSION "([\d.]+)"', "".join(h.read_text("utf-8") for h in headers)
-        )
+        text = "".join(header.read_text("utf-8") for header in headers)
+        found = re.search(r'IPOPT_VERSION "([\d.]+)"', text)
         return tuple(map(int, found[1].split("."))) if found else (3, 14, 0)
     parts = [_INT(), _INT(), _INT()]
     library().GetIpoptVersion(*map(ct.byref, parts))
@@ -197,12 +197,12 @@ def solve(
     limits = [np.ascontiguousarray(b, dtype=float) for b in (*bounds, *constraint_bounds)]
     # Raised on the way into a C callback, a KeyboardInterrupt would be swallowed.
     with _LOCK, relay(tee) as log, deferred_interrupt() as errors, np.errstate(all="ignore"):
-        callbacks = _Callbacks(nlp, point, on_iteration, errors, halt, log)
+        *functions, iteration = _callbacks(nlp, point, on_iteration, errors, halt, log)
         problem = ipopt.CreateIpoptProblem(
             *(len(point.x), *map(_pointer, limits[:2])),
             *(len(point.multipliers), *map(_pointer, limits[2:])),
             *(len(nlp.jacobian_pattern[0]), len(nlp.hessian_pattern[0]), 0),
-            *callbacks.functions,
+            *functions,
         )
         if not problem:
             raise SolverError("IPOPT needs a free variable, and one in the constraints if any.")
@@ -214,7 +214,7 @@ def solve(
                 ipopt.OpenIpoptOutputFile(problem, os.fsencode(log.path), int(float(level)))
             if scaling is not None:
                 ipopt.SetIpoptProblemScaling(problem, scaling[0], *map(_pointer, scaling[1:]))
-            ipopt.SetIntermediateCallback(problem, callbacks.iteration)
+            ipopt.SetIntermediateCallback(problem, iteration)
             objective = _REAL(np.nan)
             duals = (point.multipliers, point.lower_multipliers, point.upper_multipliers)
             point.status = ipopt.IpoptSolve(
@@ -267,86 +267,71 @@ def _set_option(problem: int, name: str, value: Any) -> None:
         )
 
 
-class _Callbacks:
-    """The C functions through which IPOPT evaluates an `Nlp`."""
+def _callbacks(
+    nlp: Nlp,
+    point: Iterate,
+    on_iteration: Callable[..., object] | None,
+    errors: list[BaseException],
+    halt: bool,
+    log: Relay | None,
+) -> tuple[object, ...]:
+    """The five C functions through which IPOPT evaluates `nlp`, then the one for each iteration."""
+    # PyNumeroEvaluationError is one: a point outside the domain.
+    passing = () if halt else (ArithmeticError,)
+    size, count = len(point.x), len(point.multipliers)
 
-    def __init__(
-        self,
-        nlp: Nlp,
-        point: Iterate,
-        on_iteration: Callable[..., Any] | None,
-        errors: list[BaseException],
-        halt: bool,
-        log: Relay | None,
-    ) -> None:
-        self._errors = errors
-        # PyNumeroEvaluationError is one: a point outside the domain.
-        self._passing = () if halt else (ArithmeticError,)
-        size, count = len(point.x), len(point.multipliers)
-
-        def read(pointer: Any, length: int) -> np.ndarray:
-            return np.frombuffer(ct.string_at(pointer, 8 * length))
-
-        def write(pointer: Any, values: Any, kind: type = np.float64) -> bool:
-            array: np.ndarray = np.ascontiguousarray(values, dtype=kind)
-            if array.size:
-                ct.memmove(pointer, array.tobytes(), array.nbytes)
-            finite = bool(np.isfinite(array).all())
-            if halt and not finite:
-                raise NotFiniteError
-            return finite  # False makes IPOPT shorten its step
-
-        def pattern(pointers: tuple[Any, Any], indices: tuple[np.ndarray, np.ndarray]) -> bool:
-            return all(write(p, i, np.intc) for p, i in zip(pointers, indices, strict=True))
-
-        def objective(_: Any, x: Any, __: Any, out: Any, ___: Any) -> bool:
-            return write(out, nlp.objective(read(x, size)))
-
-        def gradient(_: Any, x: Any, __: Any, out: Any, ___: Any) -> bool:
-            return write(out, nlp.gradient(read(x, size)))
-
-        def constraints(_: Any, x: Any, *rest: Any) -> bool:
-            return write(rest[2], nlp.constraints(read(x, size)))
-
-        def jacobian(_: Any, x: Any, *rest: Any) -> bool:
-            rows, columns, out = rest[3:6]
-            if not x or not out:  # IPOPT's derivative checker asks for the pattern with an x
-                return pattern((rows, columns), nlp.jacobian_pattern)
-            return write(out, nlp.jacobian(read(x, size)))
-
-        def hessian(_: Any, x: Any, *rest: Any) -> bool:
-            factor, multipliers, (rows, columns, out) = rest[1], rest[3], rest[6:9]
-            if not x or not out:
-                return pattern((rows, columns), nlp.hessian_pattern)
-            weights = read(multipliers, count) if count else np.empty(0)
-            return write(out, nlp.hessian(read(x, size), factor, weights))
-
-        def iteration(*progress: Any) -> bool:
-            point.iterations = progress[1]
-            if log:
-                log.forward()
-            verdict = on_iteration(*progress[:-1]) if on_iteration else None
-            return verdict is None or bool(verdict)
-
-        self.functions = (
-            _SCALAR(self._guard(objective)),
-            _VECTOR(self._guard(constraints)),
-            _SCALAR(self._guard(gradient)),
-            _JACOBIAN(self._guard(jacobian)),
-            _HESSIAN(self._guard(hessian)),
-        )
-        self.iteration = _ITERATION(self._guard(iteration))
-
-    def _guard(self, function: Callable[..., bool]) -> Callable[..., bool]:
-        errors = self._errors
-
-        def guarded(*arguments: Any) -> bool:
+    def guard(function: Callable[..., bool]) -> Callable[..., bool]:
+        def guarded(*arguments: object) -> bool:
             try:
                 return not errors and function(*arguments)
-            except self._passing:
+            except passing:
                 return False
             except BaseException as error:
                 errors.append(error)
                 return False
 
         return guarded
+
+    def read(pointer: ct._Pointer, length: int = size) -> np.ndarray:
+        return np.frombuffer(ct.string_at(pointer, 8 * length))
+
+    def write(pointer: ct._Pointer, values: ArrayLike, kind: type = np.float64) -> bool:
+        array: np.ndarray = np.ascontiguousarray(values, dtype=kind)
+        if array.size:
+            ct.memmove(pointer, array.tobytes(), array.nbytes)
+        finite = bool(np.isfinite(array).all())
+        if halt and not finite:
+            raise NotFiniteError
+        return finite  # False makes IPOPT shorten its step
+
+    def pattern(pointers: tuple[ct._Pointer, ...], indices: tuple[np.ndarray, np.ndarray]) -> bool:
+        return all(write(p, i, np.intc) for p, i in zip(pointers, indices, strict=True))
+
+    def jacobian(_: int, x: ct._Pointer, *rest: Any) -> bool:
+        rows, columns, out = rest[3:6]
+        if not x or not out:  # IPOPT's derivative checker asks for the pattern with an x
+            return pattern((rows, columns), nlp.jacobian_pattern)
+        return write(out, nlp.jacobian(read(x)))
+
+    def hessian(_: int, x: ct._Pointer, *rest: Any) -> bool:
+        factor, multipliers, (rows, columns, out) = rest[1], rest[3], rest[6:9]
+        if not x or not out:
+            return pattern((rows, columns), nlp.hessian_pattern)
+        weights = read(multipliers, count) if count else np.empty(0)
+        return write(out, nlp.hessian(read(x), factor, weights))
+
+    def iteration(mode: int, number: int, *rest: object) -> bool:
+        point.iterations = number
+        if log:
+            log.forward()
+        verdict = on_iteration(mode, number, *rest[:-1]) if on_iteration else None
+        return verdict is None or bool(verdict)
+
+    return (
+        _SCALAR(guard(lambda n, x, new_x, out, _: write(out, nlp.objective(read(x))))),
+        _VECTOR(guard(lambda n, x, new_x, m, out, _: write(out, nlp.constraints(read(x))))),
+        _SCALAR(guard(lambda n, x, new_x, out, _: write(out, nlp.gradient(read(x))))),
+        _JACOBIAN(guard(jacobian)),
+        _HESSIAN(guard(hessian)),
+        _ITERATION(guard(iteration)),
+    )

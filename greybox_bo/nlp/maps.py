@@ -117,12 +117,13 @@ class ExternalCall:
         """From the highest derivative that the function supplies here."""
         result: Any = np.nan
         for known in range(min(order, 2), -1, -1):
-            found = self._supplied(point, known) if known == order else probe(point, order=known)
-            if known < order and np.isfinite(found).all():
+            if known == order:
+                found = self._supplied(point, known)
+            elif np.isfinite(probe(point, order=known)).all():
                 target, value = partial(probe, order=known), partial(probe, order=0)
                 with np.errstate(all="ignore"):
                     found = differentiate(target, order - known, point, value, self._bounds)
-            elif known < order:
+            else:
                 continue
             result = np.where(np.isfinite(result), result, found)
             if np.isfinite(result).all():

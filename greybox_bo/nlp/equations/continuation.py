@@ -43,7 +43,8 @@ def walk(system: SquareSystem, known: np.ndarray, values: np.ndarray, strides: i
         values[live[ends, None], unknowns] = trial[ends][:, unknowns]
         ahead, reached = live[worked], trial[worked][:, unknowns]
         slope[ahead] = (reached - here[ahead]) / stride[ahead, None]
-        here[ahead], probed = reached, (gone[ahead] == 0) & (stride[ahead] == PROBE)
+        here[ahead] = reached
+        probed = (gone[ahead] == 0) & (stride[ahead] == PROBE)
         gone[ahead] = 1 - left[worked]
         stride[ahead] = np.where(probed, FIRST_STRIDE, LONGER * stride[ahead])
         stride[live[~worked]] /= SHORTER

@@ -147,20 +147,16 @@ class NewtonStage:
                 gains = ((weights * residuals) ** 2).sum(axis=2) < merit * (1 - 1e-4 * length)
             else:
                 gains = (latest < error) | (error > STALLED_TOLERANCE)
-            accept = (
-                moving
-                & np.isfinite(resolution + sizes).all(axis=2)
-                & (gains | (latest <= tolerance))
-            )
+            is_finite = np.isfinite(resolution + sizes).all(axis=2)
+            accept = moving & is_finite & (gains | (latest <= tolerance))
             base = np.where(accept[..., None], work[:, self._unknowns], base)
             error = np.where(accept, np.minimum(latest, 1 / TINY), error)
             can_retreat = (error > STALLED_TOLERANCE) & (error < np.inf) & (length >= SHORTEST_STEP)
             moving &= np.where(accept, error > tolerance, can_retreat)
             keep = moving.any(axis=1)
             if (fresh := accept & moving).any():
-                step[fresh] = self._newton_step(
-                    entries, residuals, terms + sizes + resolution, fresh
-                )
+                row_sizes = terms + sizes + resolution
+                step[fresh] = self._newton_step(entries, residuals, row_sizes, fresh)
                 if attempt.damped:
                     reach = np.abs(work)
                     reach[:, self._unknowns] += np.abs(step)
@@ -171,10 +167,8 @@ class NewtonStage:
             if not keep.all():
                 if not keep.any():
                     break
-                solved[live], values[live[:, None, None], self._unknowns] = (
-                    error <= STALLED_TOLERANCE,
-                    base,
-                )
+                solved[live] = error <= STALLED_TOLERANCE
+                values[live[:, None, None], self._unknowns] = base
                 live, work, base, step, weights, merit, error, length, moving = (
                     a[keep] for a in (live, work, base, step, weights, merit, error, length, moving)
                 )
@@ -182,7 +176,8 @@ class NewtonStage:
             if attempt.within_bounds:
                 move = kept_inside(base, move, self._bounds)
             work[:, self._unknowns] = base + move
-        solved[live], values[live[:, None, None], self._unknowns] = error <= STALLED_TOLERANCE, base
+        solved[live] = error <= STALLED_TOLERANCE
+        values[live[:, None, None], self._unknowns] = base
         return solved
 
     def _by_row(self, entries: np.ndarray) -> np.ndarray:

@@ -38,15 +38,14 @@ class SquareSystem:
         self._bounds = bounds[0][self.unknowns], bounds[1][self.unknowns]
         self.iterated: list[int] = []  # the unknowns that Newton's method finds
         ready: dict[int, int] = {}  # slot -> the first phase that may read it
-        phases: dict[int, dict[str | int, list[EquationBlock]]] = defaultdict(
-            lambda: defaultdict(list)
-        )
+        phases: dict[int, dict[str | int, list[EquationBlock]]] = defaultdict(dict)
         for block in blocks:
             kind = _kind(translator, block)
             phase = max((ready.get(slot, 0) for slot in block.reads), default=0)
-            phases[phase][kind].append(block)
-            self.iterated += block.unknowns if isinstance(kind, int) else ()
-            ready |= dict.fromkeys(block.unknowns, phase + (kind != "explicit"))
+            phases[phase].setdefault(kind, []).append(block)
+            if isinstance(kind, int):
+                self.iterated += block.unknowns
+            ready |= dict.fromkeys(block.unknowns, phase if kind == "explicit" else phase + 1)
         self._stages: list[Stage] = []
         for _, kinds in sorted(phases.items()):
             if explicit := kinds.pop("explicit", None):

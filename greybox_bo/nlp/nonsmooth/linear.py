@@ -68,10 +68,8 @@ class _Matrix:
             highs.changeColIntegrality(column, highspy.HighsVarType.kInteger)
         for lower, terms, upper in self.rows:
             columns, values = np.array(list(terms), np.int32), np.array(list(terms.values()), float)
-            if (
-                highs.addRow(lower, upper, len(terms), columns, values)
-                == highspy.HighsStatus.kError
-            ):
+            added = highs.addRow(lower, upper, len(terms), columns, values)
+            if added == highspy.HighsStatus.kError:
                 raise NotSolved
         # HiGHS keeps the number of threads that a thread first asks for, and refuses any other.
         # In a thread of its own, this solve neither hinders the user's nor is hindered by them.

@@ -75,17 +75,15 @@ class Program(NamedTuple):
         """That of the variables' values."""
         region = []
         for kink in self.kinks:
-            misses = [
-                max(abs(gap) if sign == "==" else gap for gap, sign in _gaps(piece))
-                for piece in kink.pieces
-            ]
+            misses = [max(map(_violation, piece.conditions)) for piece in kink.pieces]
             region.append(misses.index(min(misses)))
             kink.output.set_value(value_of(kink.pieces[region[-1]].value), skip_validation=True)
         return tuple(region)
 
 
-def _gaps(piece: Piece) -> list[tuple[float, str]]:
-    return [(value_of(left - right), sign) for left, sign, right in piece.conditions]
+def _violation(condition: Condition) -> float:
+    gap = value_of(condition.left - condition.right)
+    return abs(gap) if condition.relation == "==" else gap
 
 
 def is_number(expression: Any) -> bool:
@@ -147,8 +145,7 @@ class Unfolding:
         seen: set[int] = set()
         stack = list(expressions)
         while stack:
-            expression = stack.pop()
-            for variable in [] if is_number(expression) else identify_variables(expression):
+            for variable in identify_variables(stack.pop()):
                 if id(variable) not in seen and id(variable) in self._kinks:
                     stack += contents(self._kinks[id(variable)])
                 seen.add(id(variable))
@@ -191,9 +188,8 @@ class Unfolding:
             test, then, otherwise = _equal(test, 0), otherwise, then
         pieces = []
         for ways, value in ((test.holds, then), (test.fails, otherwise)):
-            inner = (
-                self._kinks[id(value)].pieces if id(value) in self._kinks else [Piece((), value)]
-            )
+            kink = self._kinks.get(id(value))
+            inner = [Piece((), value)] if kink is None else kink.pieces
             pieces += [
                 Piece(_merged((*way, *piece.conditions)), piece.value)
                 for way in ways

@@ -11,16 +11,12 @@ from typing import Any
 from pyomo.core.expr.visitor import identify_variables
 
 from greybox_bo.nlp.nonsmooth import linear, smooth
-from greybox_bo.nlp.nonsmooth.program import Condition, Program, Region, Row, is_number, value_of
+from greybox_bo.nlp.nonsmooth.program import Condition, Program, Region, Row, value_of
+from greybox_bo.nlp.types import Var
 
 MOST_TRIED = 64  # regions
-MARGINS = (
-    0.0,
-    1e-13,
-    1e-9,
-    1e-7,
-    1e-5,
-)  # from the edges of a region, as shares of what is compared
+# Distances from the edges of a region, relative to the size of what is compared.
+MARGINS = (0.0, 1e-13, 1e-9, 1e-7, 1e-5)
 AGREES = 1e-7  # of the cost's scale
 ROUNDING = 1e-12  # of the cost
 
@@ -117,19 +113,20 @@ class _Search:
         """IPOPT stops just short of a bound, so the point on it is tried first."""
         variables = self._program.variables
         found = [variable.value for variable in variables]
-        snapped = [
-            next(
-                (b for b in variable.bounds if b is not None and abs(b - value) < smooth.AT_BOUND),
-                value,
-            )
-            for variable, value in zip(variables, found, strict=True)
-        ]
+        snapped = [_snapped_to_bound(variable) for variable in variables]
         self._program.move_to(snapped)
         cost = self._judge(expected)
         if cost <= enough or snapped == found:
             return cost
         self._program.move_to(found)
         return min(cost, self._judge(expected))
+
+
+def _snapped_to_bound(variable: Var) -> float:
+    for bound in variable.bounds:
+        if bound is not None and abs(bound - variable.value) < smooth.AT_BOUND:
+            return bound
+    return variable.value
 
 
 def _size(condition: Condition) -> float:
@@ -141,7 +138,7 @@ def _size(condition: Condition) -> float:
 
 def _terms(body: Any) -> float:
     """About how large its terms are; 0 if its variables are all zero."""
-    variables = [] if is_number(body) else identify_variables(body)
+    variables = identify_variables(body)
     return smooth.scale_of(body) * max((abs(v.value) for v in variables), default=0.0)
 
 

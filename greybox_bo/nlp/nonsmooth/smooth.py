@@ -33,7 +33,7 @@ Box = dict[int, tuple[float, float]]  # by the id of a Var
 def scale_of(expression: Any) -> float:
     """The most that it changes if one variable moves by 1 from its value."""
     changes, here = [0.0], value_of(expression)
-    for variable in [] if is_number(expression) else identify_variables(expression):
+    for variable in identify_variables(expression):
         start = variable.value
         is_near_top = variable.ub is not None and start + 1 > variable.ub
         variable.set_value(start - 1 if is_near_top else start + 1, skip_validation=True)
@@ -78,13 +78,14 @@ def solve(program: Program) -> tuple[bool, bool]:
             solve_from(across(itertools.repeat(share)), box)
     if not found:
         return False, True
-    for i, variable in enumerate([] if is_convex else variables):
-        for end in filter(math.isfinite, ranges[i]):
-            least, _, best = min(found)
-            if abs(best[i] - end) > AT_BOUND:
-                solve_from([*best[:i], end, *best[i + 1 :]], box | {id(variable): (end, end)})
-                if min(found)[0] < least:
-                    solve_from(min(found)[2], box)
+    if not is_convex:
+        for i, variable in enumerate(variables):
+            for end in filter(math.isfinite, ranges[i]):
+                least, _, best = min(found)
+                if abs(best[i] - end) > AT_BOUND:
+                    solve_from([*best[:i], end, *best[i + 1 :]], box | {id(variable): (end, end)})
+                    if min(found)[0] < least:
+                        solve_from(min(found)[2], box)
     least, _, best = min(found)
     program.move_to(best)
     near = least + ALIKE * scale_of(program.cost)

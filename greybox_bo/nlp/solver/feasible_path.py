@@ -89,7 +89,8 @@ def solve(
     duals = np.append(model.adjoints(weights), weights[1 : 1 + len(limits)])
     by_row = dict(zip(rows, duals, strict=True))
     at_lower, at_upper = np.zeros((2, len(values)))
-    pull, width = weights[1 + len(limits) :], (upper - lower)[free[moving]]
+    pull = weights[1 + len(limits) :]
+    width = (upper - lower)[free[moving]]
     at_lower[bounded], at_upper[bounded] = np.maximum(-pull, 0), np.maximum(pull, 0)
     at_lower[free[moving]] = size * point.lower_multipliers / width
     at_upper[free[moving]] = size * point.upper_multipliers / width

@@ -43,14 +43,14 @@ class ForeignBox:
     """
 
     def __init__(self, block: Any, inputs: list[int], outputs: list[int], values: np.ndarray):
-        self.block, self.model = block, block.get_external_model()
-        model = self.model
+        self.block = block
+        self.model = model = block.get_external_model()
         self.inputs, self._outputs = np.array(inputs), np.array(outputs, dtype=int)
         self._equalities = model.n_equality_constraints()
         self.names = [*model.equality_constraint_names(), *model.output_names()]
         kinds = {"equality_constraints": self._equalities, "outputs": len(outputs)}
         self._kinds = [kind for kind, count in kinds.items() if count]
-        curved = self._kinds + ["objective"] * model.has_objective()
+        curved = [*self._kinds, "objective"] if model.has_objective() else self._kinds
         self._hessians = [getattr(model, f"evaluate_hessian_{kind}", None) for kind in curved]
         self.has_hessian = all(self._hessians)
         self.move_to(values)

@@ -45,10 +45,9 @@ class FullSpaceNlp:
     def refresh(self, exact_hessian: bool) -> None:
         compiled = self.compiled
         self.values = compiled.translator.values()
-        for slot in np.flatnonzero(np.isnan(self.values) & (self.columns < 0)):
-            raise UnsupportedModelError(
-                f"'{compiled.translator.sources[slot].name}' is fixed but has no value. Set one."
-            )
+        if unset := np.flatnonzero(np.isnan(self.values) & (self.columns < 0)).tolist():
+            name = compiled.translator.sources[unset[0]].name
+            raise UnsupportedModelError(f"'{name}' is fixed but has no value. Set one.")
         lower, upper = compiled.variable_bounds()
         self.bounds = lower[self.free], upper[self.free]
         # As in Pyomo's other interfaces, a variable without a value starts at zero.
@@ -126,9 +125,10 @@ class FullSpaceNlp:
             if not len(culprits):
                 slopes = np.append(self.gradient(self._x), self.jacobian(self._x))
                 what, culprits = "a derivative of ", rows[~np.isfinite(slopes)]
-            for source in (sources[i] for i in culprits if sources[i] is not None):
+            if named := [sources[i] for i in culprits if sources[i] is not None]:
+                name = self.name_of(named[0])
                 return (
-                    f"A function or derivative is NaN or infinite: {what}'{self.name_of(source)}'. "
+                    f"A function or derivative is NaN or infinite: {what}'{name}'. "
                     "Bound its variables, or start them elsewhere."
                 )
         return "A function or derivative is NaN or infinite"

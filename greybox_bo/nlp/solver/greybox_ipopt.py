@@ -311,7 +311,8 @@ def _run(
         problem, point = presolved, presolved.start(point)
         applied = factors and factors._replace(constraints=factors.constraints[presolved.kept])
     start = regular_start(problem, point.x, options) if prepare else point.x
-    prepared, point.x = presolved is not None or start is not point.x, start
+    prepared = presolved is not None or start is not point.x
+    point.x = start
     try:
         ipopt.solve(
             problem,

@@ -68,7 +68,8 @@ def _determined(nlp: FullSpaceNlp) -> list[tuple[int, int, float]]:
     linear = [i for i, row in enumerate(nlp.rows) if _is_linear_equation(nlp, row)]
     if not linear:
         return []
-    rows, origin = RowSet(nlp.compiled.translator, [nlp.rows[i] for i in linear]), nlp.values.copy()
+    rows = RowSet(nlp.compiled.translator, [nlp.rows[i] for i in linear])
+    origin = nlp.values.copy()
     origin[nlp.free] = 0
     constants, slopes = (part[0].tolist() for part in rows.linearise(origin[None]))
     unknowns: list[dict[int, float]] = [{} for _ in linear]

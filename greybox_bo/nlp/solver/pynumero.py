@@ -320,5 +320,8 @@ def _positions(components: Iterable[Any], among: list[Any]) -> list[int]:
 def _into(out: Any, found: Any) -> Any:
     if out is None:
         return found
-    np.copyto(*((out.data, found.data) if isinstance(found, coo_matrix) else (out, found)))
+    if isinstance(found, coo_matrix):
+        np.copyto(out.data, found.data)
+    else:
+        np.copyto(out, found)
     return out

@@ -80,10 +80,8 @@ class BatchFunction:
             operation = f.instruction_id(k)
             if operation not in _BY_COLUMN and operation not in _MOVES:
                 return None
-            reads = (
-                f.instruction_constant(k) if operation == ca.OP_CONST else f.instruction_input(k)
-            )
-            program.append((operation, reads, f.instruction_output(k)[-1]))
+            read = f.instruction_constant if operation == ca.OP_CONST else f.instruction_input
+            program.append((operation, read(k), f.instruction_output(k)[-1]))
         return program
 
     def _by_column(self, program: list[tuple[int, Any, int]], points: np.ndarray) -> np.ndarray:

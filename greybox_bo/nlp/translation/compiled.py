@@ -15,6 +15,7 @@ from greybox_bo.nlp.maps import MapGreyBox, argument_bounds
 from greybox_bo.nlp.translation.domains import nan_where
 from greybox_bo.nlp.translation.pruning import Pruner
 from greybox_bo.nlp.translation.translate import Call, Translator
+from greybox_bo.nlp.types import Var
 
 _UNDERSTOOD = (pyo.Block, pyo.Constraint, pyo.Objective, pyo.Suffix, ExternalGreyBoxBlock)
 
@@ -46,14 +47,14 @@ def active_parts(block: Any) -> tuple[list[Any], list[Any], list[Any]]:
     for kind in block.collect_ctypes(active=True):
         if kind in _UNDERSTOOD or not issubclass(kind, ActiveComponent):
             continue
-        for component in block.component_data_objects(kind, active=True):
+        if found := list(block.component_data_objects(kind, active=True)):
             advice = (
                 "Expand it with TransformationFactory('network.expand_arcs')"
                 if kind is Arc
                 else "Transform it into algebraic constraints or deactivate it"
             )
             raise UnsupportedModelError(
-                f"'{component.name}' is an active {kind.__name__}, which is no part of an NLP. "
+                f"'{found[0].name}' is an active {kind.__name__}, which is no part of an NLP. "
                 f"{advice}."
             )
     inside = (pyo.Block, ExternalGreyBoxBlock)
@@ -103,7 +104,7 @@ class CompiledModel:
                 self._add_call(Call(model.function, inputs, outputs), sources)
             else:
                 self.foreign_boxes.append((box, inputs, outputs))
-        self._variables = {
+        self.variables: dict[int, Var] = {  # by slot, fixed ones too
             slot: source
             for slot, source in enumerate(translator.sources)
             if source.is_variable_type() and translator.slot(source) == slot
@@ -112,11 +113,6 @@ class CompiledModel:
     @property
     def size(self) -> int:
         return len(self.translator.sources)
-
-    @property
-    def variables(self) -> dict[int, Any]:
-        """The Pyomo Vars by slot, fixed ones too."""
-        return self._variables
 
     @property
     def in_use(self) -> set[int]:
@@ -128,7 +124,7 @@ class CompiledModel:
         slots = []
         for variable in variables:
             slots.append(self.translator.slot(variable))
-            self._variables[slots[-1]] = variable
+            self.variables[slots[-1]] = variable
         return np.array(slots, dtype=int)
 
     def is_current(self, block: Any) -> bool:
@@ -206,10 +202,8 @@ def is_equality(constraint: Any) -> bool:
     if constraint.equality:
         return True
     ends = constraint.lower, constraint.upper
-    return (
-        all(end is not None and end.is_constant() for end in ends)
-        and constraint.lb == constraint.ub
-    )
+    are_numbers = all(end is not None and end.is_constant() for end in ends)
+    return are_numbers and constraint.lb == constraint.ub
 
 
 def _external_model(box: Any) -> Any:

@@ -94,10 +94,8 @@ def _own_faults(node: Any, args: list[Any], varying: set[int]) -> _Faults | None
         and node.getname() in _OUTSIDE
         and not (node.getname() == "sqrt" and evident_floor(node.arg(0)) >= 0)
     ):
-        count, cause = (
-            _OUTSIDE[node.getname()](symbolic(args[0])),
-            (node.getname(), id(node.arg(0))),
-        )
+        count = _OUTSIDE[node.getname()](symbolic(args[0]))
+        cause = node.getname(), id(node.arg(0))
     else:
         return None
     return None if count.is_zero() else _Faults(count, frozenset([cause]))

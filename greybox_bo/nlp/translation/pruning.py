@@ -1,5 +1,6 @@
 """Take out of an expression what its fixed Vars and Params switch off, as Pyomo's writers do."""
 
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import pyomo.core.expr as pe
@@ -53,10 +54,8 @@ class Pruner:
             self._named.append((node, node.expr))
             value = values[0]
         elif None not in values and not isinstance(node, pe.ExternalFunctionExpression):
-            try:
+            with suppress(*_NO_VALUE):
                 value = node._apply_operation(values)
-            except _NO_VALUE:
-                value = None
         elif (shorter := self._shortened(node, parts)) is not None:
             return shorter
         return _Part(rebuild(node, [part.expression for part in parts]), value)

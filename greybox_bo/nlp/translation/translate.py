@@ -34,10 +34,6 @@ def _compare(strict: bool, left: Any, right: Any) -> Any:
     return ca.SX(left) < right if strict else ca.SX(left) <= right
 
 
-def _ranged(node: Any, a: list[Any]) -> Any:
-    return ca.logic_and(_compare(node.strict[0], *a[:2]), _compare(node.strict[1], *a[1:]))
-
-
 # Looked up along a node's base classes, which covers the NPV_ and linear variants.
 _OPERATORS: dict[type, Callable[[Any, list[Any]], Any]] = {
     pe.SumExpression: lambda node, a: reduce(operator.add, a or [0.0]),
@@ -50,7 +46,7 @@ _OPERATORS: dict[type, Callable[[Any, list[Any]], Any]] = {
     pe.numeric_expr.MaxExpression: lambda node, a: reduce(ca.fmax, a),
     pe.numeric_expr.MinExpression: lambda node, a: reduce(ca.fmin, a),
     pe.InequalityExpression: lambda node, a: _compare(node.strict, *a),
-    pe.RangedExpression: _ranged,
+    pe.RangedExpression: lambda node, a: ca.logic_and(*map(_compare, node.strict, a, a[1:])),
     pe.EqualityExpression: lambda node, a: ca.eq(symbolic(a[0]), a[1]),
 }
 
