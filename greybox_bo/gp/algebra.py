@@ -1,20 +1,24 @@
 """The latent GP as plain Pyomo algebra, for solvers that cannot call Python."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import pyomo.environ as pyo
 
 from greybox_bo.gp.kernels import matern
 from greybox_bo.gp.posterior import Posterior
 from greybox_bo.gp.prior import PosteriorWithPrior
+from greybox_bo.nlp.types import Block, Expression
 
 # Differentiated term by term, the Matérn formula cancels like 1/r near a data point.
 DISTANCE_FLOOR = 1e-8
 
 
 def write(
-    block: Any, gp: Posterior, inputs: Sequence[str], outputs: Sequence[str], slopes: Sequence[int]
+    block: Block,
+    gp: Posterior,
+    inputs: Sequence[str],
+    outputs: Sequence[str],
+    slopes: Sequence[int],
 ) -> None:
     """Give `block` the `inputs` and `outputs` of the grey box, tied by equations."""
     block.inputs = pyo.Var(inputs)
@@ -25,7 +29,9 @@ def write(
         block.posterior[name] = block.outputs[name] == formula
 
 
-def moments(block: Any, gp: Posterior, u: Sequence[Any], slopes: Sequence[int] = ()) -> list[Any]:
+def moments(
+    block: Block, gp: Posterior, u: Sequence[Expression], slopes: Sequence[int] = ()
+) -> list[Expression]:
     """The mean, the variance and the mean's `slopes` at `u`. Their shared terms go on `block`."""
     if isinstance(gp, PosteriorWithPrior):
         own = [j for j in slopes if j < len(u) - 1]
@@ -38,7 +44,7 @@ def moments(block: Any, gp: Posterior, u: Sequence[Any], slopes: Sequence[int] =
     centred = [2 * value - 1 for value in u]
     basis = centred + [c**2 for c in centred]
 
-    def weighted(weights: Sequence[float], terms: Sequence[Any]) -> Any:
+    def weighted(weights: Sequence[float], terms: Sequence[Expression]) -> Expression:
         return sum(weight * term for weight, term in zip(weights, terms, strict=True) if weight)
 
     block.squared_distance = pyo.Expression(points)

@@ -6,7 +6,7 @@ algebra around it, with mutable Params.
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pyomo.environ as pyo
@@ -17,6 +17,7 @@ from greybox_bo.gp.posterior import Posterior
 from greybox_bo.gp.process import GaussianProcess
 from greybox_bo.gp.transforms import KINDS, link
 from greybox_bo.nlp.maps import Jet, MapGreyBox
+from greybox_bo.nlp.types import Block, Expression
 
 # "reusable" takes any later GP. The others show only the present one, and so read more plainly.
 Form = Literal["reusable", "grey box", "algebra"]
@@ -54,7 +55,7 @@ class LatentMap:
 class Embedding:
     """Puts the GP's Params on `block`; `attach` then evaluates it at any number of places."""
 
-    def __init__(self, block: Any, gp: GaussianProcess, form: Form) -> None:
+    def __init__(self, block: Block, gp: GaussianProcess, form: Form) -> None:
         self.block, self._form = block, form
         self._inputs = range(len(gp.scaling_.span))
         self._kinds = KINDS if form == "reusable" else (gp.transform_.kind,)
@@ -89,7 +90,9 @@ class Embedding:
         slopes = transform.output(gp.posterior_.targets, 1)
         block.rounding = CLIP_ROUNDING * float(np.min(slopes))
 
-    def attach(self, block: Any, inputs: Sequence[Any], slopes: Sequence[int] = ()) -> Any:
+    def attach(
+        self, block: Block, inputs: Sequence[Expression], slopes: Sequence[int] = ()
+    ) -> pyo.Var:
         """Add `block.latent` at these input expressions, and return its outputs.
 
         They are "mean", "std", and "slope<j>" (along `feature(j, ...)`) for each j in `slopes`.
@@ -110,7 +113,7 @@ class Embedding:
             block.scaled_input[j] = block.latent.inputs[name] == feature
         return block.latent.outputs
 
-    def feature(self, j: int, value: Any) -> Any:
+    def feature(self, j: int, value: Expression) -> Expression:
         """Input j as the latent GP sees it."""
         logged = self.block.logged[j]
         if self._form != "reusable":
@@ -119,7 +122,7 @@ class Embedding:
             value = (1 - logged) * value + pyo.log(logged * value + (1 - logged))
         return (value - self.block.origin[j]) / self.block.span[j]
 
-    def steepness(self, j: int, latent: Any) -> Any:
+    def steepness(self, j: int, latent: Block) -> Expression:
         """The slope of feature j with respect to its input, where the block `latent` is."""
         b = self.block
         if not self._may_be_logged[j]:
@@ -127,7 +130,7 @@ class Embedding:
         unscaled = b.origin[j] + b.span[j] * latent.inputs[f"u{j}"]
         return pyo.exp(-b.logged[j] * unscaled) / b.span[j]
 
-    def output(self, latent: Any, order: int = 0) -> Any:
+    def output(self, latent: Expression, order: int = 0) -> Expression:
         """The modelled quantity at a latent value (order 0), or its slope there (order 1)."""
         b = self.block
         total = sum(
@@ -136,14 +139,14 @@ class Embedding:
         )
         return total + b.offset if order == 0 else total
 
-    def clipped(self, value: Any, lower: float | None, upper: float | None) -> Any:
+    def clipped(self, value: Expression, lower: float | None, upper: float | None) -> Expression:
         """min(max(value, lower), upper), with rounded corners."""
         rounding = self.block.rounding
         below = 0 if lower is None else _excess(lower - value, rounding)
         above = 0 if upper is None else _excess(value - upper, rounding)
         return value + below - above
 
-    def _held(self, j: int, value: Any) -> Any:
+    def _held(self, j: int, value: Expression) -> Expression:
         """A parent that is predicted at zero has no logarithm, and a trend in it has no end."""
         floor, logged = self.block.floor[j], self.block.logged[j]
         if not self._may_vanish[j] or (self._form != "reusable" and not logged.value):
@@ -151,6 +154,6 @@ class Embedding:
         return value + logged * _excess(floor - value, FLOOR_ROUNDING * floor + (1 - logged))
 
 
-def _excess(gap: Any, rounding: Any) -> Any:
+def _excess(gap: Expression, rounding: Expression) -> Expression:
     """max(gap, 0), with a rounded corner."""
     return (pyo.sqrt(gap**2 + rounding**2) + gap) / 2

@@ -1,16 +1,16 @@
 """Read a fitted scikit-learn `GaussianProcessRegressor`."""
 
 import math
-from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
 
 from greybox_bo.gp.kernels import SMOOTHNESS
 from greybox_bo.gp.posterior import Posterior
 from greybox_bo.gp.transforms import Transform
 
 
-def read(regressor: Any) -> tuple[Posterior, Transform]:
+def read(regressor: BaseEstimator) -> tuple[Posterior, Transform]:
     from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
     if not isinstance(regressor, GaussianProcessRegressor) or not hasattr(regressor, "alpha_"):
@@ -20,7 +20,7 @@ def read(regressor: Any) -> tuple[Posterior, Transform]:
     if targets.shape[1] != 1:
         raise ValueError(f"the regressor has {targets.shape[1]} outputs. Fit one for each.")
 
-    def terms(kernel: Any) -> list[list[Any]]:
+    def terms(kernel: kernels.Kernel) -> list[list[kernels.Kernel]]:
         """The kernel as a sum of products."""
         if isinstance(kernel, kernels.Sum):
             return terms(kernel.k1) + terms(kernel.k2)

@@ -1,15 +1,19 @@
 """Matérn correlations, in the form that keeps their derivatives finite at a data point."""
 
 import math
-from typing import Any
+from types import ModuleType
 
 import numpy as np
+
+from greybox_bo.nlp.types import Numeric
 
 SMOOTHNESS = (1.5, 2.5, math.inf)
 SMALLEST_DISTANCE = 1e-30  # stands in for r = 0, where each 1/r meets a factor that vanishes
 
 
-def matern(nu: float, squared: Any, order: int, math_: Any = np, scale: float = 1.0) -> list[Any]:
+def matern(
+    nu: float, squared: Numeric, order: int, math_: ModuleType = np, scale: float = 1.0
+) -> list[Numeric]:
     """[k0, ..., k_order] at these squared distances, where k0 = scale k(r), k_(i+1) = k_i'(r) / r.
 
     With d the scaled difference of two points, the gradient is k1 d and the Hessian

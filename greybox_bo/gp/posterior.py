@@ -1,10 +1,9 @@
 """A GP's latent posterior and its analytic derivatives, by dense matrix operations."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
@@ -18,6 +17,8 @@ logger = logging.getLogger(__name__)
 JITTER = 1e-10  # of the signal variance
 VARIANCE_FLOOR = 1e-13  # of the prior variance: rounding leaves no less
 ENTRIES_AT_ONCE = 1 << 15  # of a (points, observations) array, so that it stays in the cache
+# The outputs, the trend's basis, k0 to k_order, and the whitened covariances.
+_Values = tuple[np.ndarray, np.ndarray, list[np.ndarray], np.ndarray]
 
 
 def inverse_factor(matrix: np.ndarray) -> np.ndarray | None:
@@ -91,7 +92,7 @@ class Posterior:
         return self.lengths**-2.0
 
     @cached_property
-    def _latest(self) -> dict[Any, tuple[Any, ...]]:
+    def _latest(self) -> dict[Hashable, _Values]:
         return {}
 
     def believing(self, points: np.ndarray) -> "Posterior":
@@ -116,9 +117,8 @@ class Posterior:
         at_once = max(ENTRIES_AT_ONCE // len(self.inputs), 128)
         if len(points) <= at_once:
             return evaluate(points, order, slopes)
-        parts = [
-            evaluate(points[i : i + at_once], order, slopes) for i in range(0, len(points), at_once)
-        ]
+        starts = range(0, len(points), at_once)
+        parts = [evaluate(points[i : i + at_once], order, slopes) for i in starts]
         return Jet(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _covariance(self, points: np.ndarray, basis: np.ndarray, order: int) -> list[np.ndarray]:
@@ -146,7 +146,7 @@ class Posterior:
             return Jet(mean)
         return Jet(mean, (self._slopes(points, k[1])[1] @ self.weights)[:, None])
 
-    def _values(self, points: np.ndarray, order: int, slopes: Sequence[int]) -> tuple[Any, ...]:
+    def _values(self, points: np.ndarray, order: int, slopes: Sequence[int]) -> _Values:
         """The outputs, and what their derivatives up to `order` are made of."""
         count, width = points.shape
         alpha, curvature, basis = self.weights, self._curvature, trend_basis(points)
@@ -162,7 +162,7 @@ class Posterior:
             value[:, row] = radial + 2 * first + 4 * second * basis[:, j]
         return value, basis, k, whitened
 
-    def _values_at_one(self, point: np.ndarray, slopes: Sequence[int]) -> tuple[Any, ...]:
+    def _values_at_one(self, point: np.ndarray, slopes: Sequence[int]) -> _Values:
         """A solver asks for the derivatives where it has just asked for the values."""
         key = point.tobytes(), tuple(slopes)
         if (found := self._latest.get(key)) is None:

@@ -15,6 +15,7 @@ import pyomo.environ as pyo
 from greybox_bo.gp.posterior import Posterior
 from greybox_bo.gp.transforms import Option, Scaling, Transform
 from greybox_bo.nlp.maps import Jet
+from greybox_bo.nlp.types import Numeric
 
 SOFT_END = 1e-3  # of the nearest that p has come to an end of the transform's range
 RESOLUTION = 1e-6  # of the readings' spread: a prior that errs by less counts as this wrong
@@ -30,7 +31,7 @@ class PriorMean:
     span: float = 1.0
     soft: float = 1.0
 
-    def __call__(self, u: Any, order: int = 0) -> Any:
+    def __call__(self, u: Numeric, order: int = 0) -> Numeric:
         """The value, or a derivative up to the third. `u` is an array or a Pyomo expression."""
         s = self.origin + self.span * u
         if self.kind == "none":
@@ -41,7 +42,7 @@ class PriorMean:
                 value = value - (-1) ** order * self._log(1 - s, order)
         return self.weight * self.span**order * value
 
-    def _log(self, s: Any, order: int) -> Any:
+    def _log(self, s: Numeric, order: int) -> Numeric:
         """log(s) well above `soft`, but for a constant; and defined for any s."""
         if order == 0:
             return (np.arcsinh if isinstance(s, np.ndarray) else pyo.asinh)(s / self.soft)

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import Tags, TransformerTags
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
@@ -19,6 +20,7 @@ from greybox_bo.gp.posterior import Posterior
 from greybox_bo.gp.selection import Selection
 from greybox_bo.gp.transforms import Scaling, Transform
 from greybox_bo.nlp.maps import Jet, MapGreyBox
+from greybox_bo.nlp.types import GreyBox
 
 logger = logging.getLogger(__name__)
 
@@ -112,7 +114,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         self.priors = priors
 
     def fit(
-        self, X: Any, y: Any, *, warm_start: Mapping[str, list[float]] | None = None
+        self, X: ArrayLike, y: ArrayLike, *, warm_start: Mapping[str, list[float]] | None = None
     ) -> "GaussianProcess":
         """Fit the GP to data.
 
@@ -153,7 +155,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         fit = readings.Fit(self.posterior_, self.transform_, self.scaling_)
         return readings.outliers(self._data, fit, refit)
 
-    def predict(self, X: Any, return_std: bool = False) -> Any:
+    def predict(self, X: ArrayLike, return_std: bool = False) -> Any:
         """Predict the quantity at new inputs.
 
         Args:
@@ -204,7 +206,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         return _StartedGreyBox(copy.copy(self), names)
 
     @classmethod
-    def from_sklearn(cls, regressor: Any) -> "GaussianProcess":
+    def from_sklearn(cls, regressor: BaseEstimator) -> "GaussianProcess":
         """Take over a GP that scikit-learn has fitted.
 
         Args:
@@ -253,16 +255,15 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
     def _fit(self, data: TrainingSet, warm: Mapping[str, list[float]]) -> bool:
         """False if the data do not admit the transform that was asked for."""
         data = data.merged() if data.noise == 0 else data
-        bounds: Any = tuple(np.array(self.output_bounds, dtype=float))
+        bounds = tuple(np.array(self.output_bounds, dtype=float))
         typical = data.used(scattered=not data.varies(scattered=False))
         admitted = transforms.options(self.transform, data.y, bounds, typical)
         options = admitted or transforms.options("none", data.y, bounds, typical)
         if data.prior is not None:
             options = prior.options(options, data.y, data.prior, typical)
         categories = tuple(map(tuple, self.categories))
-        selection = Selection(
-            data, options, fitting.Settings(self.nu, self.priors, self.trend, categories), warm
-        )
+        settings = fitting.Settings(self.nu, self.priors, self.trend, categories)
+        selection = Selection(data, options, settings, warm)
         best = selection.best()
         self.hyperparameters_ = selection.hyperparameters(best)
         self.transform_, self.scaling_ = best.transform, best.scaling
@@ -325,7 +326,7 @@ class _StartedGreyBox(MapGreyBox):
         super().__init__(gp._moments, inputs, ["mean", "variance"])
         self._centre = gp.scaling_.inverse(gp.posterior_.inputs.mean(axis=0))
 
-    def finalize_block_construction(self, block: Any) -> None:
+    def finalize_block_construction(self, block: GreyBox) -> None:
         for variable, centre in zip(block.inputs.values(), self._centre, strict=True):
             if variable.value is None:
                 variable.set_value(float(centre), skip_validation=True)
@@ -347,16 +348,16 @@ def check_input_order(gp: GaussianProcess, names: Sequence[str]) -> None:
         raise ValueError(f"the GP was fitted to the columns {own}. Name its inputs in that order.")
 
 
-def _matrix(X: Any) -> np.ndarray:
+def _matrix(X: ArrayLike) -> np.ndarray:
     if isinstance(X, np.ndarray) and X.dtype == float and X.ndim == 2 and X.shape[1]:
         return np.asarray(X)  # scikit-learn's checks take as long as a small fit
     return check_array(X, dtype=float, ensure_all_finite=False, ensure_min_samples=0)
 
 
-def _checked(X: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
-    if y is None:
+def _checked(X: ArrayLike, target: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
+    if target is None:
         raise ValueError("GaussianProcess requires y to be passed, but the target y is None.")
-    x, y = _matrix(X).copy(), np.asarray(y)
+    x, y = _matrix(X).copy(), np.asarray(target)
     if y.dtype != float or y.ndim != 1:
         y = column_or_1d(y, dtype=float, warn=True)
     if y.shape != x.shape[:1] or not len(y):

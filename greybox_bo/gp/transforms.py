@@ -2,9 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
+
+from greybox_bo.nlp.types import Numeric
 
 KINDS = ("none", "log", "logit")
 # Below this share of the range, logit differs too little from log to be worth a fit.
@@ -12,7 +15,7 @@ LOGIT_REACH = 0.1
 TRACE = 0.005  # of the median distance from an end: a logarithm would make too much of less
 
 
-def link(kind: str, t: Any, order: int, math_: Any = np) -> Any:
+def link(kind: str, t: Numeric, order: int, math_: ModuleType = np) -> Numeric:
     """The inverse of the transform, or its derivative of that order (up to 3)."""
     if kind == "log":
         return math_.exp(t)
@@ -63,7 +66,7 @@ class Transform:
     shift: float = 0.0
     rate: float = 1.0
 
-    def output(self, latent: Any, order: int = 0) -> Any:
+    def output(self, latent: Numeric, order: int = 0) -> Numeric:
         """y, or its derivative of that order with respect to the latent value."""
         value = link(self.kind, self.shift + self.rate * latent, order)
         return self.factor * self.rate**order * value + (self.offset if order == 0 else 0.0)

@@ -41,7 +41,7 @@ def use_as_default_solver() -> ExitStack:
 class _Settings(dict[str, Any]):
     """Those given to our name, over IDAES's own for IPOPT as they are when a solver is made."""
 
-    def __init__(self, source: str, own: Mapping[str, Any]) -> None:
+    def __init__(self, source: str, own: Mapping[str, object]) -> None:
         super().__init__({"options": {}, **own})
         self._source = source
 
@@ -51,7 +51,7 @@ class _Settings(dict[str, Any]):
         return (own | merged).items()
 
 
-def _configure(default_solver: str, settings: Any) -> None:
+def _configure(default_solver: str, settings: Mapping[str, object] | None) -> None:
     idaes.cfg.default_solver = default_solver
     if NAME in idaes.cfg:
         del idaes.cfg[NAME]
@@ -59,7 +59,7 @@ def _configure(default_solver: str, settings: Any) -> None:
         idaes.cfg[NAME] = settings
 
 
-def _register(undo: ExitStack, name: str, make: Callable[..., Any]) -> None:
+def _register(undo: ExitStack, name: str, make: Callable[..., object]) -> None:
     factory = pyo.SolverFactory
     before = factory.get_class(name) if name in factory else None
     if before is None:
@@ -71,7 +71,7 @@ def _register(undo: ExitStack, name: str, make: Callable[..., Any]) -> None:
         SolverWrapper(name)
 
 
-def _ipopt(**settings: Any) -> Any:
+def _ipopt(**settings: Any) -> IPOPT | GreyboxIpopt:
     return (IPOPT if settings.get("executable") else GreyboxIpopt)(**settings)
 
 

@@ -20,7 +20,9 @@ from greybox_bo.gp.kernels import SMOOTHNESS
 from greybox_bo.gp.posterior import Posterior
 from greybox_bo.gp.process import GaussianProcess, check_input_order, mean_and_variance
 from greybox_bo.gp.transforms import KINDS, Scaling, Transform
+from greybox_bo.nlp.differences import Bounds
 from greybox_bo.nlp.maps import Jet, MapGreyBox
+from greybox_bo.nlp.types import Block, Expression, Var
 
 _FORMAT, _VERSION = "greybox-bo GP surrogate", 1
 _FORMULATIONS = ("algebra", "grey box")
@@ -42,7 +44,7 @@ class GaussianProcessSurrogate(SurrogateBase):
         self,
         gps: Mapping[str, GaussianProcess],
         input_labels: Sequence[str],
-        input_bounds: Mapping[str, tuple[float, float]] | None = None,
+        input_bounds: Mapping[str, Bounds] | None = None,
     ) -> None:
         labels = _labels(input_labels)
         if not isinstance(gps, Mapping) or not gps:
@@ -68,7 +70,7 @@ class GaussianProcessSurrogate(SurrogateBase):
         data: pd.DataFrame,
         input_labels: Sequence[str],
         output_labels: Sequence[str],
-        input_bounds: Mapping[str, tuple[float, float]] | None = None,
+        input_bounds: Mapping[str, Bounds] | None = None,
         **settings: Any,
     ) -> "GaussianProcessSurrogate":
         """Fit a surrogate to a table of data.
@@ -129,7 +131,9 @@ class GaussianProcessSurrogate(SurrogateBase):
         variances = {k: mean_and_variance(gp, x)[1] for k, gp in self._gps.items()}
         return pd.DataFrame(variances, index=dataframe.index)
 
-    def populate_block(self, block: Any, additional_options: dict[str, Any] | None = None) -> None:
+    def populate_block(
+        self, block: Block, additional_options: dict[str, Any] | None = None
+    ) -> None:
         """Add the GPs' equations to a block. `SurrogateBlock.build_model` calls this for you.
 
         Args:
@@ -229,7 +233,7 @@ def _columns(data: pd.DataFrame, labels: list[str]) -> np.ndarray:
     return data[labels].to_numpy(dtype=float)
 
 
-def _bounds(given: Mapping[str, Any] | None, labels: list[str]) -> dict[str, Any] | None:
+def _bounds(given: Mapping[str, Bounds] | None, labels: list[str]) -> dict[str, Bounds] | None:
     if given is None:
         return None
     bounds = {}
@@ -243,12 +247,12 @@ def _bounds(given: Mapping[str, Any] | None, labels: list[str]) -> dict[str, Any
     return bounds
 
 
-def _unit(variable: Any) -> Any:
+def _unit(variable: Var) -> Expression:
     unit = variable.get_units()
     return 1 if unit is None else unit
 
 
-def _start(block: Any, variable: Any, value: float) -> None:
+def _start(block: Block, variable: Var, value: float) -> None:
     """Far from its data a GP is flat, and a solver would not move. The user's values stay."""
     if variable.value is None or variable.parent_block() is block:
         variable.set_value(float(value), skip_validation=True)
@@ -258,7 +262,7 @@ def _latent_moments(posterior: Posterior, points: np.ndarray, order: int, needed
     return posterior.moments(points, order)
 
 
-def _grey_box(block: Any, posterior: Posterior, start: np.ndarray) -> list[Any]:
+def _grey_box(block: Block, posterior: Posterior, start: np.ndarray) -> list[Var]:
     """The latent mean and variance at `block.feature`, as the outputs of a grey box."""
     names = [f"u{j}" for j in block.feature]
     block.latent = latent = ExternalGreyBoxBlock()
@@ -273,7 +277,7 @@ def _grey_box(block: Any, posterior: Posterior, start: np.ndarray) -> list[Any]:
     return list(latent.outputs.values())
 
 
-def _stored(gp: GaussianProcess) -> dict[str, Any]:
+def _stored(gp: GaussianProcess) -> dict[str, object]:
     return {
         "posterior": asdict(gp.posterior_) | {"nu": str(gp.posterior_.nu)},  # JSON has no infinity
         "scaling": asdict(gp.scaling_),

@@ -8,6 +8,7 @@ import numpy as np
 from greybox_bo.nlp.solver import scaling
 from greybox_bo.nlp.solver.full_space import FullSpaceNlp
 from greybox_bo.nlp.solver.greybox_ipopt import GreyboxIpopt
+from greybox_bo.nlp.types import Block, IpoptOptions
 
 NAME = "ipopt-watertap"
 DEFAULTS = {
@@ -24,8 +25,8 @@ class WaterTapIpopt(GreyboxIpopt):
     """Applies the model's scaling factors, and scales down steep constraints that have none."""
 
     def _tuned(
-        self, nlp: FullSpaceNlp, options: dict[str, Any], scale_model: bool
-    ) -> tuple[dict[str, Any], scaling.Factors | None]:
+        self, nlp: FullSpaceNlp, options: IpoptOptions, scale_model: bool
+    ) -> tuple[IpoptOptions, scaling.Factors | None]:
         options = {**options, **{k: v for k, v in DEFAULTS.items() if k not in options}}
         ignore_variables = options.pop("ignore_variable_scaling", False)
         ignore_constraints = options.pop("ignore_constraint_scaling", False)
@@ -51,7 +52,7 @@ def redirect_existing_solvers(undo: ExitStack) -> None:
     except ImportError:
         return
 
-    def solve(theirs: Any, model: Any, **settings: Any) -> Any:
+    def solve(theirs: IpoptWaterTAP, model: Block, **settings: Any) -> object:
         return WaterTapIpopt(options=dict(theirs.options)).solve(model, **settings)
 
     if "solve" not in vars(IpoptWaterTAP):  # it inherits its own

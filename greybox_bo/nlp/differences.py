@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -16,7 +16,9 @@ SLOPE_ERROR, CURVATURE_ERROR = 1e-8, 1e-5  # relative; a step with less is short
 RESOLVED = 1e-3  # an error that grows again from below this is the function's own noise
 
 Bounds = tuple[float, float]
-Function = Callable[[tuple[float, ...]], Any]  # NaN where it is undefined
+Point = tuple[float, ...]
+Function = Callable[[Point], Any]  # NaN where it is undefined
+_Change = TypeVar("_Change", float, np.ndarray)
 
 
 class Stencil(NamedTuple):
@@ -29,17 +31,13 @@ class Stencil(NamedTuple):
     def offsets(self) -> tuple[float, float]:
         return self.step, (-1 if self.central else 2) * self.step
 
-    def slope(self, first: Any, second: Any) -> Any:
+    def slope(self, first: _Change, second: _Change) -> _Change:
         """From the function's changes at the two `offsets`."""
         return (first - second if self.central else 4 * first - second) / (2 * self.step)
 
 
 def differentiate(
-    target: Function,
-    times: int,
-    point: tuple[float, ...],
-    value: Function,
-    bounds: Sequence[Bounds],
+    target: Function, times: int, point: Point, value: Function, bounds: Sequence[Bounds]
 ) -> np.ndarray:
     """Differentiate `target` so many `times`; each adds a first axis over the arguments.
 
@@ -55,7 +53,7 @@ def differentiate(
     # Differences of differences reach further, and must stay among the points that were tried.
     share = 2.0 ** (1 - times)
 
-    def nested(at: tuple[float, ...], depth: int) -> np.ndarray:
+    def nested(at: Point, depth: int) -> np.ndarray:
         if depth == 0:
             return np.asarray(target(at), dtype=float)
         here = nested(at, depth - 1)
@@ -73,7 +71,7 @@ def differentiate(
 
 
 def _stencil(
-    value: Function, point: tuple[float, ...], i: int, bounds: Bounds, tolerance: float
+    value: Function, point: Point, i: int, bounds: Bounds, tolerance: float
 ) -> Stencil | None:
     """The longest stencil whose parabola predicts the values on the next shorter one."""
     centre = value(point)
@@ -122,5 +120,5 @@ def _possible(change: Callable[[float], float], x: float, bounds: Bounds) -> Ite
             return
 
 
-def _moved(point: tuple[float, ...], i: int, offset: float) -> tuple[float, ...]:
+def _moved(point: Point, i: int, offset: float) -> Point:
     return (*point[:i], point[i] + offset, *point[i + 1 :])

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, TypeVar
 
 from pyomo.common.errors import PyomoException
 from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
@@ -10,17 +10,20 @@ from pyomo.core.expr import PowExpression, SumExpression
 from pyomo.core.expr.numvalue import is_fixed, native_types, value
 from pyomo.repn import generate_standard_repn
 
+from greybox_bo.nlp.types import Expression, Node, Var
+
 # id(node) -> (node, result). Holding the node keeps its id from being reused.
-Memo = dict[int, tuple[Any, Any]]
+Memo = dict[int, tuple[Node, Any]]
+_Result = TypeVar("_Result")
 
 
 def fold(
-    root: Any,
-    leaf: Callable[[Any], Any],
-    combine: Callable[[Any, list[Any]], Any],
+    root: Expression,
+    leaf: Callable[[Node], _Result],
+    combine: Callable[[Node, list[_Result]], _Result],
     memo: Memo,
-    is_leaf: Callable[[Any], bool] = lambda node: False,
-) -> Any:
+    is_leaf: Callable[[Node], bool] = lambda node: False,
+) -> _Result:
     """Reduce an expression from its leaves up, visiting each shared node once.
 
     Plain numbers and strings stand for themselves. `is_leaf` marks operators not to enter.
@@ -45,7 +48,7 @@ def fold(
     return memo[id(root)][1]
 
 
-def evident_floor(node: Any) -> float:
+def evident_floor(node: Expression) -> float:
     """The least value of a sum of squares and numbers, as under most roots; otherwise -inf."""
     floor = 0.0
     for term in node.args if isinstance(node, SumExpression) else [node]:
@@ -56,13 +59,13 @@ def evident_floor(node: Any) -> float:
     return floor
 
 
-def bounds_of(variable: Any) -> tuple[float, float]:
+def bounds_of(variable: Var) -> tuple[float, float]:
     """Infinite where the Var has none."""
     lower, upper = variable.bounds
     return -math.inf if lower is None else lower, math.inf if upper is None else upper
 
 
-def extremes(expression: Any) -> tuple[float, float]:
+def extremes(expression: Expression) -> tuple[float, float]:
     """A least and a greatest value, as the bounds of its variables imply."""
     try:
         if is_fixed(expression):
@@ -73,13 +76,13 @@ def extremes(expression: Any) -> tuple[float, float]:
     return -math.inf if lower is None else lower, math.inf if upper is None else upper
 
 
-def interval(expression: Any) -> tuple[float, float]:
+def interval(expression: Expression) -> tuple[float, float]:
     """The `extremes`; all numbers if those are no true range."""
     lower, upper = extremes(expression)
     return (lower, upper) if lower < upper else (-math.inf, math.inf)
 
 
-def affine(expression: Any) -> tuple[dict[int, float], float] | None:
+def affine(expression: Expression) -> tuple[dict[int, float], float] | None:
     """The coefficients by the ids of their variables, and the constant; None unless linear."""
     try:
         form = generate_standard_repn(expression, quadratic=False)
@@ -91,7 +94,7 @@ def affine(expression: Any) -> tuple[dict[int, float], float] | None:
     return {id(variable): c for variable, c in terms if c}, form.constant
 
 
-def rebuild(node: Any, args: list[Any]) -> Any:
+def rebuild(node: Node, args: list[Expression]) -> Expression:
     """`node` with other arguments. A named Expression that changes gives way to its content."""
     if all(new is old for new, old in zip(args, node.args, strict=True)):
         return node
@@ -100,7 +103,7 @@ def rebuild(node: Any, args: list[Any]) -> Any:
     return node.create_node_with_local_data(tuple(args))
 
 
-def substitution(pairs: Iterable[tuple[Any, Any]]) -> Callable[[Any], Any]:
+def substitution(pairs: Iterable[tuple[Node, Expression]]) -> Callable[[Expression], Expression]:
     """A function that copies expressions with each old leaf replaced by the new one."""
     memo: Memo = {id(old): (old, new) for old, new in pairs}
     return lambda expr: fold(expr, lambda node: node, rebuild, memo)

@@ -6,7 +6,6 @@ So are roots, whose slope at zero must be finite for the reason given in `transl
 """
 
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import pyomo.core.expr as pe
 import pyomo.environ as pyo
@@ -15,10 +14,11 @@ from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from pyomo.core.expr.numvalue import is_constant
 
 from greybox_bo.nlp.expressions import evident_floor, fold, rebuild, substitution
+from greybox_bo.nlp.types import Expression, Node, Var
 
 ROOT_OFFSET = 1e-14  # keeps a root's slope finite for solvers that know no Expr_if
 
-_SLOPES: dict[str, Callable[[Any], Any]] = {
+_SLOPES: dict[str, Callable[[Expression], Expression]] = {
     "tanh": lambda a: 1 - pyo.tanh(a) ** 2,
     "sinh": pyo.cosh,
     "cosh": pyo.sinh,
@@ -29,7 +29,7 @@ _SLOPES: dict[str, Callable[[Any], Any]] = {
     "floor": lambda a: 0,
 }
 # The slopes of the form factor / sqrt(radicand), as (factor, radicand).
-_STEEP: dict[str, Callable[[Any], tuple[float, Any]]] = {
+_STEEP: dict[str, Callable[[Expression], tuple[float, Expression]]] = {
     "sqrt": lambda a: (0.5, a),
     "asin": lambda a: (1, 1 - a**2),
     "acos": lambda a: (-1, 1 - a**2),
@@ -37,10 +37,10 @@ _STEEP: dict[str, Callable[[Any], tuple[float, Any]]] = {
 }
 _HIDDEN = (pe.Expr_ifExpression, pe.ExternalFunctionExpression, MaxExpression, MinExpression)
 
-Gradient = dict[int, Any]  # id(variable) -> derivative; absent where the variable does not occur
+Gradient = dict[int, Expression]  # by the id of each variable that occurs
 
 
-def _is_hidden(node: Any) -> bool:
+def _is_hidden(node: Node) -> bool:
     if isinstance(node, pe.UnaryFunctionExpression):
         return node.getname() in _SLOPES or node.getname() in _STEEP
     if isinstance(node, pe.PowExpression) and node.is_potentially_variable():
@@ -58,19 +58,19 @@ class Differentiator:
 
     def __init__(
         self,
-        variables: Iterable[Any],
-        external_slopes: Callable[[Any], list[Any]],
+        variables: Iterable[Var],
+        external_slopes: Callable[[Node], list[Expression]],
         branches: bool = True,
     ) -> None:
         self._branches = branches
         self._wanted = {id(variable) for variable in variables}
         self._external_slopes = external_slopes
-        self._known: dict[int, tuple[Any, Gradient]] = {}
+        self._known: dict[int, tuple[Node, Gradient]] = {}
 
-    def __call__(self, expression: Any) -> Gradient:
+    def __call__(self, expression: Expression) -> Gradient:
         variables, hidden = [], []
 
-        def leaf(node: Any) -> Any:
+        def leaf(node: Node) -> Expression:
             if id(node) in self._wanted:
                 variables.append(node)
             elif node.is_expression_type():
@@ -93,7 +93,7 @@ class Differentiator:
             _accumulate(gradient, outer, self._known[id(node)][1])
         return gradient
 
-    def _of_hidden(self, node: Any) -> Gradient:
+    def _of_hidden(self, node: Node) -> Gradient:
         if isinstance(node, MaxExpression | MinExpression):
             result, *others = node.args
             for other in others:
@@ -113,7 +113,7 @@ class Differentiator:
                 _accumulate(gradient, slope, part)
         return gradient
 
-    def _slopes(self, node: Any, inner: list[Gradient]) -> list[Any]:
+    def _slopes(self, node: Node, inner: list[Gradient]) -> list[Expression]:
         """The derivative of a node for each argument that has an `inner` gradient."""
         if isinstance(node, pe.ExternalFunctionExpression):
             return self._external_slopes(node)
@@ -128,7 +128,7 @@ class Differentiator:
             return [factor / pyo.sqrt(self._off_zero(radicand))]
         return [_SLOPES[node.getname()](*node.args)]
 
-    def _off_zero(self, base: Any, exponent: Any = 0) -> Any:
+    def _off_zero(self, base: Expression, exponent: Expression = 0) -> Expression:
         """`base`, but positive where it is zero and base**exponent has no finite slope."""
         if evident_floor(base) > 0:
             return base
@@ -137,6 +137,6 @@ class Differentiator:
         return base + pyo.Expr_if(base == 0, pyo.Expr_if(exponent < 1, 1, 0), 0)
 
 
-def _accumulate(gradient: Gradient, factor: Any, part: Gradient) -> None:
+def _accumulate(gradient: Gradient, factor: Expression, part: Gradient) -> None:
     for key, slope in part.items():
         gradient[key] = gradient.get(key, 0) + factor * slope

@@ -8,7 +8,7 @@ import ctypes as ct
 import os
 import re
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -21,13 +21,14 @@ from pyomo.contrib.pynumero.exceptions import PyNumeroEvaluationError
 
 from greybox_bo.errors import SolverError
 from greybox_bo.interrupts import deferred_interrupt
-from greybox_bo.nlp.tee import Relay, relay
+from greybox_bo.nlp.tee import Relay, Tee, relay
+from greybox_bo.nlp.types import BoundArrays, IpoptOptions
 
 SOLVED = (0, 1, 6)  # to the tolerance, to the acceptable level, a square problem's solution
 
 # IPOPT lets MUMPS take pivots down to 1e-6, and the optimisation of a column then diverges. These
 # are MUMPS's own pivot tolerance, and no permutation chosen from the values of the first matrix.
-MUMPS_OPTIONS: dict[str, Any] = {"mumps_pivtol": 1e-2, "mumps_permuting_scaling": 0}
+MUMPS_OPTIONS: IpoptOptions = {"mumps_pivtol": 1e-2, "mumps_permuting_scaling": 0}
 
 _REALS, _INTEGERS, _VOID = ct.POINTER(ct.c_double), ct.POINTER(ct.c_int), ct.c_void_p
 _INT, _REAL, _BOOL = ct.c_int, ct.c_double, ct.c_bool
@@ -107,11 +108,13 @@ class RunningSolve:
         names = by_variable, ("g_violation", "compl_g")
         return self._read("GetIpoptCurrentViolations", scaled, *names)
 
-    def _read(self, function: str, scaled: bool, *names: tuple[str, ...]) -> Any:
+    def _read(
+        self, function: str, scaled: bool, *names: tuple[str, ...]
+    ) -> dict[str, np.ndarray] | None:
         if self._problem is None:
             raise RuntimeError("the solve has ended. Ask for its state inside the callback.")
         found: dict[str, np.ndarray] = {}
-        arguments: list[Any] = [_VOID(self._problem), _BOOL(scaled)]
+        arguments: list[object] = [_VOID(self._problem), _BOOL(scaled)]
         for size, group in zip(self._sizes, names, strict=True):
             found |= {name: np.zeros(size) for name in group}
             arguments += [_INT(size), *(_pointer(found[name]) for name in group)]
@@ -162,7 +165,7 @@ def version() -> tuple[int, ...]:
     return tuple(part.value for part in parts)
 
 
-def with_mumps_defaults(options: Mapping[str, Any]) -> dict[str, Any]:
+def with_mumps_defaults(options: IpoptOptions) -> IpoptOptions:
     """`options` over `MUMPS_OPTIONS`. IPOPT refuses a pivot tolerance above the largest one."""
     defaults = dict(MUMPS_OPTIONS)
     if float(options.get("mumps_pivtolmax", 1)) < defaults.get("mumps_pivtol", 0):
@@ -173,12 +176,12 @@ def with_mumps_defaults(options: Mapping[str, Any]) -> dict[str, Any]:
 def solve(
     nlp: Nlp,
     point: Iterate,
-    bounds: tuple[np.ndarray, np.ndarray],
-    constraint_bounds: tuple[np.ndarray, np.ndarray],
-    options: Mapping[str, Any],
+    bounds: BoundArrays,
+    constraint_bounds: BoundArrays,
+    options: IpoptOptions,
     scaling: tuple[float, np.ndarray, np.ndarray] | None = None,
-    on_iteration: Callable[..., Any] | None = None,
-    tee: Any = False,
+    on_iteration: Callable[..., object] | None = None,
+    tee: Tee = False,
     halt: bool = False,
     running: RunningSolve | None = None,
 ) -> None:
@@ -226,9 +229,7 @@ def solve(
             ipopt.FreeIpoptProblem(problem)
 
 
-def _only_check(
-    nlp: Nlp, point: Iterate, x: np.ndarray, constraint_bounds: tuple[np.ndarray, np.ndarray]
-) -> None:
+def _only_check(nlp: Nlp, point: Iterate, x: np.ndarray, constraint_bounds: BoundArrays) -> None:
     """End as IPOPT does where equal bounds hold every variable."""
     point.x[:] = x
     with np.errstate(all="ignore"):
@@ -240,7 +241,7 @@ def _only_check(
     point.status = (0 if holds else 2) if np.isfinite([point.objective, *bodies]).all() else -13
 
 
-def _pointer(array: np.ndarray) -> Any:
+def _pointer(array: np.ndarray) -> ct._Pointer:
     return array.ctypes.data_as(_REALS)
 
 

@@ -1,18 +1,19 @@
 """Smooth functions that run in Python at many points at once, and their grey-box form."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxModel
-from pyomo.core.base.external import AMPLExternalFunction
+from pyomo.core.base.external import AMPLExternalFunction, ExternalFunction
 from pyomo.core.expr.numvalue import is_fixed
 from scipy.sparse import coo_matrix
 
-from greybox_bo.nlp.differences import Bounds, differentiate
+from greybox_bo.nlp.differences import Bounds, Point, differentiate
 from greybox_bo.nlp.expressions import interval
+from greybox_bo.nlp.types import Node
 
 UNBOUNDED = -math.inf, math.inf
 RELAXATION = 1e-8  # IPOPT's default for bound_relax_factor
@@ -80,7 +81,10 @@ class ExternalCall:
     """
 
     def __init__(
-        self, function: Any, template: Sequence[Any], bounds: Sequence[Bounds] | None = None
+        self,
+        function: ExternalFunction,
+        template: Sequence[object],
+        bounds: Sequence[Bounds] | None = None,
     ) -> None:
         self._function = function
         self._template = list(template)
@@ -105,7 +109,7 @@ class ExternalCall:
                 result[i] = self._derivative(point, order, probe) if order else value
         return results
 
-    def _within_domain(self, point: tuple[float, ...]) -> tuple[float, ...]:
+    def _within_domain(self, point: Point) -> Point:
         """IPOPT relaxes bounds a little. If the domain ends at one, go on from it in a line."""
         pairs = zip(point, self._bounds, strict=True)
         inside = tuple(min(max(x, low), high) if low < high else x for x, (low, high) in pairs)
@@ -113,9 +117,9 @@ class ExternalCall:
             return point
         return point if math.isfinite(self._probe(point, 0)) else inside
 
-    def _derivative(self, point: tuple[float, ...], order: int, probe: Any) -> Any:
+    def _derivative(self, point: Point, order: int, probe: Callable[..., Any]) -> np.ndarray:
         """From the highest derivative that the function supplies here."""
-        result: Any = np.nan
+        result = np.array(np.nan)
         for known in range(min(order, 2), -1, -1):
             if known == order:
                 found = self._supplied(point, known)
@@ -130,13 +134,13 @@ class ExternalCall:
                 break
         return result
 
-    def _probe(self, point: tuple[float, ...], order: int) -> Any:
+    def _probe(self, point: Point, order: int) -> Any:
         try:
             return self._supplied(point, order)
         except Exception:  # nobody asked for this point, so any refusal only marks the domain
             return np.nan
 
-    def _supplied(self, point: tuple[float, ...], order: int) -> Any:
+    def _supplied(self, point: Point, order: int) -> Any:
         arguments = list(self._template)
         for i, value in zip(self._free, point, strict=True):
             arguments[i] = value
@@ -158,7 +162,7 @@ class ExternalCall:
         ]
 
 
-def argument_bounds(call: Any) -> tuple[Bounds, ...]:
+def argument_bounds(call: Node) -> tuple[Bounds, ...]:
     """The range of each argument in a call of a Python function; (0, 0) for a constant one."""
     if isinstance(call._fcn, AMPLExternalFunction):  # it brings its derivatives
         return (UNBOUNDED,) * call.nargs()

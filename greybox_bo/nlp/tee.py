@@ -5,19 +5,21 @@ logger then prints, and under IDAES's `solver_log` that loop ends in a deadlock.
 """
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from logging import Logger
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 from pyomo.contrib.solver.common.config import TextIO_or_Logger
+
+Tee = bool | IO[str] | Logger | Sequence[IO[str] | Logger]
 
 
 class Relay:
     """IPOPT writes to `path`; `forward` sends on what is new."""
 
-    def __init__(self, source: IO[str], streams: list[Any]) -> None:
+    def __init__(self, source: IO[str], streams: list[IO[str]]) -> None:
         self.path, self._source, self._streams = source.name, source, streams
 
     def forward(self) -> None:
@@ -28,7 +30,7 @@ class Relay:
 
 
 @contextmanager
-def relay(tee: Any) -> Iterator[Relay | None]:
+def relay(tee: Tee) -> Iterator[Relay | None]:
     """`tee` is false, true for `sys.stdout`, or one or more streams and loggers."""
     if not tee:
         yield None

@@ -10,6 +10,7 @@ from greybox_bo.nlp.equations.structure import EquationBlock
 from greybox_bo.nlp.translation.batch import CHUNK
 from greybox_bo.nlp.translation.rows import RowSet
 from greybox_bo.nlp.translation.translate import Translator
+from greybox_bo.nlp.types import BoundArrays
 
 STALLED_TOLERANCE = 1e-6  # enough where rounding noise stops all progress
 RESOLUTION = 1e-15  # of an unknown whose solution is zero
@@ -49,9 +50,7 @@ WALKING = Effort(1e-9, (Attempt(25, True, False), Attempt(6, False, True)))
 TRACKING = Effort(1e-9, (Attempt(14, True, False), Attempt(6, False, True)))
 
 
-def kept_inside(
-    start: np.ndarray, move: np.ndarray, bounds: tuple[np.ndarray, np.ndarray]
-) -> np.ndarray:
+def kept_inside(start: np.ndarray, move: np.ndarray, bounds: BoundArrays) -> np.ndarray:
     """`move`, with each entry cut short of the bound that it would cross."""
     below, above = bounds[0] - start, bounds[1] - start
     least, most = np.where(below > 0, -np.inf, below), np.where(above < 0, np.inf, above)
@@ -62,13 +61,11 @@ class NewtonStage:
     """Arrays are (points, blocks, unknowns); each block at each point has its own step length."""
 
     def __init__(
-        self,
-        translator: Translator,
-        blocks: list[EquationBlock],
-        bounds: tuple[np.ndarray, np.ndarray],
+        self, translator: Translator, blocks: list[EquationBlock], bounds: BoundArrays
     ) -> None:
         rows = [row for block in blocks for row in block.rows]
         self._rows = RowSet(translator, rows)
+        self.entries = len(self._rows.jacobian_slots)
         self._unknowns = np.array([block.unknowns for block in blocks])
         self._bounds = bounds[0][self._unknowns], bounds[1][self._unknowns]
         self._bounded = bool(np.isfinite(self._bounds).any())
@@ -87,10 +84,6 @@ class NewtonStage:
             for i, slot in enumerate(row.variables)
             if slot in column
         )
-
-    @property
-    def entries(self) -> int:
-        return len(self._rows.jacobian_slots)
 
     def __call__(self, values: np.ndarray, effort: Effort) -> None:
         """Solve in place, within the bounds if that works. NaN marks a block without solution."""

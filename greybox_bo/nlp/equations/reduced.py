@@ -5,8 +5,6 @@ which a grey box is out of step with its inputs. Derivatives are exact, by the i
 theorem.
 """
 
-from typing import Any
-
 import numpy as np
 
 from greybox_bo.nlp.equations.newton import TRACKING
@@ -14,6 +12,7 @@ from greybox_bo.nlp.equations.sparse import SquarePattern
 from greybox_bo.nlp.equations.square import SquareSystem
 from greybox_bo.nlp.translation.compiled import CompiledModel, Row
 from greybox_bo.nlp.translation.rows import RowSet
+from greybox_bo.nlp.types import Slots
 from greybox_bo.nlp.warp import Warp
 
 # IPOPT knows no edge beyond which the equations have no solution, and would creep along it.
@@ -28,9 +27,9 @@ class ReducedModel:
         self,
         compiled: CompiledModel,
         system: SquareSystem,
-        free: np.ndarray,
+        free: Slots,
         limits: list[Row],
-        bounded: np.ndarray,
+        bounded: Slots,
     ) -> None:
         self.system, self.free, self._bounded = system, free, bounded
         equations = [row for block in system.blocks for row in block.rows]
@@ -120,7 +119,7 @@ class ReducedNlp:
         self.visited: list[tuple[np.ndarray, np.ndarray]] = []  # (values, all outputs)
         rows, columns = np.indices((len(outputs) - 1, len(moving))).reshape(2, -1)
         self.jacobian_pattern = rows, columns
-        self.hessian_pattern: Any = np.tril_indices(len(moving))
+        self.hessian_pattern = np.tril_indices(len(moving))
 
     @property
     def is_spent(self) -> bool:

@@ -1,14 +1,12 @@
 """LU factors of a sparse square matrix whose entries change while its pattern stays."""
 
-from typing import Any
-
 import numpy as np
 from scipy.sparse import csc_array
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 
 class Factors:
-    def __init__(self, lu: Any, columns: np.ndarray) -> None:
+    def __init__(self, lu: SuperLU, columns: np.ndarray) -> None:
         self._lu, self._columns = lu, columns  # column j of the matrix is `columns[j]` of `lu`
 
     def solve(self, right: np.ndarray) -> np.ndarray:

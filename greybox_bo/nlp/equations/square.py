@@ -13,6 +13,7 @@ from greybox_bo.nlp.translation.batch import BatchFunction
 from greybox_bo.nlp.translation.compiled import CompiledModel
 from greybox_bo.nlp.translation.rows import CallGroup, group_calls
 from greybox_bo.nlp.translation.translate import Translator
+from greybox_bo.nlp.types import BoundArrays
 
 SMALL_WORK = 100  # Jacobian entries, about a block of twenty equations
 
@@ -27,10 +28,7 @@ class SquareSystem:
     """
 
     def __init__(
-        self,
-        compiled: CompiledModel,
-        blocks: list[EquationBlock],
-        bounds: tuple[np.ndarray, np.ndarray],
+        self, compiled: CompiledModel, blocks: list[EquationBlock], bounds: BoundArrays
     ) -> None:
         translator = compiled.translator
         self.blocks = blocks
@@ -118,7 +116,7 @@ def _call_stage(group: CallGroup) -> Stage:
     return stage
 
 
-def starting_values(compiled: CompiledModel, bounds: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+def starting_values(compiled: CompiledModel, bounds: BoundArrays) -> np.ndarray:
     """The model's values by slot. A Var without one starts in the middle of its bounds, or at 1."""
     lower, upper = bounds
     with np.errstate(invalid="ignore"):

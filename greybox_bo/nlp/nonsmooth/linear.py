@@ -8,6 +8,7 @@ import numpy as np
 
 from greybox_bo.nlp.expressions import affine, bounds_of
 from greybox_bo.nlp.nonsmooth.program import Program, Region, contents
+from greybox_bo.nlp.types import Expression
 
 TIGHT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 GAP, RELATIVE_GAP = 1e-5, 1e-7  # of the scaled cost: a bound from the MILP is no more exact
@@ -38,7 +39,7 @@ class _Matrix:
         self.bounds.append((lower, upper))
         return len(self.bounds) - 1
 
-    def terms(self, expression: object) -> tuple[Terms, float]:
+    def terms(self, expression: Expression) -> tuple[Terms, float]:
         if (form := affine(expression)) is None:
             raise NotLinear
         scaled = [(*self.columns[key], c) for key, c in form[0].items()]

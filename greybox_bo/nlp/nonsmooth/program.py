@@ -1,8 +1,8 @@
 """A program whose kinks are taken apart into pieces, each smooth where its conditions hold."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import NamedTuple
 
 import pyomo.core.expr as pe
 import pyomo.environ as pyo
@@ -11,31 +11,32 @@ from pyomo.core.expr.numvalue import native_types
 from pyomo.core.expr.visitor import identify_variables
 
 from greybox_bo.nlp.expressions import Memo, fold, rebuild, substitution
+from greybox_bo.nlp.types import Expression, Node, Var
 
 
 class Condition(NamedTuple):
     """`left relation right`, where the relation is "<", "<=" or "=="."""
 
-    left: Any
+    left: Expression
     relation: str
-    right: Any
+    right: Expression
 
 
 class Piece(NamedTuple):
     conditions: tuple[Condition, ...]
-    value: Any
+    value: Expression
 
 
 class Kink(NamedTuple):
     """`output` is a Var that has the value of the piece whose conditions hold."""
 
-    output: Any
+    output: Var
     pieces: list[Piece]
 
 
 class Row(NamedTuple):
     lower: float
-    body: Any
+    body: Expression
     upper: float
 
 
@@ -43,16 +44,12 @@ Region = tuple[int, ...]  # a piece of each kink
 
 
 class Program(NamedTuple):
-    """Minimise `cost`. Each of the `variables` is scaled so that a change of 1 is not excessive.
+    """Minimise `cost`. The `variables` are scaled so that a change of 1 is moderate."""
 
-    Attributes:
-        kinks: each after those that it reads.
-    """
-
-    variables: list[Any]
-    cost: Any
+    variables: list[Var]
+    cost: Expression
     rows: list[Row]
-    kinks: list[Kink]
+    kinks: list[Kink]  # each after those that it reads
 
     def move_to(self, values: Iterable[float]) -> None:
         """Give the variables these values."""
@@ -61,7 +58,7 @@ class Program(NamedTuple):
 
     def within(self, region: Region) -> tuple["Program", list[Condition]]:
         """The smooth program with these pieces in the place of the kinks, and their conditions."""
-        values: list[tuple[Any, Any]] = []
+        values: list[tuple[Var, Expression]] = []
         conditions = []
         for kink, number in zip(self.kinks, region, strict=True):
             inline, piece = substitution(values), kink.pieces[number]
@@ -86,16 +83,16 @@ def _violation(condition: Condition) -> float:
     return abs(gap) if condition.relation == "==" else gap
 
 
-def is_number(expression: Any) -> bool:
+def is_number(expression: Expression) -> bool:
     return type(expression) in native_types
 
 
-def value_of(expression: Any) -> float:
+def value_of(expression: Expression) -> float:
     """NaN where it has none."""
     return _guarded(pyo.value, expression, False)
 
 
-def _guarded(function: Callable[..., Any], *arguments: Any) -> float:
+def _guarded(function: Callable[..., float], *arguments: object) -> float:
     try:
         return float(function(*arguments))
     except (ArithmeticError, ValueError, TypeError):  # the last: None, or a complex number
@@ -114,34 +111,31 @@ class Unfolding:
 
     `leaf` gives a number or an expression for each Var and Param. The kinks are `abs`, `Expr_if`,
     and Pyomo's nodes for a maximum and a minimum.
-
-    Attributes:
-        has_staircase: whether a `floor` or a `ceil` was met, whose pieces are not listed.
     """
 
-    def __init__(self, leaf: Callable[[Any], Any]) -> None:
+    def __init__(self, leaf: Callable[[Node], Expression]) -> None:
         self._leaf = leaf
         self._memo: Memo = {}
         self._kinks: dict[int, Kink] = {}  # by the id of the output
-        self.has_staircase = False
+        self.has_staircase = False  # a `floor` or a `ceil` was met, whose pieces are not listed
 
-    def __call__(self, expression: Any) -> Any:
+    def __call__(self, expression: Expression) -> Expression:
         return fold(expression, self._leaf, self._combine, self._memo)
 
-    def define(self, variable: Any, value: Any) -> None:
+    def define(self, variable: Node, value: Expression) -> None:
         """From now on, this stands for that leaf."""
         self._memo[id(variable)] = variable, value
 
-    def kinks_in(self, expressions: Iterable[Any]) -> list[Kink]:
+    def kinks_in(self, expressions: Iterable[Expression]) -> list[Kink]:
         """Those that these copies depend on, each after the ones that it reads."""
         reached = self._reached(expressions)
         return [kink for key, kink in self._kinks.items() if key in reached]
 
-    def free_in(self, expressions: Iterable[Any]) -> set[int]:
+    def free_in(self, expressions: Iterable[Expression]) -> set[int]:
         """The ids of the Vars that these copies depend on, apart from the kinks' outputs."""
         return self._reached(expressions) - self._kinks.keys()
 
-    def _reached(self, expressions: Iterable[Any]) -> set[int]:
+    def _reached(self, expressions: Iterable[Expression]) -> set[int]:
         seen: set[int] = set()
         stack = list(expressions)
         while stack:
@@ -151,7 +145,7 @@ class Unfolding:
                 seen.add(id(variable))
         return seen
 
-    def _combine(self, node: Any, args: list[Any]) -> Any:
+    def _combine(self, node: Node, args: list[Expression]) -> Expression | _Test:
         if node.is_named_expression_type():
             return args[0]
         if all(map(is_number, args)):
@@ -181,7 +175,9 @@ class Unfolding:
             return 0.0 if is_zero else args[0] * args[1]
         return rebuild(node, args)
 
-    def _either(self, test: Any, then: Any, otherwise: Any) -> Any:
+    def _either(
+        self, test: Expression | _Test, then: Expression, otherwise: Expression
+    ) -> Expression:
         if is_number(test):
             return then if test else otherwise
         if not isinstance(test, _Test):  # any number but zero is true
@@ -204,30 +200,30 @@ class Unfolding:
         return output
 
 
-def contents(kink: Kink) -> list[Any]:
+def contents(kink: Kink) -> list[Expression]:
     """Every expression in it."""
     sides = [side for piece in kink.pieces for c in piece.conditions for side in (c.left, c.right)]
     return sides + [piece.value for piece in kink.pieces]
 
 
-def _ordered(terms: list[Any], strict: Sequence[bool]) -> _Test:
+def _ordered(terms: list[Expression], strict: Sequence[bool]) -> _Test:
     """That each term is below the next."""
     steps = list(zip(terms, strict, terms[1:], strict=False))
     holds = tuple(Condition(a, "<" if is_strict else "<=", b) for a, is_strict, b in steps)
     return _Test([holds], [(Condition(b, "<=" if s else "<", a),) for a, s, b in steps])
 
 
-def _equal(a: Any, b: Any) -> _Test:
+def _equal(a: Expression, b: Expression) -> _Test:
     return _Test([(Condition(a, "==", b),)], [(Condition(a, "<", b),), (Condition(b, "<", a),)])
 
 
 def _merged(conditions: tuple[Condition, ...]) -> tuple[Condition, ...]:
     """With a == b for a <= b and b <= a."""
 
-    def key(side: Any) -> Any:
+    def key(side: Expression) -> Hashable:
         return side if is_number(side) else ("expression", id(side))
 
-    merged: dict[tuple[Any, str, Any], Condition] = {}
+    merged: dict[tuple[Hashable, str, Hashable], Condition] = {}
     for left, relation, right in conditions:
         reverse = key(right), "<=", key(left)
         if relation == "<=" and reverse in merged:

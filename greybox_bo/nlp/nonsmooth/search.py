@@ -6,13 +6,12 @@ A linear program is solved exactly. A nonlinear one has each region solved from 
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any
 
 from pyomo.core.expr.visitor import identify_variables
 
 from greybox_bo.nlp.nonsmooth import linear, smooth
 from greybox_bo.nlp.nonsmooth.program import Condition, Program, Region, Row, value_of
-from greybox_bo.nlp.types import Var
+from greybox_bo.nlp.types import Expression, Var
 
 MOST_TRIED = 64  # regions
 # Distances from the edges of a region, relative to the size of what is compared.
@@ -136,10 +135,11 @@ def _size(condition: Condition) -> float:
     return smooth.scale_of(condition.left - condition.right)
 
 
-def _terms(body: Any) -> float:
+def _terms(body: Expression) -> float:
     """About how large its terms are; 0 if its variables are all zero."""
-    variables = identify_variables(body)
-    return smooth.scale_of(body) * max((abs(v.value) for v in variables), default=0.0)
+    return smooth.scale_of(body) * max(
+        (abs(v.value) for v in identify_variables(body)), default=0.0
+    )
 
 
 def _row(condition: Condition) -> Row:

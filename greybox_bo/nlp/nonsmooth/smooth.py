@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
@@ -12,6 +11,7 @@ from pyomo.core.expr.visitor import identify_variables
 from greybox_bo.nlp.expressions import affine, bounds_of
 from greybox_bo.nlp.nonsmooth.program import Program, Row, is_number, value_of
 from greybox_bo.nlp.solver.greybox_ipopt import GreyboxIpopt
+from greybox_bo.nlp.types import Expression
 
 OPTIONS = {
     "max_iter": 300,
@@ -30,7 +30,7 @@ NO_WIDTH = 1e-10  # a range that is this narrow, once scaled, is an equation
 Box = dict[int, tuple[float, float]]  # by the id of a Var
 
 
-def scale_of(expression: Any) -> float:
+def scale_of(expression: Expression) -> float:
     """The most that it changes if one variable moves by 1 from its value."""
     changes, here = [0.0], value_of(expression)
     for variable in identify_variables(expression):

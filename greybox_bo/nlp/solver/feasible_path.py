@@ -4,8 +4,6 @@ In full space IPOPT may trade large violations for a lower objective, and at a k
 back. On the feasible path it cannot leave the equations.
 """
 
-from typing import Any
-
 import numpy as np
 import pyomo.environ as pyo
 
@@ -14,7 +12,9 @@ from greybox_bo.nlp.equations.reduced import ReducedModel, ReducedNlp
 from greybox_bo.nlp.equations.square import SquareSystem
 from greybox_bo.nlp.equations.structure import solve_order
 from greybox_bo.nlp.solver.full_space import FullSpaceNlp
+from greybox_bo.nlp.tee import Tee
 from greybox_bo.nlp.translation.compiled import Row, row_bounds
+from greybox_bo.nlp.types import Block, Constraint, IpoptOptions, Var
 from greybox_bo.nlp.warp import Warp
 
 SUFFIX = "degrees_of_freedom"  # holds these Vars, and the equations that determine all others
@@ -31,19 +31,19 @@ OPTIONS = {
 }
 
 
-def mark(block: Any, variables: list[Any], equations: list[Any]) -> None:
+def mark(block: Block, variables: list[Var], equations: list[Constraint]) -> None:
     suffix = pyo.Suffix(direction=pyo.Suffix.LOCAL)
     block.add_component(SUFFIX, suffix)
     suffix.update((component, 1) for component in variables + equations)
 
 
-def marked(model: Any) -> set[int]:
+def marked(model: Block) -> set[int]:
     suffixes = (s for s in model.component_objects(pyo.Suffix, True) if s.local_name == SUFFIX)
     return {id(component) for suffix in suffixes for component in suffix}
 
 
 def solve(
-    nlp: FullSpaceNlp, start: np.ndarray, options: dict[str, Any], tee: Any
+    nlp: FullSpaceNlp, start: np.ndarray, options: IpoptOptions, tee: Tee
 ) -> ipopt.Iterate | None:
     """The solution in the terms of `nlp`, from values by slot; None if there is no such path."""
     compiled, marks = nlp.compiled, marked(nlp.compiled.block)

@@ -1,12 +1,12 @@
 """Anyone's `ExternalGreyBoxModel`, as rows of an NLP."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy.sparse import coo_matrix
 
 from greybox_bo.errors import UnsupportedModelError
+from greybox_bo.nlp.types import GreyBox
 
 
 class _Pattern:
@@ -14,7 +14,7 @@ class _Pattern:
 
     DENSE_UP_TO = 2500  # entries
 
-    def __init__(self, what: str, shape: tuple[int, int], first: Callable[[], Any]) -> None:
+    def __init__(self, what: str, shape: tuple[int, int], first: Callable[[], coo_matrix]) -> None:
         self._what, self._width = what, shape[1]
         if shape[0] * shape[1] <= self.DENSE_UP_TO:
             self._keys = np.arange(shape[0] * shape[1])
@@ -22,7 +22,7 @@ class _Pattern:
             self._keys = np.unique(self._places(coo_matrix(first())))
         self.rows, self.columns = np.divmod(self._keys, self._width)
 
-    def entries(self, matrix: Any) -> np.ndarray:
+    def entries(self, matrix: coo_matrix | np.ndarray) -> np.ndarray:
         matrix = coo_matrix(matrix)
         places = self._places(matrix)
         if not np.isin(places, self._keys).all():
@@ -42,7 +42,7 @@ class ForeignBox:
     The order and the signs are those of Pyomo's stock route, so the duals agree with it.
     """
 
-    def __init__(self, block: Any, inputs: list[int], outputs: list[int], values: np.ndarray):
+    def __init__(self, block: GreyBox, inputs: list[int], outputs: list[int], values: np.ndarray):
         self.block = block
         self.model = model = block.get_external_model()
         self.inputs, self._outputs = np.array(inputs), np.array(outputs, dtype=int)
@@ -104,12 +104,10 @@ class ForeignBox:
 
     def scaling_factors(self) -> np.ndarray:
         factors = np.ones(len(self.names))
-        for part, given in (
-            (factors[: self._equalities], self.model.get_equality_constraint_scaling_factors()),
-            (factors[self._equalities :], self.model.get_output_constraint_scaling_factors()),
-        ):
-            if given is not None:
-                part[:] = given
+        if (given := self.model.get_equality_constraint_scaling_factors()) is not None:
+            factors[: self._equalities] = given
+        if (given := self.model.get_output_constraint_scaling_factors()) is not None:
+            factors[self._equalities :] = given
         return factors
 
     def _whole_hessian(self, factor: float, multipliers: np.ndarray) -> coo_matrix:

@@ -1,15 +1,15 @@
 """A compiled model as an NLP in all of its free variables."""
 
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
 from greybox_bo.errors import UnsupportedModelError
 from greybox_bo.nlp.solver.foreign import ForeignBox
-from greybox_bo.nlp.translation.compiled import CompiledModel, row_bounds
+from greybox_bo.nlp.translation.compiled import CompiledModel, RowSource, row_bounds
 from greybox_bo.nlp.translation.rows import RowSet
+from greybox_bo.nlp.types import Component, Constraint, Slots, Var
 
 
 class FullSpaceNlp:
@@ -68,14 +68,14 @@ class FullSpaceNlp:
         self._x = np.array([np.nan])  # equal to no point
         self.move_to(self.values[self.free])
 
-    def broken_constant(self, tolerance: float) -> Any:
+    def broken_constant(self, tolerance: float) -> Constraint | None:
         """A constraint without free variables that does not hold, if there is one."""
         bodies = self._constants.residuals(self.values[None])[0]
         lower, upper = row_bounds(self.constant_rows)
         broken = np.flatnonzero(~((bodies >= lower - tolerance) & (bodies <= upper + tolerance)))
         return self.constant_rows[broken[0]].source if len(broken) else None
 
-    def natural_scaling(self) -> list[tuple[Any, float]]:
+    def natural_scaling(self) -> list[tuple[Component, float]]:
         """(component, factor) pairs that bring values and slopes at the present point near 1."""
         widths = self.bounds[1] - self.bounds[0]
         sizes = np.where(np.isfinite(widths) & (widths > 0), widths, np.fmax(np.abs(self._x), 1.0))
@@ -85,24 +85,24 @@ class FullSpaceNlp:
             np.maximum.at(steepest, rows, np.abs(self.jacobian(self._x)) * sizes[columns])
         components = self.variable_sources()
         components += [*self.constraint_sources(), self.compiled.objective.source]
-        scales = [*sizes, *steepest, max(abs(self.evaluate_objective()), 1.0)]
+        scales = [*sizes, *steepest, max(abs(self.objective(self._x)), 1.0)]
         return [
             (component, float(1 / scale))
             for component, scale in zip(components, scales, strict=True)
             if hasattr(component, "ctype") and 0 < scale < np.inf
         ]
 
-    def variable_sources(self) -> list[Any]:
+    def variable_sources(self) -> list[Var | None]:
         """By column: a Var, or None for a helper."""
         return [self.compiled.variables.get(slot) for slot in self.free.tolist()]
 
-    def constraint_sources(self) -> list[Any]:
+    def constraint_sources(self) -> list[RowSource]:
         """By row: a Constraint, (grey-box block, name), or None for a helper's definition."""
         boxed = [(box.block, name) for box in self.boxes for name in box.names]
         return [row.source for row in self.rows] + boxed
 
     @staticmethod
-    def name_of(source: Any) -> str:
+    def name_of(source: RowSource) -> str:
         """Of one of the `constraint_sources`. A grey box's rows are named as by PyNumero."""
         if not isinstance(source, tuple):
             return "(a helper's definition)" if source is None else source.name
@@ -120,7 +120,7 @@ class FullSpaceNlp:
         sources = [self.compiled.objective.source, *self.constraint_sources()]
         rows = np.append(np.zeros(len(self.free), dtype=int), 1 + self.jacobian_pattern[0])
         with np.errstate(all="ignore"), suppress(ArithmeticError):  # a grey box may raise one
-            values = np.append(self.evaluate_objective(), self.evaluate_constraints())
+            values = np.append(self.objective(self._x), self.constraints(self._x))
             what, culprits = "", np.flatnonzero(~np.isfinite(values))
             if not len(culprits):
                 slopes = np.append(self.gradient(self._x), self.jacobian(self._x))
@@ -168,16 +168,10 @@ class FullSpaceNlp:
     def get_primals(self) -> np.ndarray:
         return self._x.copy()
 
-    def evaluate_objective(self) -> float:
-        return self.objective(self._x)
-
-    def evaluate_constraints(self) -> np.ndarray:
-        return self.constraints(self._x)
-
     def _lay_out_patterns(self) -> None:
         rows = [self._set.jacobian_rows - 1]
         rows += [self._starts[i] + box.jacobian_rows for i, box in enumerate(self.boxes)]
-        parts: list[Any] = [self._set, *self.boxes]
+        parts: list[RowSet | ForeignBox] = [self._set, *self.boxes]
         row = np.concatenate(rows)
         column = self.columns[np.concatenate([part.jacobian_slots for part in parts])]
         self._in_jacobian = (row >= 0) & (column >= 0)
@@ -207,7 +201,7 @@ class FullSpaceNlp:
         return self._known["entries"]
 
 
-def _free_slots(compiled: CompiledModel) -> np.ndarray:
+def _free_slots(compiled: CompiledModel) -> Slots:
     """In the order of their declaration or, as PyNumero has it with a grey box, of their names."""
     slots, sources = np.flatnonzero(compiled.translator.is_free), compiled.translator.sources
     if compiled.foreign_boxes:
@@ -219,7 +213,7 @@ def _free_slots(compiled: CompiledModel) -> np.ndarray:
     return slots[np.argsort([place.get(id(sources[s]), len(place)) for s in slots], kind="stable")]
 
 
-def _by_name(compiled: CompiledModel, slots: np.ndarray) -> np.ndarray:
+def _by_name(compiled: CompiledModel, slots: Slots) -> Slots:
     return slots[np.argsort([str(compiled.translator.sources[slot]) for slot in slots])]
 
 

@@ -13,7 +13,7 @@ from pyomo.common.enums import SolverAPIVersion
 from pyomo.contrib.pynumero.exceptions import PyNumeroEvaluationError
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError
 from pyomo.core.base.block import BlockData
-from pyomo.opt import SolverStatus
+from pyomo.opt import SolverResults, SolverStatus
 
 from greybox_bo.errors import SolverError, UnsupportedModelError
 from greybox_bo.nlp import ipopt
@@ -31,6 +31,7 @@ from greybox_bo.nlp.solver.settings import (
 )
 from greybox_bo.nlp.solver.singular import regular_start
 from greybox_bo.nlp.translation.compiled import CompiledModel
+from greybox_bo.nlp.types import Block, IpoptOptions
 
 logger = logging.getLogger(__name__)
 
@@ -66,12 +67,12 @@ class GreyboxIpopt:
         return self.config.options
 
     @options.setter
-    def options(self, options: Mapping[str, Any] | None) -> None:
+    def options(self, options: Mapping[str, object] | None) -> None:
         given = as_options(options)
         self.options.reset()
         self.options.update(given)
 
-    def set_options(self, options: Mapping[str, Any] | str) -> None:
+    def set_options(self, options: Mapping[str, object] | str) -> None:
         """Add to IPOPT's options for every solve.
 
         Args:
@@ -163,10 +164,12 @@ class GreyboxIpopt:
     def __exit__(self, *exception: object) -> None:
         self._nlp = None
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_nlp": None}  # a copy translates its model again
 
-    def solve(self, model: Any, **settings: Any) -> Any:
+    def solve(
+        self, model: Block, **settings: Any
+    ) -> SolverResults | tuple[SolverResults, PyNumeroNlp]:
         """Solve a Pyomo block, starting from its values.
 
         Args:
@@ -200,9 +203,9 @@ class GreyboxIpopt:
         if (broken := nlp.broken_constant(CONSTRAINT_TOLERANCE)) is not None:
             detail = f"'{broken}' has no free variable and does not hold"
         if detail or not len(nlp.free):
-            holds = np.all(np.abs(nlp.evaluate_constraints()) <= CONSTRAINT_TOLERANCE)
+            holds = np.all(np.abs(nlp.constraints(point.x)) <= CONSTRAINT_TOLERANCE)
             point.status = 0 if holds and not detail else INFEASIBLE
-            point.objective = nlp.evaluate_objective()
+            point.objective = nlp.objective(point.x)
         else:
             point = self._optimise(nlp, view, point, options, config)
             if point.status in ipopt.SOLVED and not nlp.is_defined_at(point.x):
@@ -230,7 +233,7 @@ class GreyboxIpopt:
         nlp: FullSpaceNlp,
         view: PyNumeroNlp,
         point: ipopt.Iterate,
-        options: dict[str, Any],
+        options: IpoptOptions,
         config: Settings,
     ) -> ipopt.Iterate:
         options, factors = self._tuned(nlp, options, writer_flag(config, "scale_model"))
@@ -250,8 +253,8 @@ class GreyboxIpopt:
         return feasible_path.solve(nlp, start, options, config.tee) or point
 
     def _tuned(
-        self, nlp: FullSpaceNlp, options: dict[str, Any], scale_model: bool
-    ) -> tuple[dict[str, Any], scaling.Factors | None]:
+        self, nlp: FullSpaceNlp, options: IpoptOptions, scale_model: bool
+    ) -> tuple[IpoptOptions, scaling.Factors | None]:
         """The options and the scaling factors with which IPOPT runs on this model."""
         method = options.get("nlp_scaling_method", "gradient-based")
         if method != "user-scaling" and not scale_model:
@@ -262,7 +265,7 @@ class GreyboxIpopt:
             factors = scaling.with_gradients_capped(nlp, factors, options)
         return options | {"nlp_scaling_method": "user-scaling"}, factors
 
-    def _translated(self, model: Any) -> FullSpaceNlp:
+    def _translated(self, model: Block) -> FullSpaceNlp:
         if not isinstance(model, BlockData) or not model.is_constructed():
             kind = f"{type(model).__module__}.{type(model).__name__}"
             raise UnsupportedModelError(
@@ -297,7 +300,7 @@ def _run(
     nlp: FullSpaceNlp,
     view: PyNumeroNlp,
     point: ipopt.Iterate,
-    options: dict[str, Any],
+    options: IpoptOptions,
     factors: scaling.Factors | None,
     config: Settings,
     prepare: bool = True,

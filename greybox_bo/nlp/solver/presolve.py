@@ -10,11 +10,10 @@ import casadi as ca
 import numpy as np
 
 from greybox_bo.nlp import ipopt
+from greybox_bo.nlp.maps import RELAXATION
 from greybox_bo.nlp.solver.full_space import FullSpaceNlp
 from greybox_bo.nlp.translation.compiled import Row
 from greybox_bo.nlp.translation.rows import RowSet
-
-BOUND_TOLERANCE = 1e-8  # IPOPT's default for bound_relax_factor
 
 
 class PresolvedNlp:
@@ -87,7 +86,7 @@ def _determined(nlp: FullSpaceNlp) -> list[tuple[int, int, float]]:
         [(column, slope)] = unknowns[i].items()
         exact = 0.0 - constants[i] / slope
         value = float(np.clip(exact, nlp.bounds[0][column], nlp.bounds[1][column]))
-        if abs(value - exact) * max(abs(slope), 1.0) <= BOUND_TOLERANCE:
+        if abs(value - exact) * max(abs(slope), 1.0) <= RELAXATION:
             found.append((linear[i], column, value))
             for j in readers[column]:
                 constants[j] += unknowns[j].pop(column) * value

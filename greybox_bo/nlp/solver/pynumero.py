@@ -1,8 +1,8 @@
 """What scripts for cyipopt are handed: the problem as a PyNumero NLP, and the callback's call."""
 
 import inspect
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 import pyomo.environ as pyo
@@ -13,14 +13,18 @@ from scipy.sparse import coo_matrix
 from greybox_bo.nlp import ipopt
 from greybox_bo.nlp.solver import results, scaling
 from greybox_bo.nlp.solver.full_space import FullSpaceNlp
+from greybox_bo.nlp.translation.compiled import RowSource
+from greybox_bo.nlp.types import Block, Component, Objective, Var
 
 Array = np.ndarray
 PROGRESS_ARGUMENTS = 11  # what IPOPT itself tells a callback
+_Item = TypeVar("_Item")
+_Values = TypeVar("_Values", float, Array)
 
 
 def as_ipopt_callback(
-    callback: Callable[..., Any], nlp: "PyNumeroNlp", running: ipopt.RunningSolve
-) -> Callable[..., Any]:
+    callback: Callable[..., object], nlp: "PyNumeroNlp", running: ipopt.RunningSolve
+) -> Callable[..., object]:
     """cyipopt's callback takes the NLP first and, if it has room, the running solve second."""
     parameters = inspect.signature(callback).parameters.values()
     kinds = [parameter.kind for parameter in parameters]
@@ -35,7 +39,7 @@ def as_ipopt_callback(
             "IPOPT's 11), 13 (the running solve comes second), or *args."
         ) from None
 
-    def call(*progress: Any) -> Any:
+    def call(*progress: float) -> object:
         if iterate := running.get_current_iterate():
             nlp.set_duals(iterate["mult_g"])
         return callback(*first, *progress)
@@ -105,34 +109,34 @@ class PyNumeroNlp(ExtendedNLP):
 
     # Pyomo's components
 
-    def pyomo_model(self) -> Any:
+    def pyomo_model(self) -> Block:
         return self._nlp.compiled.block
 
-    def get_pyomo_objective(self) -> Any:
+    def get_pyomo_objective(self) -> Objective | None:
         return self._nlp.compiled.objective.source
 
-    def get_pyomo_variables(self) -> list[Any]:
+    def get_pyomo_variables(self) -> list[Var | None]:
         return self._nlp.variable_sources()
 
-    def get_pyomo_constraints(self) -> list[Any]:
+    def get_pyomo_constraints(self) -> list[RowSource]:
         return self._nlp.constraint_sources()
 
-    def get_pyomo_equality_constraints(self) -> list[Any]:
+    def get_pyomo_equality_constraints(self) -> list[RowSource]:
         return _some(self.get_pyomo_constraints(), self._eq)
 
-    def get_pyomo_inequality_constraints(self) -> list[Any]:
+    def get_pyomo_inequality_constraints(self) -> list[RowSource]:
         return _some(self.get_pyomo_constraints(), self._ineq)
 
-    def get_primal_indices(self, pyomo_variables: Iterable[Any]) -> list[int]:
+    def get_primal_indices(self, pyomo_variables: Iterable[Component]) -> list[int]:
         return _positions(pyomo_variables, self.get_pyomo_variables())
 
-    def get_constraint_indices(self, pyomo_constraints: Iterable[Any]) -> list[int]:
+    def get_constraint_indices(self, pyomo_constraints: Iterable[Component]) -> list[int]:
         return _positions(pyomo_constraints, self.get_pyomo_constraints())
 
-    def get_equality_constraint_indices(self, constraints: Iterable[Any]) -> list[int]:
+    def get_equality_constraint_indices(self, constraints: Iterable[Component]) -> list[int]:
         return _positions(constraints, self.get_pyomo_equality_constraints())
 
-    def get_inequality_constraint_indices(self, constraints: Iterable[Any]) -> list[int]:
+    def get_inequality_constraint_indices(self, constraints: Iterable[Component]) -> list[int]:
         return _positions(constraints, self.get_pyomo_inequality_constraints())
 
     def load_state_into_pyomo(self, bound_multipliers: tuple[Array, Array] | None = None) -> None:
@@ -178,13 +182,13 @@ class PyNumeroNlp(ExtendedNLP):
         return self._start_duals[self._ineq]
 
     def get_obj_scaling(self) -> float | None:
-        return self._scaling("objective")
+        return factors.objective if (factors := self._scaling()) else None
 
     def get_primals_scaling(self) -> Array | None:
-        return self._scaling("variables")
+        return factors.variables if (factors := self._scaling()) else None
 
     def get_constraints_scaling(self) -> Array | None:
-        return self._scaling("constraints")
+        return factors.constraints if (factors := self._scaling()) else None
 
     def get_eq_constraints_scaling(self) -> Array | None:
         factors = self.get_constraints_scaling()
@@ -265,31 +269,31 @@ class PyNumeroNlp(ExtendedNLP):
         hessian.sum_duplicates()
         return _into(out, hessian)
 
-    def extract_subvector_grad_objective(self, pyomo_variables: Iterable[Any]) -> Array:
+    def extract_subvector_grad_objective(self, pyomo_variables: Iterable[Component]) -> Array:
         return self.evaluate_grad_objective()[self.get_primal_indices(pyomo_variables)]
 
-    def extract_subvector_constraints(self, pyomo_constraints: Iterable[Any]) -> Array:
+    def extract_subvector_constraints(self, pyomo_constraints: Iterable[Component]) -> Array:
         return self.evaluate_constraints()[self.get_constraint_indices(pyomo_constraints)]
 
     def extract_submatrix_jacobian(
-        self, pyomo_variables: Iterable[Any], pyomo_constraints: Iterable[Any]
+        self, pyomo_variables: Iterable[Component], pyomo_constraints: Iterable[Component]
     ) -> coo_matrix:
         rows = self.evaluate_jacobian().tocsr()[self.get_constraint_indices(pyomo_constraints)]
         return rows[:, self.get_primal_indices(pyomo_variables)].tocoo()
 
     def extract_submatrix_hessian_lag(
-        self, pyomo_variables_rows: Iterable[Any], pyomo_variables_cols: Iterable[Any]
+        self, pyomo_variables_rows: Iterable[Component], pyomo_variables_cols: Iterable[Component]
     ) -> coo_matrix:
         rows = self.evaluate_hessian_lag().tocsr()[self.get_primal_indices(pyomo_variables_rows)]
         return rows[:, self.get_primal_indices(pyomo_variables_cols)].tocoo()
 
-    def _scaling(self, kind: str) -> Any:
+    def _scaling(self) -> scaling.Factors | None:
         suffixes = self.pyomo_model().component_objects(pyo.Suffix, active=True)
         factors = scaling.from_suffixes(self._nlp)
         given = any(suffix.local_name == "scaling_factor" for suffix in suffixes)
-        return getattr(factors, kind) if given or (factors.constraints != 1).any() else None
+        return factors if given or (factors.constraints != 1).any() else None
 
-    def _defined(self, function: Callable[[Array], Any]) -> Any:
+    def _defined(self, function: Callable[[Array], _Values]) -> _Values:
         with np.errstate(all="ignore"):
             values = function(self.get_primals())
         if not np.isfinite(values).all():
@@ -303,11 +307,11 @@ class PyNumeroNlp(ExtendedNLP):
         return coo_matrix((entries[kept], places), shape=(len(chosen), self.n_primals()))
 
 
-def _some(items: list[Any], indices: Array) -> list[Any]:
+def _some(items: list[_Item], indices: Array) -> list[_Item]:
     return [items[i] for i in indices]
 
 
-def _positions(components: Iterable[Any], among: list[Any]) -> list[int]:
+def _positions(components: Iterable[Component], among: Sequence[object]) -> list[int]:
     """An indexed component stands for all of its members."""
     position = {id(component): i for i, component in enumerate(among)}
     members = [m for c in components for m in (c.values() if c.is_indexed() else [c])]
@@ -320,8 +324,5 @@ def _positions(components: Iterable[Any], among: list[Any]) -> list[int]:
 def _into(out: Any, found: Any) -> Any:
     if out is None:
         return found
-    if isinstance(found, coo_matrix):
-        np.copyto(out.data, found.data)
-    else:
-        np.copyto(out, found)
+    np.copyto(*((out.data, found.data) if isinstance(found, coo_matrix) else (out, found)))
     return out

@@ -12,6 +12,8 @@ from pyomo.opt import TerminationCondition as Ending
 
 from greybox_bo.nlp import ipopt
 from greybox_bo.nlp.solver.full_space import FullSpaceNlp
+from greybox_bo.nlp.translation.compiled import RowSource
+from greybox_bo.nlp.types import Var
 
 MULTIPLIER_SUFFIXES = ("dual", "rc", "ipopt_zL_in", "ipopt_zU_in", "ipopt_zL_out", "ipopt_zU_out")
 # By IPOPT's status: Pyomo's word, the number that the executable reports, and a message.
@@ -34,6 +36,10 @@ _ENDINGS = {
 }
 _OTHER_ENDING = (Ending.internalSolverError, 502, "Internal error in IPOPT")
 
+_Owner = Var | RowSource  # of a multiplier
+# A suffix's name, its components, IPOPT's multipliers, and the sign that makes them AMPL's.
+_Multipliers = tuple[str, list[_Owner], np.ndarray, float]
+
 
 class BoxDuals(dict[str, float]):
     """A grey box's duals by cyipopt's names. The bare name of an output or equation works too."""
@@ -47,7 +53,7 @@ class BoxDuals(dict[str, float]):
     def __contains__(self, name: object) -> bool:
         return super().__contains__(name) or name in self.full_names
 
-    def get(self, name: str, default: Any = None) -> Any:
+    def get(self, name: str, default: object = None) -> Any:
         return self[name] if name in self else default  # noqa: SIM401 (this is `get`)
 
 
@@ -121,8 +127,7 @@ def _values(nlp: FullSpaceNlp, point: ipopt.Iterate) -> np.ndarray:
     return values
 
 
-def _multipliers(nlp: FullSpaceNlp, point: ipopt.Iterate, way: str) -> list[tuple[Any, ...]]:
-    """(suffix name, components, IPOPT's multipliers, the sign that makes them AMPL's)."""
+def _multipliers(nlp: FullSpaceNlp, point: ipopt.Iterate, way: str) -> list[_Multipliers]:
     variables = nlp.variable_sources()
     return [
         ("dual", nlp.constraint_sources(), point.multipliers, -nlp.sign),
@@ -131,7 +136,7 @@ def _multipliers(nlp: FullSpaceNlp, point: ipopt.Iterate, way: str) -> list[tupl
     ]
 
 
-def _duals(nlp: FullSpaceNlp, point: ipopt.Iterate) -> list[tuple[str, list[Any], list[float]]]:
+def _duals(nlp: FullSpaceNlp, point: ipopt.Iterate) -> list[tuple[str, list[_Owner], list[float]]]:
     """(suffix name, components, values) for each suffix that a solve can fill."""
     costs = point.lower_multipliers - point.upper_multipliers
     kinds = [*_multipliers(nlp, point, "out"), ("rc", nlp.variable_sources(), costs, nlp.sign)]

@@ -5,14 +5,12 @@ tolerance IPOPT succeeds only if the rounding errors happen to cancel, and other
 the solution.
 """
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 
 from greybox_bo.nlp import ipopt
 from greybox_bo.nlp.solver.full_space import FullSpaceNlp
 from greybox_bo.nlp.solver.scaling import Factors
+from greybox_bo.nlp.types import IpoptOptions
 
 GAVE_UP = (2, 3, -2)  # "locally infeasible", a tiny step, a failed restoration
 ROUNDING = 4 * np.finfo(float).eps  # relative to the sum of an equation's terms
@@ -21,7 +19,7 @@ LARGEST_RESIDUAL = 1e-2  # IPOPT's `acceptable_constr_viol_tol`
 
 
 def is_solved(
-    nlp: FullSpaceNlp, point: ipopt.Iterate, options: Mapping[str, Any], factors: Factors | None
+    nlp: FullSpaceNlp, point: ipopt.Iterate, options: IpoptOptions, factors: Factors | None
 ) -> bool:
     """Whether IPOPT gave up on a square system whose residuals are all rounding or in tolerance."""
     lower, upper = nlp.constraint_bounds

@@ -1,13 +1,14 @@
 """Scaling factors for IPOPT: the model's own, and those that its derivatives suggest."""
 
-from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from pyomo.core.base.suffix import SuffixFinder
 
 from greybox_bo.nlp.solver.full_space import FullSpaceNlp
+from greybox_bo.nlp.translation.compiled import RowSource
+from greybox_bo.nlp.types import IpoptOptions, Var
 
 LARGEST_GRADIENT = 100.0  # IPOPT's default for nlp_scaling_max_gradient
 SMALLEST_SHRINK = 1e-8  # and for nlp_scaling_min_value
@@ -23,7 +24,7 @@ def from_suffixes(nlp: FullSpaceNlp, missing: float = 1.0) -> Factors:
     """From the `scaling_factor` suffixes. A component that has no factor gets `missing`."""
     finder = SuffixFinder("scaling_factor")
 
-    def factor(component: Any) -> float:
+    def factor(component: Var | RowSource) -> float:
         found = finder.find(component) if hasattr(component, "ctype") else None
         return missing if found is None else float(found)
 
@@ -34,7 +35,7 @@ def from_suffixes(nlp: FullSpaceNlp, missing: float = 1.0) -> Factors:
     return Factors(objective, np.array(variables), np.concatenate(constraints))
 
 
-def with_gradients_capped(nlp: FullSpaceNlp, given: Factors, options: Mapping[str, Any]) -> Factors:
+def with_gradients_capped(nlp: FullSpaceNlp, given: Factors, options: IpoptOptions) -> Factors:
     """IPOPT's gradient-based scaling at the present point, on top of the given factors."""
     largest = float(options.get("nlp_scaling_max_gradient", LARGEST_GRADIENT))
     smallest = float(options.get("nlp_scaling_min_value", SMALLEST_SHRINK))

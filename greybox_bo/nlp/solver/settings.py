@@ -3,11 +3,12 @@
 import logging
 import shlex
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 from pyomo.common.config import ConfigDict, ConfigValue
 
 from greybox_bo.errors import SolverError
+from greybox_bo.nlp.types import IpoptOptions
 
 logger = logging.getLogger(__name__)
 
@@ -33,18 +34,20 @@ class Options(ConfigDict):
 
     __slots__ = ()
 
-    def get(self, key: str, default: Any = None) -> Any:
+    def get(self, key: str, default: object = None) -> object:
         return self.value().get(key, default)
 
-    def setdefault(self, key: str, default: Any = None) -> Any:
+    def setdefault(self, key: str, default: object = None) -> object:
         if key not in self:
             self[key] = default
         return self[key]
 
-    def copy(self) -> dict[str, Any]:
+    def copy(self) -> IpoptOptions:
         return self.value()
 
-    def set_value(self, value: Any, skip_implicit: bool = False) -> Any:
+    def set_value(
+        self, value: Mapping[str, object] | str | None, skip_implicit: bool = False
+    ) -> Self:
         return super().set_value(as_options(value), skip_implicit)
 
 
@@ -53,19 +56,19 @@ class Settings(ConfigDict):
 
     __slots__ = ()
 
-    def __getitem__(self, key: str) -> Any:
+    def __getitem__(self, key: str) -> object:
         return super().__getitem__(_SYNONYMS.get(key, key))
 
-    def __setitem__(self, key: str, value: Any) -> None:
+    def __setitem__(self, key: str, value: object) -> None:
         super().__setitem__(_SYNONYMS.get(key, key), value)
 
     def __getattr__(self, name: str) -> Any:
         return super().__getattr__(_SYNONYMS.get(name, name))
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         super().__setattr__(_SYNONYMS.get(name, name), value)
 
-    def set_value(self, value: Any, skip_implicit: bool = False) -> Any:
+    def set_value(self, value: Mapping[str, Any] | None, skip_implicit: bool = False) -> Self:
         renamed = {}
         for key, entry in (value or {}).items():
             if key == "options_string":
@@ -102,7 +105,7 @@ def writer_flag(settings: Settings, name: str) -> bool:
     return bool(settings.writer_config.get(name) if settings[name] is None else settings[name])
 
 
-def as_options(given: Mapping[str, Any] | str | None) -> dict[str, Any]:
+def as_options(given: Mapping[str, object] | str | None) -> IpoptOptions:
     """From a mapping of any kind, or from text such as "tol=1e-6 max_iter=50"."""
     if not isinstance(given, str):
         return {} if given is None else dict(given.items())
@@ -112,9 +115,9 @@ def as_options(given: Mapping[str, Any] | str | None) -> dict[str, Any]:
     return {name: value for name, _, value in pairs}
 
 
-def ipopt_options(settings: Settings) -> dict[str, Any]:
+def ipopt_options(settings: Settings) -> IpoptOptions:
     """What the user asked for, in terms that the library without HSL or AMPL accepts."""
-    options: dict[str, Any] = {}
+    options: IpoptOptions = {}
     if settings.timelimit is not None:
         options["max_wall_time"] = settings.timelimit
     if settings.logfile is not None:

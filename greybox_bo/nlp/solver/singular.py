@@ -5,9 +5,7 @@ that its volume has no effect. Newton's step is then huge or mere rounding error
 where IPOPT goes. The shortest step that fits the linearised equations is well defined.
 """
 
-from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 from scipy.sparse import block_array, csr_array, diags_array, eye_array
@@ -16,6 +14,7 @@ from scipy.sparse.linalg import splu
 
 from greybox_bo.nlp.solver.full_space import FullSpaceNlp
 from greybox_bo.nlp.solver.presolve import PresolvedNlp
+from greybox_bo.nlp.types import IpoptOptions
 
 SMALLEST_PIVOT = 1e-13  # for relative changes of the variables, with each row's largest slope 1
 DAMPING = 1e-7  # its square is well above rounding error
@@ -26,7 +25,7 @@ PUSH = 1e-2  # and for bound_push and bound_frac
 
 
 def regular_start(
-    nlp: FullSpaceNlp | PresolvedNlp, x: np.ndarray, options: Mapping[str, Any]
+    nlp: FullSpaceNlp | PresolvedNlp, x: np.ndarray, options: IpoptOptions
 ) -> np.ndarray:
     """`x`, or a point with smaller residuals if IPOPT would begin at a singular one."""
     free, equations = np.less(*nlp.bounds), np.equal(*nlp.constraint_bounds)
@@ -43,7 +42,7 @@ def regular_start(
 
 
 def _step(
-    nlp: FullSpaceNlp | PresolvedNlp, x: np.ndarray, options: Mapping[str, Any]
+    nlp: FullSpaceNlp | PresolvedNlp, x: np.ndarray, options: IpoptOptions
 ) -> np.ndarray | None:
     """None if the point is regular or solved, or if the step does not lower the residuals."""
     free, equations = np.less(*nlp.bounds), np.equal(*nlp.constraint_bounds)
@@ -66,7 +65,7 @@ def _step(
 
 
 def _pushed_inside(
-    x: np.ndarray, lower: np.ndarray, upper: np.ndarray, options: Mapping[str, Any]
+    x: np.ndarray, lower: np.ndarray, upper: np.ndarray, options: IpoptOptions
 ) -> np.ndarray:
     push, share = (float(options.get(name, PUSH)) for name in ("bound_push", "bound_frac"))
 

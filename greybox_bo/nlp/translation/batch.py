@@ -1,5 +1,6 @@
 """A CasADi function evaluated at many points."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +11,7 @@ CHUNK = 32  # points in one call into CasADi
 MANY = 500  # points, from which NumPy's speed on a column repays the cost of its call
 
 # A function with any other operation stays with CasADi.
-_BY_COLUMN: dict[int, Any] = {
+_BY_COLUMN: dict[int, Callable[..., np.ndarray]] = {
     ca.OP_ADD: np.add,
     ca.OP_SUB: np.subtract,
     ca.OP_MUL: np.multiply,
@@ -37,16 +38,19 @@ _BY_COLUMN: dict[int, Any] = {
     ca.OP_IF_ELSE_ZERO: lambda a, b: np.where(a != 0, b, 0.0),
 }
 _MOVES = (ca.OP_INPUT, ca.OP_OUTPUT, ca.OP_CONST)
+_Instruction = tuple[int, Any, int]  # operation, the places read or a constant, the place written
+# The arrays that CasADi reads and writes, the call that runs it, and what keeps that call valid.
+_Buffers = tuple[np.ndarray, np.ndarray, Callable[[], None], ca.FunctionBuffer]
 
 
 class BatchFunction:
     """A CasADi vector function, applied to each row of an array without conversions."""
 
-    def __init__(self, inputs: ca.SX, outputs: list[Any]) -> None:
+    def __init__(self, inputs: ca.SX, outputs: list[ca.SX]) -> None:
         result = ca.densify(ca.vertcat(ca.SX(0, 1), *outputs))
         self._function = ca.Function("rows", [inputs], [result], {"cse": True})
         self._widths = inputs.numel(), result.numel()
-        self._bound: dict[int, tuple[Any, ...]] = {}
+        self._bound: dict[int, _Buffers] = {}
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         if len(points) >= MANY and self._program is not None:
@@ -61,7 +65,7 @@ class BatchFunction:
             result[start : start + chunk] = computed[: len(part)]
         return result
 
-    def _bind(self, chunk: int) -> tuple[Any, ...]:
+    def _bind(self, chunk: int) -> _Buffers:
         function = self._function if chunk == 1 else self._function.map(chunk)
         given, computed = (np.zeros((chunk, width)) for width in self._widths)
         buffer, run = function.buffer()
@@ -73,8 +77,8 @@ class BatchFunction:
         return self._bound[chunk]
 
     @cached_property
-    def _program(self) -> list[tuple[int, Any, int]] | None:
-        """CasADi's instructions, each as (operation, what it reads, the place that it writes)."""
+    def _program(self) -> list[_Instruction] | None:
+        """CasADi's instructions; None if NumPy lacks one of their operations."""
         f, program = self._function, []
         for k in range(f.n_instructions()):
             operation = f.instruction_id(k)
@@ -84,9 +88,9 @@ class BatchFunction:
             program.append((operation, read(k), f.instruction_output(k)[-1]))
         return program
 
-    def _by_column(self, program: list[tuple[int, Any, int]], points: np.ndarray) -> np.ndarray:
+    def _by_column(self, program: list[_Instruction], points: np.ndarray) -> np.ndarray:
         columns, result = np.ascontiguousarray(points.T), np.empty((self._widths[1], len(points)))
-        work: list[Any] = [None] * self._function.sz_w()
+        work: list[np.ndarray | float] = [np.nan] * self._function.sz_w()
         with np.errstate(all="ignore"):
             for operation, reads, place in program:
                 if operation in _BY_COLUMN:

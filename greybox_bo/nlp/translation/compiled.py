@@ -1,5 +1,6 @@
 """A Pyomo block translated once: numbered slots, numbered rows, and the grey boxes."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,12 +13,13 @@ from pyomo.network import Arc
 
 from greybox_bo.errors import UnsupportedModelError
 from greybox_bo.nlp.maps import MapGreyBox, argument_bounds
-from greybox_bo.nlp.translation.domains import nan_where
 from greybox_bo.nlp.translation.pruning import Pruner
 from greybox_bo.nlp.translation.translate import Call, Translator
-from greybox_bo.nlp.types import Var
+from greybox_bo.nlp.types import Block, Constraint, Expression, GreyBox, Objective, Slots, Var
 
 _UNDERSTOOD = (pyo.Block, pyo.Constraint, pyo.Objective, pyo.Suffix, ExternalGreyBoxBlock)
+# What a row stands for: a component, (grey box, output name), or None for a helper's definition.
+RowSource = Constraint | Objective | tuple[GreyBox, str] | None
 
 
 @dataclass(eq=False)
@@ -26,7 +28,7 @@ class Row:
 
     slots: list[int]  # every slot that it reads
     variables: list[int]  # the free ones among them
-    source: Any = None  # the Constraint or Objective, or (grey-box block, output name)
+    source: Any = None  # a RowSource, of which each reader knows the kind
     body: ca.SX | None = None
     gradient: ca.SX | None = None  # with respect to `variables`
     call: Call | None = None
@@ -42,7 +44,7 @@ class Row:
         return not self.is_constraint or is_equality(self.source)
 
 
-def active_parts(block: Any) -> tuple[list[Any], list[Any], list[Any]]:
+def active_parts(block: Block) -> tuple[list[Constraint], list[Objective], list[GreyBox]]:
     """The active constraints, objectives and grey-box blocks; an error for any other kind."""
     for kind in block.collect_ctypes(active=True):
         if kind in _UNDERSTOOD or not issubclass(kind, ActiveComponent):
@@ -76,7 +78,7 @@ class CompiledModel:
     using such a translation with other values.
     """
 
-    def __init__(self, block: Any, *, prune: bool = False) -> None:
+    def __init__(self, block: Block, *, prune: bool = False) -> None:
         self.block = block
         self._pruner = Pruner() if prune else None
         self._parts = constraints, objectives, boxes = active_parts(block)
@@ -119,7 +121,7 @@ class CompiledModel:
         """The free slots that some row or the objective depends on, unlike z in 0 * z."""
         return {slot for row in (*self.rows, self.objective) for slot in row.variables}
 
-    def slots(self, variables: Any) -> np.ndarray:
+    def slots(self, variables: Iterable[Var]) -> Slots:
         """The slots of these Vars. One that no row reads gets a slot now."""
         slots = []
         for variable in variables:
@@ -127,7 +129,7 @@ class CompiledModel:
             self.variables[slots[-1]] = variable
         return np.array(slots, dtype=int)
 
-    def is_current(self, block: Any) -> bool:
+    def is_current(self, block: Block) -> bool:
         """Whether this translation still describes `block`, values and bounds apart."""
         if block is not self.block:
             return False
@@ -155,11 +157,13 @@ class CompiledModel:
             if self.translator.is_free[slot]:
                 variable.set_value(float(values[slot]), skip_validation=True)
 
-    def _constraint_row(self, constraint: Any) -> Row:
+    def _constraint_row(self, constraint: Constraint) -> Row:
         right = constraint.upper if is_equality(constraint) else None
         return self._translated_row(constraint.body, constraint, right)
 
-    def _translated_row(self, expression: Any, source: Any, right: Any = None) -> Row:
+    def _translated_row(
+        self, expression: Expression, source: RowSource, right: Expression = None
+    ) -> Row:
         if self._pruner is not None:
             expression = self._pruner(expression)
         body = self.translator.translate(expression, source)
@@ -167,9 +171,9 @@ class CompiledModel:
             body = body - self.translator.translate(right, source)
         return self._row(body, source, self.translator.domains.outside(expression))
 
-    def _row(self, body: ca.SX, source: Any, outside: ca.SX | None = None) -> Row:
+    def _row(self, body: ca.SX, source: RowSource, outside: ca.SX | None = None) -> Row:
         """The row of `body`, which has no value where `outside` is positive."""
-        guarded = body if outside is None else body + nan_where(outside)
+        guarded = body if outside is None else body + ca.sqrt(-outside)  # adds NaN or zero
         # Row by row: colouring the whole Jacobian takes quadratic time when it has a dense row
         # and a dense column, as a total cost and a decision give it.
         slots = self.translator.slots_in(guarded)
@@ -186,7 +190,7 @@ class CompiledModel:
                     gradient[i] += symbols[i] < -np.inf
         return Row(slots, variables, source, guarded, gradient)
 
-    def _add_call(self, call: Call, sources: list[Any]) -> None:
+    def _add_call(self, call: Call, sources: Sequence[RowSource]) -> None:
         for output, source in enumerate(sources):
             slots = [call.outputs[output], *call.inputs]
             variables = [slot for slot in slots if self.translator.is_free[slot]]
@@ -197,7 +201,7 @@ def row_bounds(rows: list[Row]) -> tuple[np.ndarray, np.ndarray]:
     return _as_arrays([(0, 0) if r.is_equality else (r.source.lb, r.source.ub) for r in rows])
 
 
-def is_equality(constraint: Any) -> bool:
+def is_equality(constraint: Constraint) -> bool:
     """Also true of a range whose ends are the same number."""
     if constraint.equality:
         return True
@@ -206,7 +210,7 @@ def is_equality(constraint: Any) -> bool:
     return are_numbers and constraint.lb == constraint.ub
 
 
-def _external_model(box: Any) -> Any:
+def _external_model(box: GreyBox) -> object:
     if box.component("inputs") is None:
         raise UnsupportedModelError(
             f"grey-box block '{box.name}' has no model. Call set_external_model on it."
@@ -214,10 +218,12 @@ def _external_model(box: Any) -> Any:
     return box.get_external_model()
 
 
-def _as_arrays(bounds: list[Any]) -> tuple[np.ndarray, np.ndarray]:
+def _as_arrays(
+    bounds: Sequence[tuple[float | None, float | None]],
+) -> tuple[np.ndarray, np.ndarray]:
     lower, upper = np.array(bounds, dtype=float).reshape(-1, 2).T
     return np.where(np.isnan(lower), -np.inf, lower), np.where(np.isnan(upper), np.inf, upper)
 
 
-def _same(these: list[Any], those: list[Any]) -> bool:
+def _same(these: Sequence[object], those: Sequence[object]) -> bool:
     return len(these) == len(those) and all(a is b for a, b in zip(these, those, strict=True))

@@ -5,15 +5,16 @@ translation, and floating-point arithmetic makes 0 of exp(log(0)), where Python 
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import casadi as ca
 import pyomo.core.expr as pe
 
 from greybox_bo.nlp.expressions import evident_floor
-from greybox_bo.nlp.translation.symbols import symbolic, template
+from greybox_bo.nlp.translation.symbols import Translated, symbolic, template
+from greybox_bo.nlp.types import Expression, Node
 
 _OUTSIDE: dict[str, Callable[[ca.SX], ca.SX]] = {
     "log": lambda a: a <= 0,
@@ -29,7 +30,7 @@ _OUTSIDE_POWER = template(lambda a, p: (a < 0) * (ca.floor(p) < p) + ca.logic_no
 
 class _Faults(NamedTuple):
     count: ca.SX  # positive where an operation is outside its domain, else zero
-    causes: frozenset[Any]  # the operations counted, so that a shared one costs no second term
+    causes: frozenset[Hashable]  # the operations counted, so that a shared one counts once
 
 
 class Domains:
@@ -42,12 +43,12 @@ class Domains:
         self._varying = varying
         self._faults: dict[int, _Faults] = {}
 
-    def outside(self, expression: Any) -> ca.SX | None:
+    def outside(self, expression: Expression) -> ca.SX | None:
         """Positive where `expression` is undefined, else zero. None if it is defined everywhere."""
         faults = self._faults.get(id(expression))
         return None if faults is None else faults.count
 
-    def visit(self, node: Any, args: list[Any]) -> None:
+    def visit(self, node: Node, args: list[Translated]) -> None:
         """Take in a varying node whose arguments were visited, and translate to `args`."""
         known = self._faults
         if isinstance(node, pe.Expr_ifExpression):
@@ -59,14 +60,14 @@ class Domains:
         if len(parts) == 1:
             known[id(node)] = parts[0]
         elif parts:
-            counts, causes = [], set[Any]()
+            counts, causes = [], set[Hashable]()
             for part in sorted(parts, key=lambda part: -len(part.causes)):
                 if not part.causes <= causes:
                     counts.append(part.count)
                     causes |= part.causes
             known[id(node)] = _Faults(reduce(operator.add, counts), frozenset(causes))
 
-    def _of_branches(self, node: Any, condition: Any) -> list[_Faults]:
+    def _of_branches(self, node: Node, condition: Translated) -> list[_Faults]:
         """Only the branch that is taken must be defined."""
         test, *branches = (self._faults.get(id(a)) for a in node.args)
         parts = [test] if test else []
@@ -76,12 +77,7 @@ class Domains:
         return parts
 
 
-def nan_where(outside: ca.SX) -> ca.SX:
-    """NaN where `outside` is positive, and zero where it is zero."""
-    return ca.sqrt(-outside)
-
-
-def _own_faults(node: Any, args: list[Any], varying: set[int]) -> _Faults | None:
+def _own_faults(node: Node, args: list[Translated], varying: set[int]) -> _Faults | None:
     if isinstance(node, pe.DivisionExpression) and id(node.arg(1)) in varying:
         count, cause = ca.logic_not(symbolic(args[1])), ("division", id(node.arg(1)))
     elif isinstance(node, pe.PowExpression):

@@ -6,21 +6,21 @@ forms have one exactly at the edge. Their values everywhere, and all slopes else
 """
 
 import math
-from typing import Any
 
 import casadi as ca
 import pyomo.core.expr as pe
 import pyomo.environ as pyo
 
 from greybox_bo.nlp.expressions import evident_floor
-from greybox_bo.nlp.translation.symbols import symbolic, template
+from greybox_bo.nlp.translation.symbols import Translated, symbolic, template
+from greybox_bo.nlp.types import Node
 
 # Not zero, or a solver that starts at the edge would take it for a stationary point. Not round, so
 # that a model's own coefficient does not cancel it.
 EDGE_SLOPE = 123.4
 
 
-def with_finite_slope(node: Any, args: list[Any]) -> ca.SX | None:
+def with_finite_slope(node: Node, args: list[Translated]) -> ca.SX | None:
     """A Pyomo node, applied to the translated `args`; None if it has no steep edge."""
     if isinstance(node, pe.PowExpression):
         exponent = args[1]
@@ -36,7 +36,7 @@ def with_finite_slope(node: Any, args: list[Any]) -> ca.SX | None:
     return symbolic(_POWER(args[0], exponent))
 
 
-def is_at_edge(node: Any) -> bool:
+def is_at_edge(node: Node) -> bool:
     """Whether a node that got a finite slope needs it at the model's present values."""
     argument, *exponent = (pyo.value(part, exception=False) for part in node.args)
     if node.getname() in _ARCS:

@@ -7,12 +7,13 @@ import pyomo.core.expr as pe
 import pyomo.environ as pyo
 
 from greybox_bo.nlp.expressions import Memo, fold, rebuild
+from greybox_bo.nlp.types import Expression, Node, Var
 
 _NO_VALUE = (ArithmeticError, ValueError, TypeError)
 
 
 class _Part(NamedTuple):
-    expression: Any
+    expression: Expression
     value: float | None  # None unless it is a constant
 
 
@@ -25,11 +26,11 @@ class Pruner:
 
     def __init__(self) -> None:
         self._memo: Memo = {}
-        self._variables: list[tuple[Any, bool]] = []  # each with whether it was fixed
-        self._named: list[tuple[Any, Any]] = []
-        self._tests: dict[tuple[int, int], tuple[Any, int, bool]] = {}
+        self._variables: list[tuple[Var, bool]] = []  # each with whether it was fixed
+        self._named: list[tuple[Node, Expression]] = []
+        self._tests: dict[tuple[int, int], tuple[Expression, int, bool]] = {}
 
-    def __call__(self, expression: Any) -> Any:
+    def __call__(self, expression: Expression) -> Expression:
         return _as_part(fold(expression, self._leaf, self._combine, self._memo)).expression
 
     def is_current(self) -> bool:
@@ -40,13 +41,13 @@ class Pruner:
             and all((_value(c) == number) == held for c, number, held in self._tests.values())
         )
 
-    def _leaf(self, node: Any) -> _Part:
+    def _leaf(self, node: Node) -> _Part:
         if node.is_variable_type():
             self._variables.append((node, node.fixed))
             return _Part(node, node.value if node.fixed else None)
         return _Part(node, _value(node))
 
-    def _combine(self, node: Any, args: list[Any]) -> _Part:
+    def _combine(self, node: Node, args: list[_Part | float]) -> _Part:
         parts = [_as_part(argument) for argument in args]
         values = [part.value for part in parts]
         value = None
@@ -60,7 +61,7 @@ class Pruner:
             return shorter
         return _Part(rebuild(node, [part.expression for part in parts]), value)
 
-    def _shortened(self, node: Any, parts: list[_Part]) -> _Part | None:
+    def _shortened(self, node: Node, parts: list[_Part]) -> _Part | None:
         if isinstance(node, pe.ProductExpression | pe.DivisionExpression):
             factors = parts if isinstance(node, pe.ProductExpression) else parts[:1]
             if any(self._equals(factor, 0) for factor in factors):
@@ -87,7 +88,7 @@ def _as_part(folded: Any) -> _Part:
     return folded if type(folded) is _Part else _Part(folded, folded)
 
 
-def _value(constant: Any) -> Any:
+def _value(constant: Expression) -> float | None:
     try:
         return pyo.value(constant, exception=False)
     except _NO_VALUE:

@@ -33,12 +33,8 @@ class CallGroup:
         jet = self._function(values[:, self._inputs].reshape(-1, width), order, self._needed)
         if self._in_order and calls == 1 and jet.value.shape[1] == self._needed:
             return jet
-        return Jet(
-            *(
-                part.reshape(len(values), calls, *part.shape[1:])[:, self._call, self._output]
-                for part in jet[: order + 1]
-            )
-        )
+        by_call = (part.reshape(len(values), calls, *part.shape[1:]) for part in jet[: order + 1])
+        return Jet(*(part[:, self._call, self._output] for part in by_call))
 
 
 def group_calls(rows: list[Row]) -> list[CallGroup]:

@@ -1,12 +1,14 @@
 """Build CasADi expressions in few calls, since those calls are most of a translation's time."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import casadi as ca
 
+Translated: TypeAlias = ca.SX | float  # a constant stays a plain number
 
-def symbolic(value: Any) -> ca.SX:
+
+def symbolic(value: Translated) -> ca.SX:
     return value if isinstance(value, ca.SX) else ca.SX(value)
 
 

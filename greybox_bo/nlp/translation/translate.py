@@ -2,25 +2,26 @@
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any
 
 import casadi as ca
 import numpy as np
 import pyomo.core.expr as pe
 import pyomo.environ as pyo
-from pyomo.core.base.external import AMPLExternalFunction
+from pyomo.core.base.external import AMPLExternalFunction, ExternalFunction
 
 from greybox_bo.errors import UnsupportedModelError
+from greybox_bo.nlp.differences import Bounds
 from greybox_bo.nlp.expressions import Memo, fold
 from greybox_bo.nlp.maps import ExternalCall, SmoothMap, argument_bounds
 from greybox_bo.nlp.translation import edges
 from greybox_bo.nlp.translation.domains import Domains
-from greybox_bo.nlp.translation.symbols import symbolic
+from greybox_bo.nlp.translation.symbols import Translated, symbolic
+from greybox_bo.nlp.types import Component, Expression, Node
 
-_UNARY: dict[str, Callable[[Any], Any]] = {
+_UNARY: dict[str, Callable[[ca.SX], ca.SX]] = {
     name: getattr(ca, name)
     for name in (
         *("exp", "log", "log10", "sqrt", "ceil", "floor"),
@@ -30,12 +31,12 @@ _UNARY: dict[str, Callable[[Any], Any]] = {
 } | {"abs": ca.fabs}
 
 
-def _compare(strict: bool, left: Any, right: Any) -> Any:
+def _compare(strict: bool, left: Translated, right: Translated) -> ca.SX:
     return ca.SX(left) < right if strict else ca.SX(left) <= right
 
 
 # Looked up along a node's base classes, which covers the NPV_ and linear variants.
-_OPERATORS: dict[type, Callable[[Any, list[Any]], Any]] = {
+_OPERATORS: dict[type, Callable[[Node, list[Translated]], Translated]] = {
     pe.SumExpression: lambda node, a: reduce(operator.add, a or [0.0]),
     pe.ProductExpression: lambda node, a: a[0] * a[1],
     pe.DivisionExpression: lambda node, a: symbolic(a[0]) / a[1],
@@ -68,23 +69,23 @@ class Translator:
     """
 
     def __init__(self) -> None:
-        self.sources: list[Any] = []  # by slot: the Var, the Param, or a helper's expression
+        self.sources: list[Node] = []  # by slot: the Var, the Param, or a helper's expression
         self.symbols: list[ca.SX] = []
         self.is_free: list[bool] = []
         self.definitions: list[ca.SX] = []
         self.calls: list[Call] = []
-        self.named: list[tuple[Any, Any]] = []  # each named Expression, with its content then
-        self.bounded: list[tuple[Any, Any]] = []  # each external call, with its bounds then
-        self.steep: list[Any] = []  # the nodes with a slope from `edges`
+        self.named: list[tuple[Node, Expression]] = []  # named Expressions, and their contents
+        self.bounded: list[tuple[Node, tuple[Bounds, ...]]] = []  # external calls, and their bounds
+        self.steep: list[Node] = []  # the nodes with a slope from `edges`
         self._varying: set[int] = set()  # the ids of the nodes that hold a free variable
         self.domains = Domains(self._varying)
         self._slots: dict[int, int] = {}
         self._slot_by_symbol: dict[int, int] = {}
-        self._external: dict[tuple[Any, ...], ExternalCall] = {}
+        self._external: dict[Hashable, ExternalCall] = {}
         self._memo: Memo = {}
-        self._owner: Any = None
+        self._owner: Component  # of the expression that is being translated
 
-    def slot(self, component: Any) -> int:
+    def slot(self, component: Node) -> int:
         """The slot of a Var or a mutable Param, new if need be."""
         if id(component) not in self._slots:
             free = component.is_variable_type() and not component.fixed
@@ -94,11 +95,11 @@ class Translator:
     def slots_in(self, expression: ca.SX) -> list[int]:
         return [self._slot_by_symbol[s.element_hash()] for s in ca.symvar(expression)]
 
-    def stack(self, slots: Any) -> ca.SX:
+    def stack(self, slots: Iterable[int]) -> ca.SX:
         """The symbols of these slots as a column."""
         return ca.vertcat(ca.SX(0, 1), *(self.symbols[i] for i in slots))
 
-    def translate(self, expression: Any, owner: Any) -> ca.SX:
+    def translate(self, expression: Expression, owner: Component) -> ca.SX:
         """`owner` is the component to blame for what cannot be translated."""
         self._owner = owner
         return symbolic(fold(expression, self._leaf, self._combine, self._memo))
@@ -107,7 +108,7 @@ class Translator:
         """The model's present values by slot; NaN where there is none."""
         return np.array([_value(source) for source in self.sources], dtype=float)
 
-    def _new_slot(self, source: Any, free: bool) -> int:
+    def _new_slot(self, source: Node, free: bool) -> int:
         slot = len(self.sources)
         self.sources.append(source)
         self.is_free.append(free)
@@ -115,14 +116,14 @@ class Translator:
         self._slot_by_symbol[self.symbols[slot].element_hash()] = slot
         return slot
 
-    def _leaf(self, node: Any) -> Any:
+    def _leaf(self, node: Node) -> Translated:
         if node.is_variable_type() or (node.is_parameter_type() and not node.is_constant()):
             if self.is_free[slot := self.slot(node)]:
                 self._varying.add(id(node))
             return self.symbols[slot]
         return pyo.value(node)
 
-    def _combine(self, node: Any, args: list[Any]) -> Any:
+    def _combine(self, node: Node, args: list[Translated]) -> Translated:
         if not self._varying.isdisjoint(map(id, node.args)):
             self._varying.add(id(node))
             self.domains.visit(node, args)
@@ -146,7 +147,7 @@ class Translator:
             "smooth NLP. Rewrite it with algebraic operators, or deactivate it."
         )
 
-    def _call(self, node: Any, args: list[Any]) -> Any:
+    def _call(self, node: Node, args: list[Translated]) -> Translated:
         if isinstance(node._fcn, AMPLExternalFunction):
             _load(node._fcn, self._owner)
         template = tuple(None if isinstance(a, ca.SX) else a for a in args)
@@ -166,7 +167,7 @@ class Translator:
         return self.symbols[result]
 
 
-def _load(function: Any, owner: Any) -> None:
+def _load(function: ExternalFunction, owner: Component) -> None:
     """Make sure of a function from an AMPL library, which Pyomo loads only at its first call."""
     name, library = function._function, function._library
     if library is None:
@@ -187,7 +188,7 @@ def _load(function: Any, owner: Any) -> None:
     )
 
 
-def _value(source: Any) -> float:
+def _value(source: Node) -> float:
     try:
         value = source(exception=False) if not source.is_variable_type() else source.value
         return math.nan if value is None else float(value)
