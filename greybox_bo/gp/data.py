@@ -28,7 +28,7 @@ class TrainingSet:
     prior: np.ndarray | None = None  # (n,): a shortcut model's value for each reading
 
     def merged(self) -> "TrainingSet":
-        """Without noise a point has one value: the mean of those measured there."""
+        """Replace the readings at each repeated point by their mean, as exact data need."""
         group = first_alike(self.x)
         kept = np.unique(group)
         means = np.bincount(group, self.y)[kept] / np.bincount(group)[kept]
@@ -59,7 +59,7 @@ class TrainingSet:
         return self._distinct if scattered else self._representatives
 
     def varies(self, scattered: bool) -> bool:
-        """Constant data say nothing about length scales."""
+        """Whether the readings differ. Constant data say nothing about length scales."""
         return bool(np.ptp(self.y[self.used(scattered)]) > 0)
 
     @cached_property
@@ -74,8 +74,8 @@ class TrainingSet:
 
     @cached_property
     def _gaps(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """From each point to the nearest earlier one, to the nearest of all, and to the nearest
-        earlier one with the same reading.
+        """Distances from each point to the nearest earlier one, to the nearest of all, and to the
+        nearest earlier one with the same reading.
 
         They are taken on the linear or the logarithmic scales, whichever sets two further apart.
         """
@@ -92,7 +92,7 @@ class TrainingSet:
     @cached_property
     def _representatives(self) -> np.ndarray:
         """Without noise, a cluster counts once. Each further member is predicted perfectly, and
-        would talk the signal variance down until the GP is sure of itself everywhere."""
+        would shrink the signal variance until the GP is overconfident everywhere."""
         return _at_most(np.flatnonzero(self._gaps[0] >= CLUSTER_RADIUS))
 
     @cached_property

@@ -147,7 +147,7 @@ class Embedding:
         return value + below - above
 
     def _held(self, j: int, value: Expression) -> Expression:
-        """A parent that is predicted at zero has no logarithm, and a trend in it has no end."""
+        """Keep a logged input above a floor: at zero, its logarithm and trend are infinite."""
         floor, logged = self.block.floor[j], self.block.logged[j]
         if not self._may_vanish[j] or (self._form != "reusable" and not logged.value):
             return value

@@ -111,7 +111,7 @@ class Likelihood:
     def posterior(
         self, parameters: np.ndarray, x: np.ndarray, t: np.ndarray, noise: np.ndarray
     ) -> Posterior:
-        """With these hyperparameters, for any data.
+        """The posterior with these hyperparameters, for any data.
 
         `noise` holds the known variances or, if one is learned, each point's exposure to it.
         """
@@ -128,7 +128,7 @@ class Likelihood:
         """A factor on the variances, because hyperparameters suit the data better than new points.
 
         As in Akaike's final prediction error, it grows with their number over the readings'. A
-        reading counts as far as the earlier ones did not foretell it, so a cluster adds little.
+        reading counts as far as the earlier ones did not predict it, so a cluster adds little.
         """
         if not self._settings.priors:
             return 1.0

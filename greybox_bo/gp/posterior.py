@@ -122,7 +122,7 @@ class Posterior:
         return Jet(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _covariance(self, points: np.ndarray, basis: np.ndarray, order: int) -> list[np.ndarray]:
-        """With the data, (N, n), followed by the Matérn part's k1 to k_order."""
+        """The covariance with the data, (N, n), followed by the Matérn part's k1 to k_order."""
         scaled = points / self.lengths
         if len(points) == 1:  # cdist's checks take longer than one row does
             gaps = scaled - self._scaled
@@ -163,7 +163,7 @@ class Posterior:
         return value, basis, k, whitened
 
     def _values_at_one(self, point: np.ndarray, slopes: Sequence[int]) -> _Values:
-        """A solver asks for the derivatives where it has just asked for the values."""
+        """Cached, since a solver asks for derivatives where it has just asked for values."""
         key = point.tobytes(), tuple(slopes)
         if (found := self._latest.get(key)) is None:
             self._latest.clear()

@@ -53,7 +53,7 @@ class PriorMean:
 def options(
     plain: dict[str, Option], y: np.ndarray, p: np.ndarray, used: np.ndarray
 ) -> dict[str, Option]:
-    """Each transform whose range holds p, about the prior; then the `plain` ones, without it."""
+    """An option with a prior mean for each transform whose range holds p, then the `plain` ones."""
     about = {}
     for name, option in plain.items():
         raw = replace(option.transform, shift=0.0, rate=1.0)
@@ -117,7 +117,7 @@ class PosteriorWithPrior(Posterior):
 def attached(
     residual: Posterior, scaling: Scaling, mean: Any, p: np.ndarray
 ) -> tuple[Posterior, Scaling]:
-    """With p as the last input, whether or not a `mean` makes use of it."""
+    """The posterior and the scaling with p as the last input, whether or not `mean` uses it."""
     of_p = Scaling.onto_unit_box(np.array([[p.min(), p.max()]]), np.array([False]))
     both = Scaling(*map(np.append, astuple(scaling), astuple(of_p)))
     mean, u = mean or PriorMean(), of_p(p[:, None])

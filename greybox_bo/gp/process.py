@@ -253,7 +253,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         return TrainingSet(x, y, noise, box, logged, flags("positive_inputs") & positive & ~logged)
 
     def _fit(self, data: TrainingSet, warm: Mapping[str, list[float]]) -> bool:
-        """False if the data do not admit the transform that was asked for."""
+        """Fit, and return False if the data do not admit the transform that was asked for."""
         data = data.merged() if data.noise == 0 else data
         bounds = tuple(np.array(self.output_bounds, dtype=float))
         typical = data.used(scattered=not data.varies(scattered=False))
@@ -306,7 +306,7 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
 
 
 class ProcessWithPrior(GaussianProcess):
-    """Its last input is a shortcut model's value, which it builds on unless the data object."""
+    """A GP whose last input, a shortcut model's value, is its prior mean if the data agree."""
 
     @property
     def use_of_prior(self) -> str:

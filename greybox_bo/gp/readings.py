@@ -1,4 +1,4 @@
-"""What a fit says about the readings themselves: noise, rounding, and wild values."""
+"""What a fit says about the readings themselves: noise, rounding, and outliers."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -53,7 +53,7 @@ def typed_steps(y: np.ndarray) -> np.ndarray:
 def outliers(data: TrainingSet, fit: Fit, refit: Callable[[TrainingSet], Fit]) -> np.ndarray:
     """The rows that a GP of all the others misses by far, in its own terms and in the data's.
 
-    A wild reading distorts the fit that is to expose it, so the fit only names a suspect.
+    An outlier distorts the fit that is to expose it, so the fit only names a suspect.
     """
     rows = np.arange(len(data.y))
     found: list[int] = []
@@ -78,7 +78,7 @@ def _suspect(data: TrainingSet, fit: Fit) -> int | None:
     others = (posterior.misfit - misses[worst]) / (len(misses) - 1)
     if misses[worst] <= SUSPECT**2 * others:
         return None
-    # The posterior may hold the mean of several rows, and also points that were only believed.
+    # The posterior may hold the mean of several rows, and also points that were only fantasies.
     rows = np.flatnonzero((fit.scaling(data.x) == posterior.inputs[worst]).all(axis=1))
     latent = fit.transform.latent(data.y[rows])
     gaps = np.abs(latent - np.median(np.append(latent, mean[worst])))  # replicates vote too

@@ -76,7 +76,7 @@ class Selection:
         return winner
 
     def hyperparameters(self, winner: Candidate) -> dict[str, list[float]]:
-        """By form, the winner's first."""
+        """The fitted parameters of each form, the winner's first."""
         return {self._key(c.form): c.parameters.tolist() for c in (winner, *self._fitted.values())}
 
     def _best_form(self, scattered: bool, last: Form | None) -> Candidate:
@@ -101,7 +101,7 @@ class Selection:
         return winner
 
     def _flips(self, found: Candidate) -> Iterable[Candidate]:
-        """With one input changed from linear to logarithmic or back."""
+        """The candidates with one input changed from linear to logarithmic or back."""
         for j in np.flatnonzero(self._data.may_be_logged):
             logged = tuple(was != (i == j) for i, was in enumerate(found.form.logged))
             flipped = self._candidate(replace(found.form, logged=tuple(map(bool, logged))))
@@ -124,7 +124,7 @@ class Selection:
         return noisy.cost + NOISE_COST < min(self._cost_if_exact(noisy, p) for p in rivals)
 
     def _cost_if_exact(self, noisy: Candidate, parameters: np.ndarray) -> float:
-        """On all points. An exact fit leaves out the close ones, and those decide this."""
+        """The cost without noise, on all points: an exact fit omits close ones, which decide it."""
         return noisy.likelihood.without_nugget(parameters) + noisy.handicap
 
     def _start(self, forms: Iterable[Form]) -> Candidate:

@@ -51,7 +51,7 @@ class Scaling:
         return np.exp(x, out=x, where=self.logged)
 
     def derivatives(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The first and the second of each u with respect to its x."""
+        """The first and the second derivative of each u with respect to its x."""
         reciprocal = 1 / np.where(self.logged, x, 1.0)
         return reciprocal / self.span, -(reciprocal**2) * self.logged / self.span
 
@@ -94,7 +94,7 @@ class Option(NamedTuple):
 def options(
     choice: str, y: np.ndarray, bounds: tuple[float, float], used: np.ndarray
 ) -> dict[str, Option]:
-    """By name, each standardising `y[used]`. Empty if `y` lies outside the chosen one's domain.
+    """Transforms by name, each standardising `y[used]`. Empty if `choice` does not admit `y`.
 
     A few traces, such as a yield of 1e-14, would set the scale of a logarithm, though nothing
     hangs on their digits. So "auto" moves the end of the range away from them. A power law over

@@ -39,7 +39,7 @@ def use_as_default_solver() -> ExitStack:
 
 
 class _Settings(dict[str, Any]):
-    """Those given to our name, over IDAES's own for IPOPT as they are when a solver is made."""
+    """Our solver's settings, on top of those that IDAES has for IPOPT when a solver is made."""
 
     def __init__(self, source: str, own: Mapping[str, object]) -> None:
         super().__init__({"options": {}, **own})
@@ -76,7 +76,7 @@ def _ipopt(**settings: Any) -> IPOPT | GreyboxIpopt:
 
 
 def _ipopt_v2(**settings: Any) -> GreyboxIpopt:
-    """Its writer scales and presolves unless told not to."""
+    """Our solver as "ipopt_v2", whose writer scales and presolves unless told not to."""
     solver = GreyboxIpopt(**settings)
     for step in ("scale_model", "linear_presolve"):
         solver.config.writer_config.setdefault(step, True)

@@ -253,7 +253,7 @@ def _unit(variable: Var) -> Expression:
 
 
 def _start(block: Block, variable: Var, value: float) -> None:
-    """Far from its data a GP is flat, and a solver would not move. The user's values stay."""
+    """Set a start near the data, where the GP is not flat, unless the user has set one."""
     if variable.value is None or variable.parent_block() is block:
         variable.set_value(float(value), skip_validation=True)
 

@@ -1,4 +1,4 @@
-"""Walks over Pyomo expressions. They share subtrees and run deep: a memo, and no recursion."""
+"""Walks over Pyomo expressions, with a memo for shared subtrees and no recursion for deep ones."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -60,7 +60,7 @@ def evident_floor(node: Expression) -> float:
 
 
 def bounds_of(variable: Var) -> tuple[float, float]:
-    """Infinite where the Var has none."""
+    """The Var's lower and upper bound, infinite where it has none."""
     lower, upper = variable.bounds
     return -math.inf if lower is None else lower, math.inf if upper is None else upper
 
@@ -77,7 +77,7 @@ def extremes(expression: Expression) -> tuple[float, float]:
 
 
 def interval(expression: Expression) -> tuple[float, float]:
-    """The `extremes`; all numbers if those are no true range."""
+    """The `extremes`, or (-inf, inf) unless the lower one is below the upper one."""
     lower, upper = extremes(expression)
     return (lower, upper) if lower < upper else (-math.inf, math.inf)
 
@@ -95,7 +95,7 @@ def affine(expression: Expression) -> tuple[dict[int, float], float] | None:
 
 
 def rebuild(node: Node, args: list[Expression]) -> Expression:
-    """`node` with other arguments. A named Expression that changes gives way to its content."""
+    """`node` with other arguments. A named Expression that changes is replaced by its content."""
     if all(new is old for new, old in zip(args, node.args, strict=True)):
         return node
     if node.is_named_expression_type():

@@ -166,7 +166,7 @@ def version() -> tuple[int, ...]:
 
 
 def with_mumps_defaults(options: IpoptOptions) -> IpoptOptions:
-    """`options` over `MUMPS_OPTIONS`. IPOPT refuses a pivot tolerance above the largest one."""
+    """Add `MUMPS_OPTIONS` as defaults. IPOPT refuses a `mumps_pivtol` above `mumps_pivtolmax`."""
     defaults = dict(MUMPS_OPTIONS)
     if float(options.get("mumps_pivtolmax", 1)) < defaults.get("mumps_pivtol", 0):
         del defaults["mumps_pivtol"]
@@ -230,7 +230,7 @@ def solve(
 
 
 def _only_check(nlp: Nlp, point: Iterate, x: np.ndarray, constraint_bounds: BoundArrays) -> None:
-    """End as IPOPT does where equal bounds hold every variable."""
+    """Give `point` the result that IPOPT reports if equal bounds fix every variable."""
     point.x[:] = x
     with np.errstate(all="ignore"):
         point.objective, bodies = float(nlp.objective(point.x)), nlp.constraints(point.x)

@@ -110,7 +110,7 @@ class ExternalCall:
         return results
 
     def _within_domain(self, point: Point) -> Point:
-        """IPOPT relaxes bounds a little. If the domain ends at one, go on from it in a line."""
+        """IPOPT relaxes bounds a little. If the domain ends at one, extrapolate from there."""
         pairs = zip(point, self._bounds, strict=True)
         inside = tuple(min(max(x, low), high) if low < high else x for x, (low, high) in pairs)
         if inside == point or not np.allclose(inside, point, rtol=RELAXATION, atol=RELAXATION):
@@ -118,7 +118,7 @@ class ExternalCall:
         return point if math.isfinite(self._probe(point, 0)) else inside
 
     def _derivative(self, point: Point, order: int, probe: Callable[..., Any]) -> np.ndarray:
-        """From the highest derivative that the function supplies here."""
+        """The derivative, by finite differences of the highest one that the function supplies."""
         result = np.array(np.nan)
         for known in range(min(order, 2), -1, -1):
             if known == order:

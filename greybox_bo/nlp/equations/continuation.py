@@ -1,4 +1,4 @@
-"""Walk from a known solution of a square system to one that Newton's method cannot jump to."""
+"""Continuation from a known solution of a square system to one that Newton's method misses."""
 
 from collections.abc import Callable
 
@@ -61,8 +61,8 @@ def solve_or_walk(
 ) -> np.ndarray:
     """Solve `values` (N, slots) in place, from the start that they hold; which points solved?
 
-    The first `walks` of those that Newton's method misses are walked to. `origins` gives, for
-    their row numbers, the values to walk from, which need only be near a solution.
+    Continuation is tried on the first `walks` points that Newton's method misses. `origins` gives,
+    for their row numbers, the values to start it from, which need only be near a solution.
     """
     solved = system.solve(values, SCREENING)
     if not system.is_explicit and len(missed := np.flatnonzero(~solved)[:walks]):

@@ -42,9 +42,9 @@ class Effort(NamedTuple):
 THOROUGH = Effort(
     1e-11, (Attempt(80, True, True), Attempt(40, True, False), Attempt(80, False, True))
 )
-# For a candidate: a stubborn one is not worth more.
+# For a candidate: one that converges slowly is not worth more iterations.
 SCREENING = Effort(1e-9, (Attempt(20, True, False), Attempt(12, False, True)))
-# For a stride of a walk, which may have to shrink a vanishing phase by many decades.
+# For a continuation step, which may have to shrink a vanishing phase by many decades.
 WALKING = Effort(1e-9, (Attempt(25, True, False), Attempt(6, False, True)))
 # For IPOPT's next iterate, from the root at the one before.
 TRACKING = Effort(1e-9, (Attempt(14, True, False), Attempt(6, False, True)))
@@ -118,7 +118,7 @@ class NewtonStage:
         return list(dict.fromkeys(a._replace(within_bounds=False) for a in effort.attempts))
 
     def _iterate(self, values: np.ndarray, attempt: Attempt, tolerance: float) -> np.ndarray:
-        """Which blocks solved, (points, blocks)? Only those hold anything of use."""
+        """Return a (points, blocks) mask of the solved blocks. The others' values are useless."""
         solved = np.zeros((len(values), len(self._unknowns)), dtype=bool)
         live: np.ndarray = np.arange(len(values))  # the points still under way
         work = values.copy()

@@ -1,4 +1,4 @@
-"""Linear programs by HiGHS: the optimum of one region, and the regions in order of promise."""
+"""Linear programs by HiGHS: the optimum of one region, and the regions ranked by their cost."""
 
 import math
 import threading
@@ -99,7 +99,7 @@ def solve(program: Program) -> bool:
 
 
 def regions(program: Program) -> Iterator[tuple[Region, float]]:
-    """The feasible ones, each with a cost that no later one beats by more than rounding.
+    """The feasible regions, each with a cost that no later one beats by more than rounding.
 
     Each kink is written as the convex hull of its pieces, with a binary for each.
     """
@@ -124,7 +124,7 @@ def _in_order(
 
 
 def _add_kink(matrix: _Matrix, program: Program, number: int) -> list[int]:
-    """The columns of its binaries. Each piece gets a copy of the columns that the kink reads."""
+    """Return the kink's binary columns. Each piece gets a copy of the columns the kink reads."""
     kink = program.kinks[number]
     read = sorted({column for part in contents(kink) for column in matrix.terms(part)[0]})
     if not np.isfinite([matrix.bounds[column] for column in read]).all():

@@ -69,7 +69,7 @@ class Program(NamedTuple):
         return Program(self.variables, inline(self.cost), rows, []), conditions
 
     def present_region(self) -> Region:
-        """That of the variables' values."""
+        """The region in which the variables' values lie. Also sets each kink's output."""
         region = []
         for kink in self.kinks:
             misses = [max(map(_violation, piece.conditions)) for piece in kink.pieces]
@@ -88,7 +88,7 @@ def is_number(expression: Expression) -> bool:
 
 
 def value_of(expression: Expression) -> float:
-    """NaN where it has none."""
+    """The expression's value, or NaN if it has none."""
     return _guarded(pyo.value, expression, False)
 
 
@@ -123,11 +123,11 @@ class Unfolding:
         return fold(expression, self._leaf, self._combine, self._memo)
 
     def define(self, variable: Node, value: Expression) -> None:
-        """From now on, this stands for that leaf."""
+        """Replace `variable` by `value` in all later copies."""
         self._memo[id(variable)] = variable, value
 
     def kinks_in(self, expressions: Iterable[Expression]) -> list[Kink]:
-        """Those that these copies depend on, each after the ones that it reads."""
+        """The kinks that these copies depend on, each after the ones that it reads."""
         reached = self._reached(expressions)
         return [kink for key, kink in self._kinks.items() if key in reached]
 
@@ -201,13 +201,13 @@ class Unfolding:
 
 
 def contents(kink: Kink) -> list[Expression]:
-    """Every expression in it."""
+    """Every expression in the kink's conditions and values."""
     sides = [side for piece in kink.pieces for c in piece.conditions for side in (c.left, c.right)]
     return sides + [piece.value for piece in kink.pieces]
 
 
 def _ordered(terms: list[Expression], strict: Sequence[bool]) -> _Test:
-    """That each term is below the next."""
+    """The test that each term is below the next."""
     steps = list(zip(terms, strict, terms[1:], strict=False))
     holds = tuple(Condition(a, "<" if is_strict else "<=", b) for a, is_strict, b in steps)
     return _Test([holds], [(Condition(b, "<=" if s else "<", a),) for a, s, b in steps])
@@ -218,7 +218,7 @@ def _equal(a: Expression, b: Expression) -> _Test:
 
 
 def _merged(conditions: tuple[Condition, ...]) -> tuple[Condition, ...]:
-    """With a == b for a <= b and b <= a."""
+    """The conditions, with each pair a <= b and b <= a merged into a == b."""
 
     def key(side: Expression) -> Hashable:
         return side if is_number(side) else ("expression", id(side))

@@ -59,7 +59,7 @@ class _Search:
         self.least, self.has_converged = math.inf, True
 
     def try_regions(self) -> None:
-        """All if they are few. Otherwise change one piece at a time, for as long as that gains."""
+        """Try all regions if they are few, or else change one piece at a time while it gains."""
         choices = [range(len(kink.pieces)) for kink in self._program.kinks]
         if math.prod(map(len, choices)) <= MOST_TRIED:
             for region in itertools.product(*choices):
@@ -73,7 +73,7 @@ class _Search:
                 best = min([best, *others], key=self.cost_in)
 
     def cost_in(self, region: Region) -> float:
-        """The least true cost that is found there.
+        """The least true cost that is found in the region.
 
         A region includes its edges, but at a jump an edge may belong to the neighbour. If the judge
         finds a higher cost, the region is solved again, further from its edges. Likewise for a
@@ -136,7 +136,7 @@ def _size(condition: Condition) -> float:
 
 
 def _terms(body: Expression) -> float:
-    """About how large its terms are; 0 if its variables are all zero."""
+    """The rough size of the terms in `body`; 0 if its variables are all zero."""
     return smooth.scale_of(body) * max(
         (abs(v.value) for v in identify_variables(body)), default=0.0
     )

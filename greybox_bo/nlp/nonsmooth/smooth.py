@@ -31,7 +31,7 @@ Box = dict[int, tuple[float, float]]  # by the id of a Var
 
 
 def scale_of(expression: Expression) -> float:
-    """The most that it changes if one variable moves by 1 from its value."""
+    """The most that the expression changes if one variable moves by 1 from its value."""
     changes, here = [0.0], value_of(expression)
     for variable in identify_variables(expression):
         start = variable.value

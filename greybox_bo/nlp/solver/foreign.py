@@ -99,7 +99,7 @@ class ForeignBox:
         return np.concatenate([*parts, -np.ones(len(self._outputs))])
 
     def hessian(self, factor: float, multipliers: np.ndarray) -> np.ndarray:
-        """Entries of both triangles."""
+        """The Hessian's entries, in both triangles."""
         return self._curvature.entries(self._whole_hessian(factor, multipliers))
 
     def scaling_factors(self) -> np.ndarray:

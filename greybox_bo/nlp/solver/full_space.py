@@ -103,7 +103,7 @@ class FullSpaceNlp:
 
     @staticmethod
     def name_of(source: RowSource) -> str:
-        """Of one of the `constraint_sources`. A grey box's rows are named as by PyNumero."""
+        """The name of one of the `constraint_sources`. A grey box's rows get PyNumero's names."""
         if not isinstance(source, tuple):
             return "(a helper's definition)" if source is None else source.name
         block, name = source

@@ -284,7 +284,7 @@ class GreyboxIpopt:
 
 
 def _presolved(nlp: FullSpaceNlp, config: Settings) -> PresolvedNlp | None:
-    """None unless it is asked for and nobody looks at the multipliers, which it loses."""
+    """The presolved NLP, if it is asked for and nobody reads the multipliers, which it loses."""
     if not writer_flag(config, "linear_presolve"):
         return None
     suffixes = nlp.compiled.block.component_objects(pyo.Suffix, active=True, descend_into=False)

@@ -36,8 +36,8 @@ class PresolvedNlp:
         self.objective, self.gradient = nlp.objective, nlp.gradient
 
     def is_usable(self) -> bool:
-        """Not if the equations that remain outnumber the variables, as when some are redundant."""
-        equations = np.equal(*self.constraint_bounds).sum()
+        """Whether it removes an equation and leaves no more equations than free variables."""
+        equations = np.equal(*self.constraint_bounds).sum()  # too many if some are redundant
         return not self.kept.all() and equations <= np.less(*self.bounds).sum()
 
     def start(self, point: ipopt.Iterate) -> ipopt.Iterate:

@@ -68,7 +68,7 @@ def start(nlp: FullSpaceNlp) -> ipopt.Iterate:
 
 
 def summary(nlp: FullSpaceNlp, point: ipopt.Iterate, seconds: float, detail: str) -> SolverResults:
-    """With the fields of "ipopt", "ipopt_v2" and "cyipopt". A `detail` replaces the message."""
+    """Results as from "ipopt", "ipopt_v2" and "cyipopt". A `detail` replaces the message."""
     results = SolverResults()
     problem, solver = results.problem, results.solver
     problem.name = nlp.compiled.block.name

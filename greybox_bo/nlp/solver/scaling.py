@@ -21,7 +21,7 @@ class Factors(NamedTuple):
 
 
 def from_suffixes(nlp: FullSpaceNlp, missing: float = 1.0) -> Factors:
-    """From the `scaling_factor` suffixes. A component that has no factor gets `missing`."""
+    """Read the `scaling_factor` suffixes. A component that has no factor gets `missing`."""
     finder = SuffixFinder("scaling_factor")
 
     def factor(component: Var | RowSource) -> float:

@@ -94,7 +94,7 @@ def _is_singular(matrix: csr_array) -> bool:
 
 
 def _shortest_step(jacobian: csr_array, residuals: np.ndarray) -> np.ndarray:
-    """It minimises |jacobian @ step + residuals|² + |DAMPING * step|²."""
+    """The step that minimises |jacobian @ step + residuals|² + |DAMPING * step|²."""
     size = len(residuals)
     damping = DAMPING * eye_array(size)
     system = block_array([[damping, jacobian.T], [jacobian, -damping]], format="csc")

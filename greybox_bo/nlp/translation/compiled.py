@@ -145,7 +145,7 @@ class CompiledModel:
         )
 
     def variable_bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        """By slot."""
+        """The lower and the upper bounds by slot, infinite where there is none."""
         bounds = [(None, None)] * self.size
         for slot, variable in self.variables.items():
             bounds[slot] = variable.bounds
@@ -202,7 +202,7 @@ def row_bounds(rows: list[Row]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def is_equality(constraint: Constraint) -> bool:
-    """Also true of a range whose ends are the same number."""
+    """Whether it is an equality, or a range whose ends are the same number."""
     if constraint.equality:
         return True
     ends = constraint.lower, constraint.upper

@@ -103,7 +103,7 @@ class RowSet:
 
     @cached_property
     def hessian_slots(self) -> np.ndarray:
-        """(2, entries)"""
+        """The two slots of each entry that `hessian` returns, as an array (2, entries)."""
         pairs = [self._curvature[1]]
         for group in self._groups:
             inputs = group.slots[:, 1:]

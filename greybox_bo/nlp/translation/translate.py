@@ -168,7 +168,7 @@ class Translator:
 
 
 def _load(function: ExternalFunction, owner: Component) -> None:
-    """Make sure of a function from an AMPL library, which Pyomo loads only at its first call."""
+    """Check that an AMPL function can be called. Pyomo loads its library only at the first call."""
     name, library = function._function, function._library
     if library is None:
         cause = "its library is None, which is how IDAES reports that idaes-extensions is missing"
