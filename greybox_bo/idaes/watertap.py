@@ -1,7 +1,6 @@
 """What WaterTAP's solver adds to IPOPT, without the binaries that it needs for that."""
 
 from contextlib import ExitStack
-from typing import Any
 
 import numpy as np
 
@@ -52,7 +51,7 @@ def redirect_existing_solvers(undo: ExitStack) -> None:
     except ImportError:
         return
 
-    def solve(theirs: IpoptWaterTAP, model: Block, **settings: Any) -> object:
+    def solve(theirs: IpoptWaterTAP, model: Block, **settings: object) -> object:
         return WaterTapIpopt(options=dict(theirs.options)).solve(model, **settings)
 
     if "solve" not in vars(IpoptWaterTAP):  # it inherits its own

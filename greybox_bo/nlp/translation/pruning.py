@@ -1,7 +1,7 @@
 """Take out of an expression what its fixed Vars and Params switch off, as Pyomo's writers do."""
 
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pyomo.core.expr as pe
 import pyomo.environ as pyo
@@ -84,8 +84,8 @@ class Pruner:
         return holds
 
 
-def _as_part(folded: Any) -> _Part:
-    return folded if type(folded) is _Part else _Part(folded, folded)
+def _as_part(folded: _Part | float) -> _Part:
+    return folded if isinstance(folded, _Part) else _Part(folded, folded)
 
 
 def _value(constant: Expression) -> float | None:
