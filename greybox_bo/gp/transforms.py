@@ -2,9 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
+
+from greybox_bo.nlp.types import Numeric
 
 KINDS = ("none", "log", "logit")
 # Below this share of the range, logit differs too little from log to be worth a fit.
@@ -12,7 +15,7 @@ LOGIT_REACH = 0.1
 TRACE = 0.005  # of the median distance from an end: a logarithm would make too much of less
 
 
-def link(kind: str, t: Any, order: int, math_: Any = np) -> Any:
+def link(kind: str, t: Numeric, order: int, math_: ModuleType = np) -> Numeric:
     """The inverse of the transform, or its derivative of that order (up to 3)."""
     if kind == "log":
         return math_.exp(t)
@@ -48,7 +51,7 @@ class Scaling:
         return np.exp(x, out=x, where=self.logged)
 
     def derivatives(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The first and the second of each u with respect to its x."""
+        """The first and the second derivative of each u with respect to its x."""
         reciprocal = 1 / np.where(self.logged, x, 1.0)
         return reciprocal / self.span, -(reciprocal**2) * self.logged / self.span
 
@@ -63,7 +66,7 @@ class Transform:
     shift: float = 0.0
     rate: float = 1.0
 
-    def output(self, latent: Any, order: int = 0) -> Any:
+    def output(self, latent: Numeric, order: int = 0) -> Numeric:
         """y, or its derivative of that order with respect to the latent value."""
         value = link(self.kind, self.shift + self.rate * latent, order)
         return self.factor * self.rate**order * value + (self.offset if order == 0 else 0.0)
@@ -91,7 +94,7 @@ class Option(NamedTuple):
 def options(
     choice: str, y: np.ndarray, bounds: tuple[float, float], used: np.ndarray
 ) -> dict[str, Option]:
-    """By name, each standardising `y[used]`. Empty if `y` lies outside the chosen one's domain.
+    """Transforms by name, each standardising `y[used]`. Empty if `choice` does not admit `y`.
 
     A few traces, such as a yield of 1e-14, would set the scale of a logarithm, though nothing
     hangs on their digits. So "auto" moves the end of the range away from them. A power law over

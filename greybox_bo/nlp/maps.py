@@ -1,18 +1,19 @@
 """Smooth functions that run in Python at many points at once, and their grey-box form."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxModel
-from pyomo.core.base.external import AMPLExternalFunction
+from pyomo.core.base.external import AMPLExternalFunction, ExternalFunction
 from pyomo.core.expr.numvalue import is_fixed
 from scipy.sparse import coo_matrix
 
-from greybox_bo.nlp.differences import Bounds, differentiate
+from greybox_bo.nlp.differences import Bounds, Point, differentiate
 from greybox_bo.nlp.expressions import interval
+from greybox_bo.nlp.types import Node
 
 UNBOUNDED = -math.inf, math.inf
 RELAXATION = 1e-8  # IPOPT's default for bound_relax_factor
@@ -80,7 +81,10 @@ class ExternalCall:
     """
 
     def __init__(
-        self, function: Any, template: Sequence[Any], bounds: Sequence[Bounds] | None = None
+        self,
+        function: ExternalFunction,
+        template: Sequence[object],
+        bounds: Sequence[Bounds] | None = None,
     ) -> None:
         self._function = function
         self._template = list(template)
@@ -105,37 +109,38 @@ class ExternalCall:
                 result[i] = self._derivative(point, order, probe) if order else value
         return results
 
-    def _within_domain(self, point: tuple[float, ...]) -> tuple[float, ...]:
-        """IPOPT relaxes bounds a little. If the domain ends at one, go on from it in a line."""
+    def _within_domain(self, point: Point) -> Point:
+        """IPOPT relaxes bounds a little. If the domain ends at one, extrapolate from there."""
         pairs = zip(point, self._bounds, strict=True)
         inside = tuple(min(max(x, low), high) if low < high else x for x, (low, high) in pairs)
         if inside == point or not np.allclose(inside, point, rtol=RELAXATION, atol=RELAXATION):
             return point
         return point if math.isfinite(self._probe(point, 0)) else inside
 
-    def _derivative(self, point: tuple[float, ...], order: int, probe: Any) -> Any:
-        """From the highest derivative that the function supplies here."""
-        result: Any = np.nan
+    def _derivative(self, point: Point, order: int, probe: Callable[..., Any]) -> np.ndarray:
+        """The derivative, by finite differences of the highest one that the function supplies."""
+        result = np.array(np.nan)
         for known in range(min(order, 2), -1, -1):
-            found = self._supplied(point, known) if known == order else probe(point, order=known)
-            if known < order and np.isfinite(found).all():
+            if known == order:
+                found = self._supplied(point, known)
+            elif np.isfinite(probe(point, order=known)).all():
                 target, value = partial(probe, order=known), partial(probe, order=0)
                 with np.errstate(all="ignore"):
                     found = differentiate(target, order - known, point, value, self._bounds)
-            elif known < order:
+            else:
                 continue
             result = np.where(np.isfinite(result), result, found)
             if np.isfinite(result).all():
                 break
         return result
 
-    def _probe(self, point: tuple[float, ...], order: int) -> Any:
+    def _probe(self, point: Point, order: int) -> Any:
         try:
             return self._supplied(point, order)
         except Exception:  # nobody asked for this point, so any refusal only marks the domain
             return np.nan
 
-    def _supplied(self, point: tuple[float, ...], order: int) -> Any:
+    def _supplied(self, point: Point, order: int) -> Any:
         arguments = list(self._template)
         for i, value in zip(self._free, point, strict=True):
             arguments[i] = value
@@ -157,7 +162,7 @@ class ExternalCall:
         ]
 
 
-def argument_bounds(call: Any) -> tuple[Bounds, ...]:
+def argument_bounds(call: Node) -> tuple[Bounds, ...]:
     """The range of each argument in a call of a Python function; (0, 0) for a constant one."""
     if isinstance(call._fcn, AMPLExternalFunction):  # it brings its derivatives
         return (UNBOUNDED,) * call.nargs()

@@ -10,6 +10,7 @@ from greybox_bo.nlp.equations.structure import EquationBlock
 from greybox_bo.nlp.translation.batch import CHUNK
 from greybox_bo.nlp.translation.rows import RowSet
 from greybox_bo.nlp.translation.translate import Translator
+from greybox_bo.nlp.types import BoundArrays
 
 STALLED_TOLERANCE = 1e-6  # enough where rounding noise stops all progress
 RESOLUTION = 1e-15  # of an unknown whose solution is zero
@@ -41,17 +42,15 @@ class Effort(NamedTuple):
 THOROUGH = Effort(
     1e-11, (Attempt(80, True, True), Attempt(40, True, False), Attempt(80, False, True))
 )
-# For a candidate: a stubborn one is not worth more.
+# For a candidate: one that converges slowly is not worth more iterations.
 SCREENING = Effort(1e-9, (Attempt(20, True, False), Attempt(12, False, True)))
-# For a stride of a walk, which may have to shrink a vanishing phase by many decades.
+# For a continuation step, which may have to shrink a vanishing phase by many decades.
 WALKING = Effort(1e-9, (Attempt(25, True, False), Attempt(6, False, True)))
 # For IPOPT's next iterate, from the root at the one before.
 TRACKING = Effort(1e-9, (Attempt(14, True, False), Attempt(6, False, True)))
 
 
-def kept_inside(
-    start: np.ndarray, move: np.ndarray, bounds: tuple[np.ndarray, np.ndarray]
-) -> np.ndarray:
+def kept_inside(start: np.ndarray, move: np.ndarray, bounds: BoundArrays) -> np.ndarray:
     """`move`, with each entry cut short of the bound that it would cross."""
     below, above = bounds[0] - start, bounds[1] - start
     least, most = np.where(below > 0, -np.inf, below), np.where(above < 0, np.inf, above)
@@ -62,13 +61,11 @@ class NewtonStage:
     """Arrays are (points, blocks, unknowns); each block at each point has its own step length."""
 
     def __init__(
-        self,
-        translator: Translator,
-        blocks: list[EquationBlock],
-        bounds: tuple[np.ndarray, np.ndarray],
+        self, translator: Translator, blocks: list[EquationBlock], bounds: BoundArrays
     ) -> None:
         rows = [row for block in blocks for row in block.rows]
         self._rows = RowSet(translator, rows)
+        self.entries = len(self._rows.jacobian_slots)
         self._unknowns = np.array([block.unknowns for block in blocks])
         self._bounds = bounds[0][self._unknowns], bounds[1][self._unknowns]
         self._bounded = bool(np.isfinite(self._bounds).any())
@@ -87,10 +84,6 @@ class NewtonStage:
             for i, slot in enumerate(row.variables)
             if slot in column
         )
-
-    @property
-    def entries(self) -> int:
-        return len(self._rows.jacobian_slots)
 
     def __call__(self, values: np.ndarray, effort: Effort) -> None:
         """Solve in place, within the bounds if that works. NaN marks a block without solution."""
@@ -125,7 +118,7 @@ class NewtonStage:
         return list(dict.fromkeys(a._replace(within_bounds=False) for a in effort.attempts))
 
     def _iterate(self, values: np.ndarray, attempt: Attempt, tolerance: float) -> np.ndarray:
-        """Which blocks solved, (points, blocks)? Only those hold anything of use."""
+        """Return a (points, blocks) mask of the solved blocks. The others' values are useless."""
         solved = np.zeros((len(values), len(self._unknowns)), dtype=bool)
         live: np.ndarray = np.arange(len(values))  # the points still under way
         work = values.copy()
@@ -147,20 +140,16 @@ class NewtonStage:
                 gains = ((weights * residuals) ** 2).sum(axis=2) < merit * (1 - 1e-4 * length)
             else:
                 gains = (latest < error) | (error > STALLED_TOLERANCE)
-            accept = (
-                moving
-                & np.isfinite(resolution + sizes).all(axis=2)
-                & (gains | (latest <= tolerance))
-            )
+            is_finite = np.isfinite(resolution + sizes).all(axis=2)
+            accept = moving & is_finite & (gains | (latest <= tolerance))
             base = np.where(accept[..., None], work[:, self._unknowns], base)
             error = np.where(accept, np.minimum(latest, 1 / TINY), error)
             can_retreat = (error > STALLED_TOLERANCE) & (error < np.inf) & (length >= SHORTEST_STEP)
             moving &= np.where(accept, error > tolerance, can_retreat)
             keep = moving.any(axis=1)
             if (fresh := accept & moving).any():
-                step[fresh] = self._newton_step(
-                    entries, residuals, terms + sizes + resolution, fresh
-                )
+                row_sizes = terms + sizes + resolution
+                step[fresh] = self._newton_step(entries, residuals, row_sizes, fresh)
                 if attempt.damped:
                     reach = np.abs(work)
                     reach[:, self._unknowns] += np.abs(step)
@@ -171,10 +160,8 @@ class NewtonStage:
             if not keep.all():
                 if not keep.any():
                     break
-                solved[live], values[live[:, None, None], self._unknowns] = (
-                    error <= STALLED_TOLERANCE,
-                    base,
-                )
+                solved[live] = error <= STALLED_TOLERANCE
+                values[live[:, None, None], self._unknowns] = base
                 live, work, base, step, weights, merit, error, length, moving = (
                     a[keep] for a in (live, work, base, step, weights, merit, error, length, moving)
                 )
@@ -182,7 +169,8 @@ class NewtonStage:
             if attempt.within_bounds:
                 move = kept_inside(base, move, self._bounds)
             work[:, self._unknowns] = base + move
-        solved[live], values[live[:, None, None], self._unknowns] = error <= STALLED_TOLERANCE, base
+        solved[live] = error <= STALLED_TOLERANCE
+        values[live[:, None, None], self._unknowns] = base
         return solved
 
     def _by_row(self, entries: np.ndarray) -> np.ndarray:

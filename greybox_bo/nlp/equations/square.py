@@ -13,6 +13,7 @@ from greybox_bo.nlp.translation.batch import BatchFunction
 from greybox_bo.nlp.translation.compiled import CompiledModel
 from greybox_bo.nlp.translation.rows import CallGroup, group_calls
 from greybox_bo.nlp.translation.translate import Translator
+from greybox_bo.nlp.types import BoundArrays
 
 SMALL_WORK = 100  # Jacobian entries, about a block of twenty equations
 
@@ -27,10 +28,7 @@ class SquareSystem:
     """
 
     def __init__(
-        self,
-        compiled: CompiledModel,
-        blocks: list[EquationBlock],
-        bounds: tuple[np.ndarray, np.ndarray],
+        self, compiled: CompiledModel, blocks: list[EquationBlock], bounds: BoundArrays
     ) -> None:
         translator = compiled.translator
         self.blocks = blocks
@@ -38,15 +36,14 @@ class SquareSystem:
         self._bounds = bounds[0][self.unknowns], bounds[1][self.unknowns]
         self.iterated: list[int] = []  # the unknowns that Newton's method finds
         ready: dict[int, int] = {}  # slot -> the first phase that may read it
-        phases: dict[int, dict[str | int, list[EquationBlock]]] = defaultdict(
-            lambda: defaultdict(list)
-        )
+        phases: dict[int, dict[str | int, list[EquationBlock]]] = defaultdict(dict)
         for block in blocks:
             kind = _kind(translator, block)
             phase = max((ready.get(slot, 0) for slot in block.reads), default=0)
-            phases[phase][kind].append(block)
-            self.iterated += block.unknowns if isinstance(kind, int) else ()
-            ready |= dict.fromkeys(block.unknowns, phase + (kind != "explicit"))
+            phases[phase].setdefault(kind, []).append(block)
+            if isinstance(kind, int):
+                self.iterated += block.unknowns
+            ready |= dict.fromkeys(block.unknowns, phase if kind == "explicit" else phase + 1)
         self._stages: list[Stage] = []
         for _, kinds in sorted(phases.items()):
             if explicit := kinds.pop("explicit", None):
@@ -119,7 +116,7 @@ def _call_stage(group: CallGroup) -> Stage:
     return stage
 
 
-def starting_values(compiled: CompiledModel, bounds: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+def starting_values(compiled: CompiledModel, bounds: BoundArrays) -> np.ndarray:
     """The model's values by slot. A Var without one starts in the middle of its bounds, or at 1."""
     lower, upper = bounds
     with np.errstate(invalid="ignore"):

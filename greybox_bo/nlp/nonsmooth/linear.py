@@ -1,4 +1,4 @@
-"""Linear programs by HiGHS: the optimum of one region, and the regions in order of promise."""
+"""Linear programs by HiGHS: the optimum of one region, and the regions ranked by their cost."""
 
 import math
 import threading
@@ -8,6 +8,7 @@ import numpy as np
 
 from greybox_bo.nlp.expressions import affine, bounds_of
 from greybox_bo.nlp.nonsmooth.program import Program, Region, contents
+from greybox_bo.nlp.types import Expression
 
 TIGHT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 GAP, RELATIVE_GAP = 1e-5, 1e-7  # of the scaled cost: a bound from the MILP is no more exact
@@ -38,7 +39,7 @@ class _Matrix:
         self.bounds.append((lower, upper))
         return len(self.bounds) - 1
 
-    def terms(self, expression: object) -> tuple[Terms, float]:
+    def terms(self, expression: Expression) -> tuple[Terms, float]:
         if (form := affine(expression)) is None:
             raise NotLinear
         scaled = [(*self.columns[key], c) for key, c in form[0].items()]
@@ -68,10 +69,8 @@ class _Matrix:
             highs.changeColIntegrality(column, highspy.HighsVarType.kInteger)
         for lower, terms, upper in self.rows:
             columns, values = np.array(list(terms), np.int32), np.array(list(terms.values()), float)
-            if (
-                highs.addRow(lower, upper, len(terms), columns, values)
-                == highspy.HighsStatus.kError
-            ):
+            added = highs.addRow(lower, upper, len(terms), columns, values)
+            if added == highspy.HighsStatus.kError:
                 raise NotSolved
         # HiGHS keeps the number of threads that a thread first asks for, and refuses any other.
         # In a thread of its own, this solve neither hinders the user's nor is hindered by them.
@@ -100,7 +99,7 @@ def solve(program: Program) -> bool:
 
 
 def regions(program: Program) -> Iterator[tuple[Region, float]]:
-    """The feasible ones, each with a cost that no later one beats by more than rounding.
+    """The feasible regions, each with a cost that no later one beats by more than rounding.
 
     Each kink is written as the convex hull of its pieces, with a binary for each.
     """
@@ -125,7 +124,7 @@ def _in_order(
 
 
 def _add_kink(matrix: _Matrix, program: Program, number: int) -> list[int]:
-    """The columns of its binaries. Each piece gets a copy of the columns that the kink reads."""
+    """Return the kink's binary columns. Each piece gets a copy of the columns the kink reads."""
     kink = program.kinks[number]
     read = sorted({column for part in contents(kink) for column in matrix.terms(part)[0]})
     if not np.isfinite([matrix.bounds[column] for column in read]).all():

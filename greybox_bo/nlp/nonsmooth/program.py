@@ -1,8 +1,8 @@
 """A program whose kinks are taken apart into pieces, each smooth where its conditions hold."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import NamedTuple
 
 import pyomo.core.expr as pe
 import pyomo.environ as pyo
@@ -11,31 +11,32 @@ from pyomo.core.expr.numvalue import native_types
 from pyomo.core.expr.visitor import identify_variables
 
 from greybox_bo.nlp.expressions import Memo, fold, rebuild, substitution
+from greybox_bo.nlp.types import Expression, Node, Var
 
 
 class Condition(NamedTuple):
     """`left relation right`, where the relation is "<", "<=" or "=="."""
 
-    left: Any
+    left: Expression
     relation: str
-    right: Any
+    right: Expression
 
 
 class Piece(NamedTuple):
     conditions: tuple[Condition, ...]
-    value: Any
+    value: Expression
 
 
 class Kink(NamedTuple):
     """`output` is a Var that has the value of the piece whose conditions hold."""
 
-    output: Any
+    output: Var
     pieces: list[Piece]
 
 
 class Row(NamedTuple):
     lower: float
-    body: Any
+    body: Expression
     upper: float
 
 
@@ -43,16 +44,12 @@ Region = tuple[int, ...]  # a piece of each kink
 
 
 class Program(NamedTuple):
-    """Minimise `cost`. Each of the `variables` is scaled so that a change of 1 is not excessive.
+    """Minimise `cost`. The `variables` are scaled so that a change of 1 is moderate."""
 
-    Attributes:
-        kinks: each after those that it reads.
-    """
-
-    variables: list[Any]
-    cost: Any
+    variables: list[Var]
+    cost: Expression
     rows: list[Row]
-    kinks: list[Kink]
+    kinks: list[Kink]  # each after those that it reads
 
     def move_to(self, values: Iterable[float]) -> None:
         """Give the variables these values."""
@@ -61,7 +58,7 @@ class Program(NamedTuple):
 
     def within(self, region: Region) -> tuple["Program", list[Condition]]:
         """The smooth program with these pieces in the place of the kinks, and their conditions."""
-        values: list[tuple[Any, Any]] = []
+        values: list[tuple[Var, Expression]] = []
         conditions = []
         for kink, number in zip(self.kinks, region, strict=True):
             inline, piece = substitution(values), kink.pieces[number]
@@ -72,32 +69,30 @@ class Program(NamedTuple):
         return Program(self.variables, inline(self.cost), rows, []), conditions
 
     def present_region(self) -> Region:
-        """That of the variables' values."""
+        """The region in which the variables' values lie. Also sets each kink's output."""
         region = []
         for kink in self.kinks:
-            misses = [
-                max(abs(gap) if sign == "==" else gap for gap, sign in _gaps(piece))
-                for piece in kink.pieces
-            ]
+            misses = [max(map(_violation, piece.conditions)) for piece in kink.pieces]
             region.append(misses.index(min(misses)))
             kink.output.set_value(value_of(kink.pieces[region[-1]].value), skip_validation=True)
         return tuple(region)
 
 
-def _gaps(piece: Piece) -> list[tuple[float, str]]:
-    return [(value_of(left - right), sign) for left, sign, right in piece.conditions]
+def _violation(condition: Condition) -> float:
+    gap = value_of(condition.left - condition.right)
+    return abs(gap) if condition.relation == "==" else gap
 
 
-def is_number(expression: Any) -> bool:
+def is_number(expression: Expression) -> bool:
     return type(expression) in native_types
 
 
-def value_of(expression: Any) -> float:
-    """NaN where it has none."""
+def value_of(expression: Expression) -> float:
+    """The expression's value, or NaN if it has none."""
     return _guarded(pyo.value, expression, False)
 
 
-def _guarded(function: Callable[..., Any], *arguments: Any) -> float:
+def _guarded(function: Callable[..., float], *arguments: object) -> float:
     try:
         return float(function(*arguments))
     except (ArithmeticError, ValueError, TypeError):  # the last: None, or a complex number
@@ -116,45 +111,41 @@ class Unfolding:
 
     `leaf` gives a number or an expression for each Var and Param. The kinks are `abs`, `Expr_if`,
     and Pyomo's nodes for a maximum and a minimum.
-
-    Attributes:
-        has_staircase: whether a `floor` or a `ceil` was met, whose pieces are not listed.
     """
 
-    def __init__(self, leaf: Callable[[Any], Any]) -> None:
+    def __init__(self, leaf: Callable[[Node], Expression]) -> None:
         self._leaf = leaf
         self._memo: Memo = {}
         self._kinks: dict[int, Kink] = {}  # by the id of the output
-        self.has_staircase = False
+        self.has_staircase = False  # a `floor` or a `ceil` was met, whose pieces are not listed
 
-    def __call__(self, expression: Any) -> Any:
+    def __call__(self, expression: Expression) -> Expression:
         return fold(expression, self._leaf, self._combine, self._memo)
 
-    def define(self, variable: Any, value: Any) -> None:
-        """From now on, this stands for that leaf."""
+    def define(self, variable: Node, value: Expression) -> None:
+        """Replace `variable` by `value` in all later copies."""
         self._memo[id(variable)] = variable, value
 
-    def kinks_in(self, expressions: Iterable[Any]) -> list[Kink]:
-        """Those that these copies depend on, each after the ones that it reads."""
+    def kinks_in(self, expressions: Iterable[Expression]) -> list[Kink]:
+        """The kinks that these copies depend on, each after the ones that it reads."""
         reached = self._reached(expressions)
         return [kink for key, kink in self._kinks.items() if key in reached]
 
-    def free_in(self, expressions: Iterable[Any]) -> set[int]:
+    def free_in(self, expressions: Iterable[Expression]) -> set[int]:
         """The ids of the Vars that these copies depend on, apart from the kinks' outputs."""
         return self._reached(expressions) - self._kinks.keys()
 
-    def _reached(self, expressions: Iterable[Any]) -> set[int]:
+    def _reached(self, expressions: Iterable[Expression]) -> set[int]:
         seen: set[int] = set()
         stack = list(expressions)
         while stack:
-            expression = stack.pop()
-            for variable in [] if is_number(expression) else identify_variables(expression):
+            for variable in identify_variables(stack.pop()):
                 if id(variable) not in seen and id(variable) in self._kinks:
                     stack += contents(self._kinks[id(variable)])
                 seen.add(id(variable))
         return seen
 
-    def _combine(self, node: Any, args: list[Any]) -> Any:
+    def _combine(self, node: Node, args: list[Expression]) -> Expression | _Test:
         if node.is_named_expression_type():
             return args[0]
         if all(map(is_number, args)):
@@ -184,16 +175,17 @@ class Unfolding:
             return 0.0 if is_zero else args[0] * args[1]
         return rebuild(node, args)
 
-    def _either(self, test: Any, then: Any, otherwise: Any) -> Any:
+    def _either(
+        self, test: Expression | _Test, then: Expression, otherwise: Expression
+    ) -> Expression:
         if is_number(test):
             return then if test else otherwise
         if not isinstance(test, _Test):  # any number but zero is true
             test, then, otherwise = _equal(test, 0), otherwise, then
         pieces = []
         for ways, value in ((test.holds, then), (test.fails, otherwise)):
-            inner = (
-                self._kinks[id(value)].pieces if id(value) in self._kinks else [Piece((), value)]
-            )
+            kink = self._kinks.get(id(value))
+            inner = [Piece((), value)] if kink is None else kink.pieces
             pieces += [
                 Piece(_merged((*way, *piece.conditions)), piece.value)
                 for way in ways
@@ -208,30 +200,30 @@ class Unfolding:
         return output
 
 
-def contents(kink: Kink) -> list[Any]:
-    """Every expression in it."""
+def contents(kink: Kink) -> list[Expression]:
+    """Every expression in the kink's conditions and values."""
     sides = [side for piece in kink.pieces for c in piece.conditions for side in (c.left, c.right)]
     return sides + [piece.value for piece in kink.pieces]
 
 
-def _ordered(terms: list[Any], strict: Sequence[bool]) -> _Test:
-    """That each term is below the next."""
+def _ordered(terms: list[Expression], strict: Sequence[bool]) -> _Test:
+    """The test that each term is below the next."""
     steps = list(zip(terms, strict, terms[1:], strict=False))
     holds = tuple(Condition(a, "<" if is_strict else "<=", b) for a, is_strict, b in steps)
     return _Test([holds], [(Condition(b, "<=" if s else "<", a),) for a, s, b in steps])
 
 
-def _equal(a: Any, b: Any) -> _Test:
+def _equal(a: Expression, b: Expression) -> _Test:
     return _Test([(Condition(a, "==", b),)], [(Condition(a, "<", b),), (Condition(b, "<", a),)])
 
 
 def _merged(conditions: tuple[Condition, ...]) -> tuple[Condition, ...]:
-    """With a == b for a <= b and b <= a."""
+    """The conditions, with each pair a <= b and b <= a merged into a == b."""
 
-    def key(side: Any) -> Any:
+    def key(side: Expression) -> Hashable:
         return side if is_number(side) else ("expression", id(side))
 
-    merged: dict[tuple[Any, str, Any], Condition] = {}
+    merged: dict[tuple[Hashable, str, Hashable], Condition] = {}
     for left, relation, right in conditions:
         reverse = key(right), "<=", key(left)
         if relation == "<=" and reverse in merged:

@@ -6,21 +6,16 @@ A linear program is solved exactly. A nonlinear one has each region solved from 
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any
 
 from pyomo.core.expr.visitor import identify_variables
 
 from greybox_bo.nlp.nonsmooth import linear, smooth
-from greybox_bo.nlp.nonsmooth.program import Condition, Program, Region, Row, is_number, value_of
+from greybox_bo.nlp.nonsmooth.program import Condition, Program, Region, Row, value_of
+from greybox_bo.nlp.types import Expression, Var
 
 MOST_TRIED = 64  # regions
-MARGINS = (
-    0.0,
-    1e-13,
-    1e-9,
-    1e-7,
-    1e-5,
-)  # from the edges of a region, as shares of what is compared
+# Distances from the edges of a region, relative to the size of what is compared.
+MARGINS = (0.0, 1e-13, 1e-9, 1e-7, 1e-5)
 AGREES = 1e-7  # of the cost's scale
 ROUNDING = 1e-12  # of the cost
 
@@ -64,7 +59,7 @@ class _Search:
         self.least, self.has_converged = math.inf, True
 
     def try_regions(self) -> None:
-        """All if they are few. Otherwise change one piece at a time, for as long as that gains."""
+        """Try all regions if they are few, or else change one piece at a time while it gains."""
         choices = [range(len(kink.pieces)) for kink in self._program.kinks]
         if math.prod(map(len, choices)) <= MOST_TRIED:
             for region in itertools.product(*choices):
@@ -78,7 +73,7 @@ class _Search:
                 best = min([best, *others], key=self.cost_in)
 
     def cost_in(self, region: Region) -> float:
-        """The least true cost that is found there.
+        """The least true cost that is found in the region.
 
         A region includes its edges, but at a jump an edge may belong to the neighbour. If the judge
         finds a higher cost, the region is solved again, further from its edges. Likewise for a
@@ -117,19 +112,20 @@ class _Search:
         """IPOPT stops just short of a bound, so the point on it is tried first."""
         variables = self._program.variables
         found = [variable.value for variable in variables]
-        snapped = [
-            next(
-                (b for b in variable.bounds if b is not None and abs(b - value) < smooth.AT_BOUND),
-                value,
-            )
-            for variable, value in zip(variables, found, strict=True)
-        ]
+        snapped = [_snapped_to_bound(variable) for variable in variables]
         self._program.move_to(snapped)
         cost = self._judge(expected)
         if cost <= enough or snapped == found:
             return cost
         self._program.move_to(found)
         return min(cost, self._judge(expected))
+
+
+def _snapped_to_bound(variable: Var) -> float:
+    for bound in variable.bounds:
+        if bound is not None and abs(bound - variable.value) < smooth.AT_BOUND:
+            return bound
+    return variable.value
 
 
 def _size(condition: Condition) -> float:
@@ -139,10 +135,11 @@ def _size(condition: Condition) -> float:
     return smooth.scale_of(condition.left - condition.right)
 
 
-def _terms(body: Any) -> float:
-    """About how large its terms are; 0 if its variables are all zero."""
-    variables = [] if is_number(body) else identify_variables(body)
-    return smooth.scale_of(body) * max((abs(v.value) for v in variables), default=0.0)
+def _terms(body: Expression) -> float:
+    """The rough size of the terms in `body`; 0 if its variables are all zero."""
+    return smooth.scale_of(body) * max(
+        (abs(v.value) for v in identify_variables(body)), default=0.0
+    )
 
 
 def _row(condition: Condition) -> Row:

@@ -10,11 +10,10 @@ import casadi as ca
 import numpy as np
 
 from greybox_bo.nlp import ipopt
+from greybox_bo.nlp.maps import RELAXATION
 from greybox_bo.nlp.solver.full_space import FullSpaceNlp
 from greybox_bo.nlp.translation.compiled import Row
 from greybox_bo.nlp.translation.rows import RowSet
-
-BOUND_TOLERANCE = 1e-8  # IPOPT's default for bound_relax_factor
 
 
 class PresolvedNlp:
@@ -37,8 +36,8 @@ class PresolvedNlp:
         self.objective, self.gradient = nlp.objective, nlp.gradient
 
     def is_usable(self) -> bool:
-        """Not if the equations that remain outnumber the variables, as when some are redundant."""
-        equations = np.equal(*self.constraint_bounds).sum()
+        """Whether it removes an equation and leaves no more equations than free variables."""
+        equations = np.equal(*self.constraint_bounds).sum()  # too many if some are redundant
         return not self.kept.all() and equations <= np.less(*self.bounds).sum()
 
     def start(self, point: ipopt.Iterate) -> ipopt.Iterate:
@@ -68,7 +67,8 @@ def _determined(nlp: FullSpaceNlp) -> list[tuple[int, int, float]]:
     linear = [i for i, row in enumerate(nlp.rows) if _is_linear_equation(nlp, row)]
     if not linear:
         return []
-    rows, origin = RowSet(nlp.compiled.translator, [nlp.rows[i] for i in linear]), nlp.values.copy()
+    rows = RowSet(nlp.compiled.translator, [nlp.rows[i] for i in linear])
+    origin = nlp.values.copy()
     origin[nlp.free] = 0
     constants, slopes = (part[0].tolist() for part in rows.linearise(origin[None]))
     unknowns: list[dict[int, float]] = [{} for _ in linear]
@@ -86,7 +86,7 @@ def _determined(nlp: FullSpaceNlp) -> list[tuple[int, int, float]]:
         [(column, slope)] = unknowns[i].items()
         exact = 0.0 - constants[i] / slope
         value = float(np.clip(exact, nlp.bounds[0][column], nlp.bounds[1][column]))
-        if abs(value - exact) * max(abs(slope), 1.0) <= BOUND_TOLERANCE:
+        if abs(value - exact) * max(abs(slope), 1.0) <= RELAXATION:
             found.append((linear[i], column, value))
             for j in readers[column]:
                 constants[j] += unknowns[j].pop(column) * value
