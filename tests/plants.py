@@ -30,9 +30,20 @@ def told(problem, simulate, points, method="bois", **settings):
     return study
 
 
-def fitted_gps(study):
+def hybrid_model(study):
     with session_of(study).working() as state:
-        return state.predictor.gps
+        return state.model
+
+
+def fitted_gps(study):
+    return hybrid_model(study).gps
+
+
+def proposal(study):
+    """What the study's rules propose for the whole plant. It adds no trial."""
+    session = session_of(study)
+    with session.working() as state:
+        return session.workspace.search.propose(state.model, state.rng(), [""], False)
 
 
 def inside(problem, x):
@@ -88,6 +99,18 @@ def box_model(*bounds):
     m.x, m.y = pyo.Var(range(len(bounds)), bounds=lambda _, i: bounds[i]), pyo.Var()
     m.cost = pyo.Objective(expr=m.y)
     return m
+
+
+def unit_square():
+    m = box_model((0, 1), (0, 1))
+    return gbo.Problem(m, [m.x], [m.y])
+
+
+def run_slope(x):
+    return {"y": 5 - x["x[0]"] - x["x[1]"]}
+
+
+CORNER = [(0.0, 0.1), (0.3, 0.0), (0.1, 0.3), (0.2, 0.1), (0.3, 0.3), (0.0, 0.3)]
 
 
 def hill(bounds=(0, 2)):

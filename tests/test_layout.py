@@ -16,8 +16,9 @@ from greybox_bo.acquisition.methods import METHODS
 from greybox_bo.cli import arguments
 from tests.support.files import ROOT, TESTS
 
-LAYERS = ["nlp", "gp", "problem", "tables", "store", "intake", "acquisition", "simulators"]
-LAYERS += ["run", "study", "report", "cli"]
+LAYERS = ["nlp", "gp", "problem", "tables", "store", "intake", "observations", "model"]
+LAYERS += ["acquisition", "optimise", "rules", "analysis", "simulators", "run", "study"]
+LAYERS += ["report", "cli"]
 
 
 def modules(folder):
@@ -96,6 +97,18 @@ def test_a_layer_imports_only_those_below_it(ours):
         > level.get(package(module), len(order))
     ]
     assert upward == []
+
+
+def test_only_the_hybrid_model_fits_a_studys_gps(ours):
+    def users(*names):
+        calls = [(m, n.func) for m, t in ours.items() for n in ast.walk(t) if type(n) is ast.Call]
+        return {module for module, func in calls if ast.unparse(func).endswith(names)}
+
+    assert users("Fitter") == {"greybox_bo.study.state"}  # made once, and handed to each model
+    assert users("fitter.intermediate", "fitter.outcomes", "fitter.success") == {
+        "greybox_bo.model.hybrid"
+    }
+    assert users("CompiledFormulation") == {"greybox_bo.model.hybrid"}
 
 
 def test_no_files_import_each_other_in_a_circle(ours):

@@ -67,7 +67,7 @@ class Estimator:
         """The white box with posterior means for noisy readings, and with the mean of its
         replicates for any other. Trials that this leaves as they are keep their solution."""
         changes = [replicates.means() for replicates in self._replicates(data)]
-        if model is not None and self.noisy.any():
+        if model is not None and solutions and self.noisy.any():
             x = np.array([solution.values[self._white.x] for solution in solutions.values()])
             means = at_means(model, x)[0].mean[:, -len(changes) :]
             for i in np.flatnonzero(self.noisy):

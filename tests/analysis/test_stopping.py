@@ -10,8 +10,8 @@ import pytest
 
 import greybox_bo as gbo
 from greybox_bo import report
+from greybox_bo.analysis.stopping import gain_in_words, reason_to_stop
 from greybox_bo.cli import main
-from greybox_bo.study.stopping import gain_in_words, reason_to_stop
 from tests.plants import REACTOR_OPTIMUM, reactor, run_reactor, told
 
 PLANT = "from tests.plants import reactor as problem, run_reactor as simulate"

@@ -126,4 +126,4 @@ def test_readings_that_are_near_or_many_do_lift_the_bound(readings, slips):
     study = yields(*readings)
     assert list(study.acquisition_model().acquisition.limit) == ["y (upper)"]
     with session_of(study).working() as state:
-        assert sum("likely slip" in remark for remark in state.remarks()) == slips
+        assert sum("likely slip" in text for text in state.reading_diagnostics()) == slips

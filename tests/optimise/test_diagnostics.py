@@ -44,7 +44,7 @@ CASES = {
 
 
 def findings(caplog):
-    records = (record for record in caplog.records if record.name.endswith("obstacles"))
+    records = (record for record in caplog.records if record.name.endswith("optimise.diagnostics"))
     return [record.getMessage() for record in records if record.levelno == logging.WARNING]
 
 

@@ -19,8 +19,8 @@ from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxB
 import greybox_bo as gbo
 from benchmarks.routes import moved_aside, solved
 from flowsheets import photobioreactor, reactor_flash
-from greybox_bo.acquisition.external import IPOPT_OPTIONS, add_scaling
 from greybox_bo.nlp.translation.compiled import CompiledModel
+from greybox_bo.optimise.external import IPOPT_OPTIONS, add_scaling
 from tests.plants import (
     BEST_WHEN_OFF,
     REACTOR_OPTIMUM,

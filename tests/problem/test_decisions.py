@@ -193,7 +193,7 @@ def test_ipopt_gets_exact_derivatives_on_a_curved_scale():
     m.cost.expr = m.y + m.x[0] * pyo.log(m.x[1]) + m.x[0] ** 0.5
     study = told(gbo.Problem(m, [m.x], [m.y]), bowl, [[0.01, 1], [0.5, 5], [0.9, 0.2]])
     study.ask()
-    step, unit = session_of(study).models.search._kept[1], np.array([0.3, 0.6])
+    (step,), unit = session_of(study).workspace.compiled.values(), np.array([0.3, 0.6])
     start = step.complete(np.array([[0.1, 2.0]]))[0][0]
     nlp = ReducedNlp(step.reduced, start, np.arange(2), step.domain.warp, np.arange(1), np.ones(1))
     gradient, hessian = nlp.gradient(unit).copy(), nlp.hessian(unit, 1.0, np.empty(0))

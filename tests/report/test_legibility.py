@@ -5,7 +5,7 @@ import pyomo.environ as pyo
 
 import greybox_bo as gbo
 from greybox_bo import report
-from greybox_bo.report.units import unit
+from greybox_bo.study.formatting import unit
 
 
 def test_a_decision_without_effect_gets_a_sentence_and_no_magnified_band():

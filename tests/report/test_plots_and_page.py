@@ -17,7 +17,7 @@ from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 import greybox_bo as gbo
 from flowsheets import reactor_flash
 from greybox_bo import report
-from greybox_bo.report.units import unit
+from greybox_bo.study.formatting import unit
 from tests.plants import fitted_gps, reactor, run_reactor, sampled, told
 from tests.support.files import disk_full
 
@@ -319,5 +319,5 @@ def test_a_wrong_destination_is_refused(name, message, tmp_path):
 
 
 def test_matplotlib_loads_only_for_a_plot():
-    code = "import sys, greybox_bo.report.units; sys.exit('matplotlib' in sys.modules)"
+    code = "import sys, greybox_bo.study.formatting; sys.exit('matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

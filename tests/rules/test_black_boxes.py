@@ -18,6 +18,7 @@ from greybox_bo.cli import main
 from greybox_bo.report import write_report
 from tests.plants import (
     closed_loop,
+    hybrid_model,
     loop,
     loop_model,
     reactor,
@@ -317,3 +318,34 @@ def test_a_deviation_far_beyond_the_usual_loss_draws_no_step():
     for usual_loss, bonus in ((1000 * std, 2 * std), (std / 1000, 0)):
         block.usual_loss = usual_loss
         assert pyo.value(block.mean - block.objective) == pytest.approx(bonus, abs=1e-4 * std)
+
+
+def side_by_side(weight, cost):
+    """Two units of one decision, equally well known. The second counts `weight` times."""
+    m = pyo.ConcreteModel()
+    m.x, m.u, m.v = pyo.Var(bounds=(0, 1)), pyo.Var(), pyo.Var()
+    m.cost = pyo.Objective(expr=m.u + weight * m.v)
+    boxes = [gbo.BlackBox("cheap", [m.x], [m.u]), gbo.BlackBox("dear", [m.x], [m.v], cost=cost)]
+    study = gbo.Study(gbo.Problem(m, [m.x], boxes), seed=0)
+    for x in (0, 0.3, 1):
+        study.tell({"x": x}, dict.fromkeys("uv", (x - 0.6) ** 2))
+    return study
+
+
+@pytest.mark.parametrize(
+    "weight, cost, name", [(1, 2, "cheap"), (3, 2, "dear"), (0.5, 0.5, "cheap")]
+)
+def test_the_unit_that_removes_most_variance_for_its_cost_is_run(weight, cost, name):
+    assert side_by_side(weight, cost).ask_black_box().black_box == name
+
+
+def test_points_that_no_run_confirms_are_in_the_history_but_are_no_observations():
+    study = gbo.Study(loop(), seed=0)
+    for _ in range(5):
+        run = study.ask_black_box()
+        study.tell(run.inputs, run_tank(run.inputs), trial=run)
+    model = hybrid_model(study)
+    assert study.best is None and not len(model.observations.points)
+    planned = [list(trial.x.values()) for trial in study.trials]
+    assert len(model.history.points) >= 3
+    assert all(point in planned for point in model.history.points.tolist())

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 import pytest
-from scipy.stats import norm
+from scipy.stats import norm, t
 
 import greybox_bo as gbo
 from benchmarks import campaign
 from greybox_bo.cli import main
-from tests.plants import HOT_SPOT_LIMIT, heated, run_heated, told
+from tests.plants import HOT_SPOT_LIMIT, heated, proposal, run_heated, told
 
 MOST_FEED = math.log(1 + (HOT_SPOT_LIMIT - 300) / 20) / 3
 
@@ -71,3 +71,24 @@ def test_while_noise_leaves_no_point_safe_the_safest_run_is_repeated(caplog):
 def test_williams_otto_with_noise():
     regret, share_over, worst_excess = campaign.cautious(0.95, seed=0)
     assert regret < 0.05 and share_over <= 0.05 and worst_excess < 0.01
+
+
+@pytest.mark.parametrize("runs", [4, 8])
+def test_with_few_runs_the_margin_is_students_t(runs):
+    study = told(heated(noise=4), run_heated, np.linspace(0.4, 0.68, runs)[:, None])
+    at = study.predict(study.ask()).iloc[0]
+    deviations = (HOT_SPOT_LIMIT - at["hot_spot_mean"]) / at["hot_spot_std"]
+    assert deviations == pytest.approx(t.ppf(0.95, runs - 1), abs=0.02)
+
+
+@pytest.mark.parametrize("runs, radius", [(3, 0.15), (4, 0.2), (7, 0.2)])
+def test_far_from_the_limit_a_step_still_stays_near_the_best_run(runs, radius):
+    study = told(heated(), run_heated, np.linspace(0, 0.1, runs)[:, None])
+    assert study.ask()["feed"] == pytest.approx(0.1 + radius)
+
+
+@pytest.mark.parametrize("caution, rows", [(None, 5), (0.95, 4)])
+def test_a_pending_run_does_not_vouch_for_a_limit(caution, rows):
+    study = told(heated(caution=caution), run_heated, [[0], [0.1], [0.2], [0.3]])
+    study.ask()
+    assert len(proposal(study).result.model.gps["hot_spot"].posterior_.inputs) == rows

@@ -5,7 +5,7 @@ import pyomo.environ as pyo
 import pytest
 
 import greybox_bo as gbo
-from tests.plants import box_model
+from tests.plants import box_model, told
 
 
 def model(start):
@@ -95,3 +95,15 @@ def test_steps_begin_after_two_points_with_one_input_or_the_papers_settings(inpu
     study = gbo.Study(problem, method, seed=0)
     study.optimize(lambda x: {"y": x["x[0]"]}, 2)
     assert study.acquisition_model().x[3].value == study.ask()["x[3]"]
+
+
+def test_with_priors_the_third_point_is_their_own_optimum():
+    m = model([None] * 4)
+    shortcut = 1 + sum((x - 0.3) ** 2 for x in m.x.values())
+    problem = gbo.Problem(m, [m.x], [gbo.Intermediate(m.y, prior=shortcut)])
+    study = told(
+        problem,
+        lambda x: {"y": 1 + sum((v - 0.3) ** 2 for v in x.values())},
+        [[0.1] * 4, [0.9] * 4],
+    )
+    assert list(study.ask().values()) == pytest.approx([0.3] * 4, abs=0.01)

@@ -9,9 +9,7 @@ import pytest
 
 import greybox_bo as gbo
 from examples import trade_off
-from greybox_bo.acquisition.front import Front
 from greybox_bo.cli import main
-from greybox_bo.problem.problem import compiled
 from greybox_bo.report import (
     plot_convergence,
     plot_front,
@@ -19,10 +17,13 @@ from greybox_bo.report import (
     plot_uncertainty,
     write_report,
 )
+from greybox_bo.rules.hypervolume import Hypervolume
 from tests.plants import (
     catalyst_model,
+    proposal,
     run_catalyst,
     run_two_objectives,
+    told,
     two_objectives,
     two_objectives_model,
 )
@@ -85,14 +86,14 @@ def test_a_front_may_pass_through_several_options():
 
 @pytest.mark.parametrize("count", [2, 3])
 def test_the_expected_gain_is_the_mean_gain_of_samples(count):
-    rng, front = np.random.default_rng(0), Front(compiled(two_objectives()))
+    rng = np.random.default_rng(0)
     points = rng.dirichlet(np.ones(count), 7)
-    front._reached, front._reference = points, np.full(count, 1.1)
+    front = Hypervolume(points, np.full(count, 1.1))
     mean, std = np.full((1, count), 0.8 / count), rng.uniform(0.05, 0.3, (1, count))
-    volume = moocore.Hypervolume(ref=front._reference)
+    volume = moocore.Hypervolume(ref=front.reference)
     samples = [volume(np.vstack([points, row])) for row in rng.normal(mean, std, (20_000, count))]
     expected = np.mean(samples) - volume(points)
-    assert front._expected_gains(mean, std)[0] == pytest.approx(expected, rel=0.03)
+    assert front.expected_gains(mean, std)[0] == pytest.approx(expected, rel=0.03)
 
 
 def test_a_step_is_a_pyomo_model_aimed_at_a_gap():
@@ -162,3 +163,17 @@ def test_the_command_and_the_report_show_the_front(tmp_path, monkeypatch, capfd)
 def test_a_finished_study_shows_a_trade_off_with_no_new_experiment(tmp_path):
     study = trade_off.main(tmp_path, budget=12)
     assert len(study.trials) == 12 and len(study.pareto) > 1
+
+
+def test_a_step_goes_into_the_widest_gap_of_the_front():
+    points = [(a, 0.3) for a in (0, 0.1, 0.2, 0.3, 0.9, 1)] + [(0.5, 0), (0.5, 0.6), (0.5, 1)]
+    a, b = told(two_objectives(), run_two_objectives, points).ask().values()
+    # A point between a = 0.3 and 0.9 adds (0.81 - a^2) (a - 0.3), which peaks at 0.63.
+    assert (a, b) == pytest.approx((0.63, 0.3), abs=0.05)
+
+
+@pytest.mark.parametrize("count, is_a_step", [(15, True), (16, False), (17, True), (32, False)])
+def test_each_time_the_trials_double_a_point_goes_far_from_them_all(count, is_a_step):
+    points = np.random.default_rng(0).uniform((0, 0.2), (1, 0.4), (count, 2))
+    point, result, _ = proposal(told(two_objectives(), run_two_objectives, points))
+    assert (result is not None, point[1] < 0.7) == (is_a_step, is_a_step)

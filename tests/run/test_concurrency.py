@@ -17,9 +17,9 @@ import pytest
 from distributed import Client, LocalCluster
 
 import greybox_bo as gbo
+from greybox_bo.rules.search import Search
 from greybox_bo.run.workers import Workers
 from greybox_bo.simulators import cluster as dask_side
-from greybox_bo.study.study import session_of
 from tests.plants import reactor, run_reactor
 from tests.support.processes import LOCAL
 
@@ -40,7 +40,7 @@ def test_no_finished_evaluation_is_lost_to_an_error(culprit, monkeypatch):
         raise OSError("disk full")
 
     def break_the_step(_):
-        monkeypatch.setattr(session_of(study).models.search, "suggest", fail)
+        monkeypatch.setattr(Search, "propose", fail)
 
     all_started = threading.Barrier(3)
     with pytest.raises(OSError, match="disk full"):

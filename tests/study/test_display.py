@@ -8,7 +8,7 @@ import pyomo.environ as pyo
 import pytest
 
 import greybox_bo as gbo
-from greybox_bo.acquisition.multistart import Multistart
+from greybox_bo.optimise.multistart import Multistart
 
 
 def model():

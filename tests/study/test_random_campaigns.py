@@ -247,7 +247,7 @@ class Campaign:
         assert list(shown.itertuples(index=False, name=None)) == self.corrections
 
         with session_of(study).working() as state:
-            for name, data in zip(RESULTS, state.data, strict=True):
+            for name, data in zip(RESULTS, state.datasets, strict=True):
                 learned = dict(zip(data.trials.tolist(), data.readings.tolist(), strict=True))
                 assert learned == {r.number: r.y[name] for r in runs if r.teaches and name in r.y}
 
