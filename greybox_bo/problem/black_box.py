@@ -1,6 +1,5 @@
 """`BlackBox`: a unit that can be run alone, as the user declares it."""
 
-import copy
 import math
 from collections import Counter
 from typing import Any
@@ -11,6 +10,7 @@ from greybox_bo.errors import ProblemError
 from greybox_bo.problem.declaration import (
     INPUTS,
     Intermediate,
+    changed,
     expand_intermediates,
     is_number,
     listed,
@@ -64,17 +64,17 @@ class BlackBox:
         self.name, self.cost = name, float(cost)
         given = members(inputs, f"an input of black box '{name}'", INPUTS)
         self.inputs = list({id(part): part for part in given}.values())
-        self.outputs = expand_intermediates(outputs)
-        if not self.inputs or not self.outputs:
+        outputs = expand_intermediates(outputs)
+        if not self.inputs or not outputs:
             missing = "outputs" if self.inputs else "inputs"
             raise ProblemError(f"black box '{name}' has no {missing}. List at least one Var.")
-        for y in self.outputs:
-            for part in (u for u in y.inputs or () if all(u is not own for own in self.inputs)):
+        for y in outputs:
+            if extra := [u for u in y.inputs or () if all(u is not own for own in self.inputs)]:
                 raise ProblemError(
-                    f"'{y.name}' has the input '{part.name}', which its black box '{name}' lacks. "
-                    "List it there too."
+                    f"'{y.name}' has the input '{extra[0].name}', which its black box '{name}' "
+                    "lacks. List it there too."
                 )
-            y.inputs, y.black_box = y.inputs or self.inputs, name
+        self.outputs = [changed(y, inputs=y.inputs or self.inputs, black_box=name) for y in outputs]
 
     def __repr__(self) -> str:
         inputs, outputs = (", ".join(v.name for v in part) for part in (self.inputs, self.outputs))
@@ -83,10 +83,10 @@ class BlackBox:
 
 def unpacked(given: Any) -> tuple[list[Intermediate], list[BlackBox]]:
     """A problem's scalar intermediates, the black boxes' among them; and those black boxes."""
-    intermediates, boxes = [], []
-    for part in listed(given):
-        if isinstance(part, BlackBox):
-            boxes.append(part)
+    parts = listed(given)
+    boxes = [part for part in parts if isinstance(part, BlackBox)]
+    intermediates: list[Intermediate] = []
+    for part in parts:
         intermediates += part.outputs if isinstance(part, BlackBox) else expand_intermediates(part)
     for name, count in Counter(box.name.casefold() for box in boxes).items():
         if count > 1:
@@ -96,17 +96,15 @@ def unpacked(given: Any) -> tuple[list[Intermediate], list[BlackBox]]:
 
 def rebound(box: BlackBox, inputs: list[Any], intermediates: list[Intermediate]) -> BlackBox:
     """The same black box with these `inputs`, and with its own among these `intermediates`."""
-    other = copy.copy(box)
-    other.inputs = inputs
-    other.outputs = [y for y in intermediates if y.black_box == box.name]
-    if not other.outputs:
+    outputs = [y for y in intermediates if y.black_box == box.name]
+    if not outputs:
         raise ProblemError(
             f"the model already determines every output of black box '{box.name}'. Deactivate the "
             "unit, or those of its equations that are to be learned."
         )
-    for variable in (part for part in inputs if part.ctype is pyo.Var and part.fixed):
+    if fixed := [part for part in inputs if part.ctype is pyo.Var and part.fixed]:
         raise ProblemError(
-            f"input '{variable.name}' of black box '{box.name}' is fixed, so nothing can be "
+            f"input '{fixed[0].name}' of black box '{box.name}' is fixed, so nothing can be "
             "learned about it. Drop it from `inputs`, or list it under decisions."
         )
-    return other
+    return changed(box, inputs=inputs, outputs=outputs)

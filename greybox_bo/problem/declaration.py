@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Iterable, Mapping
 from numbers import Real
-from typing import Any
+from typing import Any, TypeVar
 
 import pyomo.environ as pyo
 from pyomo.core.expr.numvalue import as_numeric
@@ -21,6 +21,8 @@ QUANTITIES = (pyo.Var, pyo.Expression, Port)  # what may be an intermediate
 INPUTS = (*QUANTITIES, Disjunction)
 SCALES = ("auto", "linear", "log")
 STEP_ROUNDING = 1e-9  # of a step: a value this near to a level is on it
+
+Declared = TypeVar("Declared")  # a Decision, an Intermediate or a BlackBox
 
 
 class Decision:
@@ -122,9 +124,7 @@ class Decision:
         Returns:
             The copy.
         """
-        other = copy.copy(self)
-        other.var = var
-        return other
+        return changed(self, var=var)
 
     def __repr__(self) -> str:
         return f"Decision({self.name}, scale={self.scale!r}, step={self.step})"
@@ -209,12 +209,18 @@ class Intermediate:
         Returns:
             The copy.
         """
-        other = copy.copy(self)
-        other.var, other.inputs = var, inputs and list({id(u): u for u in inputs}.values())
-        return other
+        return changed(self, var=var, inputs=inputs and list({id(u): u for u in inputs}.values()))
 
     def __repr__(self) -> str:
         return f"Intermediate({self.name})"
+
+
+def changed(declaration: Declared, **changes: object) -> Declared:
+    """A copy with these attributes. The library never changes a declaration once it is made."""
+    other = copy.copy(declaration)
+    for name, value in changes.items():
+        setattr(other, name, value)
+    return other
 
 
 def members(given: Any, role: str, kinds: tuple[type, ...] = (pyo.Var,)) -> list[Any]:
@@ -302,6 +308,5 @@ def expand_intermediates(intermediates: Any) -> list[Intermediate]:
     expanded = []
     for y in (i if isinstance(i, Intermediate) else Intermediate(i) for i in listed(intermediates)):
         for var in members(y.var, "an intermediate", QUANTITIES):
-            expanded.append(y.replaced(var, y.inputs))
-            expanded[-1].prior = _prior_of(y, var)
+            expanded.append(changed(y.replaced(var, y.inputs), prior=_prior_of(y, var)))
     return expanded

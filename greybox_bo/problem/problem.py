@@ -14,7 +14,7 @@ from greybox_bo.problem.diagnosis import listing
 from greybox_bo.problem.objectives import checked_objectives
 from greybox_bo.problem.rewrite.cloning import quiet_clone
 from greybox_bo.problem.rewrite.gdp.routes import INSIDE
-from greybox_bo.problem.rewrite.preparation import prepared
+from greybox_bo.problem.rewrite.preparation import Prepared, prepared
 from greybox_bo.problem.whitebox import feasibility
 from greybox_bo.problem.whitebox.equations import Solution
 from greybox_bo.problem.whitebox.plant import CompiledProblem
@@ -134,7 +134,7 @@ class Problem:
         y, boxes = black_box.unpacked(intermediates)
         checks.check_roles(model, x, y, [part for box in boxes for part in box.inputs])
         try:
-            self._rebuilt(*prepared(model, x, y, boxes, objectives), caution)
+            self._rebuilt(prepared(model, x, y, boxes, objectives), caution)
         except UnsupportedModelError as error:
             raise ProblemError(str(error)) from None
 
@@ -146,7 +146,7 @@ class Problem:
     @property
     def black_boxes(self) -> list[black_box.BlackBox]:
         """The units that can be run alone, with the scalar Vars whose names their runs use."""
-        return [box for box, _ in self._compiled.boxes]
+        return [box for box, _ in self._compiled.prepared.boxes]
 
     def evaluate(self, x: Mapping[str, float], y: Mapping[str, float]) -> Evaluation:
         """Solve the model's equations at given decisions and intermediates.
@@ -190,17 +190,17 @@ class Problem:
             f"intermediates {listing(y.var for y in self.intermediates)}{caution}>"
         )
 
-    def __deepcopy__(self, _: dict[int, Any]) -> Self:
-        model, *declared = self._parts()
-        own, memo = quiet_clone(model)
-        return object.__new__(type(self))._rebuilt(own, *copy.deepcopy(declared, memo))
+    def __deepcopy__(self, _memo: dict[int, object]) -> Self:
+        parts = self._compiled.prepared
+        _, memo = quiet_clone(parts.model)  # so that deepcopy takes this clone and its components
+        return object.__new__(type(self))._rebuilt(copy.deepcopy(parts, memo), self.caution)
 
     def __copy__(self) -> Self:
         return self.__deepcopy__({})
 
     def __getstate__(self) -> bytes:
-        try:
-            return cloudpickle.dumps(self._parts())  # rules may be lambdas
+        try:  # by cloudpickle, since rules may be lambdas
+            return cloudpickle.dumps((*self._compiled.prepared, self.caution))
         except Exception as error:  # whatever the user has hung on the model
             raise ProblemError(
                 f"this problem's model cannot be pickled ({type(error).__name__}: {error}). Build "
@@ -208,15 +208,11 @@ class Problem:
             ) from error
 
     def __setstate__(self, state: bytes) -> None:
-        self._rebuilt(*cloudpickle.loads(state))
+        *parts, caution = cloudpickle.loads(state)
+        self._rebuilt(Prepared(*parts), caution)
 
-    def _parts(self) -> tuple[Any, ...]:
-        problem = self._compiled
-        declared = problem.declared, problem.intermediates, problem.boxes, problem.goals
-        return problem.white.model, *declared, problem.caution
-
-    def _rebuilt(self, *parts: Any) -> Self:
-        self._compiled = problem = CompiledProblem(*parts)
+    def _rebuilt(self, parts: Prepared, caution: float | None) -> Self:
+        self._compiled = problem = CompiledProblem(parts, caution)
         self.decisions, self.intermediates = problem.decisions, problem.intermediates
         return self
 

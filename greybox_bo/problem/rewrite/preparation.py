@@ -1,7 +1,7 @@
 """From the user's model and declaration to a copy that holds only scalar Vars and algebra."""
 
 import copy
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyomo.environ as pyo
 from pyomo.network import Arc
@@ -9,8 +9,8 @@ from pyomo.network import Arc
 from greybox_bo.problem.black_box import BlackBox, rebound
 from greybox_bo.problem.checks import check_intermediates
 from greybox_bo.problem.choice import Choice, ChoiceVar, add_choice, with_choices
-from greybox_bo.problem.declaration import Decision, Intermediate
-from greybox_bo.problem.objectives import add_goals
+from greybox_bo.problem.declaration import Decision, Intermediate, changed
+from greybox_bo.problem.objectives import Goal, add_goals
 from greybox_bo.problem.rewrite.cloning import quiet_clone
 from greybox_bo.problem.rewrite.cutting.costing import keep_costing
 from greybox_bo.problem.rewrite.cutting.ports import in_variables
@@ -23,14 +23,24 @@ from greybox_bo.problem.rewrite.piecewise import add_piecewise
 from greybox_bo.problem.rewrite.priors import add_priors
 
 
+class Prepared(NamedTuple):
+    """The rewritten copy of the model, and the declarations in its free scalar Vars."""
+
+    model: Any
+    decisions: list[Decision]
+    intermediates: list[Intermediate]
+    boxes: list[tuple[BlackBox, list[Any]]]  # with the Var that its GPs take for each input
+    goals: list[Goal]
+
+
 def prepared(
     model: Any,
     x: list[Decision | Choice],
     y: list[Intermediate],
     boxes: list[BlackBox],
     objectives: list[Any],
-) -> tuple[Any, ...]:
-    """The arguments of `CompiledProblem`, but for its caution."""
+) -> Prepared:
+    """Run every rewriting pass on a clone of `model`. No argument is changed."""
     own, memo = quiet_clone(model)
     undo_relaxations(own)
     declared: list[Decision] = []
@@ -50,8 +60,7 @@ def prepared(
         return with_choices([memo[id(part)] for part in parts or ()], choices)
 
     listed = [one.replaced(memo[id(one.var)], inputs(one.inputs) or settings) for one in y]
-    for one in listed:
-        one.prior = copy.deepcopy(one.prior, memo)
+    listed = [changed(one, prior=copy.deepcopy(one.prior, memo)) for one in listed]
     keep_fixed_options(own, decisions)
     known = decisions + [one.var for one in listed]
     for part in known:
@@ -64,10 +73,11 @@ def prepared(
     add_piecewise(own)
     keep_costing(own, known + [part for one in listed for part in one.inputs or ()], known, aims)
     add_logic(own)
-    add_routes(own, decisions, listed, aims)
+    listed = add_routes(own, decisions, listed, aims)
     goals = add_goals(own, objectives)
     boxes = [rebound(box, inputs(box.inputs), listed) for box in boxes]
     intermediates, units = in_variables(own, decisions, listed, boxes)
     check_intermediates(intermediates)
-    add_priors(own, intermediates)
-    return own, declared, intermediates, units, goals
+    intermediates = add_priors(own, intermediates)
+    units = [(rebound(box, box.inputs, intermediates), twins) for box, twins in units]
+    return Prepared(own, declared, intermediates, units, goals)

@@ -6,16 +6,17 @@ import pyomo.environ as pyo
 from pyomo.common.modeling import unique_component_name
 
 from greybox_bo.errors import ProblemError
-from greybox_bo.problem.declaration import Intermediate
+from greybox_bo.problem.declaration import Intermediate, changed
 from greybox_bo.problem.stand_ins import StandIn, is_empty, variables_in
 
 
-def add_priors(model: Any, intermediates: list[Intermediate]) -> None:
-    """Replace each `prior` by a state that equals it."""
+def add_priors(model: Any, intermediates: list[Intermediate]) -> list[Intermediate]:
+    """Add a state that equals each prior. Return the intermediates with those as their priors."""
     if not (listed := [y for y in intermediates if y.prior is not None]):
-        return
+        return intermediates
     model.add_component(unique_component_name(model, "priors"), block := pyo.Block(concrete=True))
     block.value_of = pyo.Constraint(pyo.Any)
+    states = {}
     for i, y in enumerate(listed):
         if is_empty(y.prior):
             raise ProblemError(f"the prior of '{y.name}', '{y.prior.name}', is empty. Set it.")
@@ -26,4 +27,5 @@ def add_priors(model: Any, intermediates: list[Intermediate]) -> None:
             )
         block.add_component(f"value{i}", value := StandIn(f"prior of {y.name}", y.prior))
         block.value_of[y.name] = value == y.prior
-        y.prior = value
+        states[y] = value
+    return [changed(y, prior=states.get(y)) for y in intermediates]

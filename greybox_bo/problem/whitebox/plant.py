@@ -9,9 +9,7 @@ from typing import Any
 import numpy as np
 
 from greybox_bo.errors import ProblemError
-from greybox_bo.problem.black_box import BlackBox
-from greybox_bo.problem.declaration import Decision, Intermediate
-from greybox_bo.problem.objectives import Goal
+from greybox_bo.problem.rewrite.preparation import Prepared
 from greybox_bo.problem.whitebox.aliases import aliases
 from greybox_bo.problem.whitebox.domain import Domain
 from greybox_bo.problem.whitebox.equations import Solution, WhiteBox
@@ -25,9 +23,7 @@ NO_BLACK_BOX = (
 
 
 class CompiledProblem(Scope):
-    """Takes over `model`, in which each decision and intermediate is a free scalar Var.
-
-    `boxes` pairs each black box with, for each of its inputs, the Var that its GPs take for it.
+    """The whole plant, compiled. It takes over the `prepared` model.
 
     Attributes:
         declared: the settings of each of the `decisions`.
@@ -38,17 +34,11 @@ class CompiledProblem(Scope):
         lock: held by whoever solves the white box, whose functions reuse their buffers.
     """
 
-    def __init__(
-        self,
-        model: Any,
-        declared: list[Decision],
-        intermediates: list[Intermediate],
-        boxes: list[tuple[BlackBox, list[Any]]],
-        goals: list[Goal],
-        caution: float | None,
-    ) -> None:
-        self.declared, self.intermediates, self.caution = declared, intermediates, caution
-        self.decisions, self.boxes = [decision.var for decision in declared], boxes
+    def __init__(self, prepared: Prepared, caution: float | None) -> None:
+        self.prepared, self.caution = prepared, caution
+        model, declared, intermediates, boxes, goals = prepared
+        self.declared, self.intermediates = declared, intermediates
+        self.decisions = [decision.var for decision in declared]
         super().__init__(self.decisions, intermediates)
         inputs = [variable for box, _ in boxes for variable in box.inputs]
         self.white = WhiteBox(model, declared, intermediates, inputs)

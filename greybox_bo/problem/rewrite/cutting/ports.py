@@ -38,7 +38,7 @@ def in_variables(
     given = [part for box in boxes for part in box.inputs]
     parts = [part for y in listed for part in (y.var, *(y.inputs or ()))]
     if all(part.ctype is pyo.Var for part in parts + given):
-        return listed, [(rebound(box, box.inputs, listed), box.inputs) for box in boxes]
+        return listed, [(box, box.inputs) for box in boxes]
     cut = _Cut(model, decisions, listed, given)
     intermediates = []
     for y in listed:

@@ -15,7 +15,7 @@ from greybox_bo.problem.declaration import Intermediate
 from greybox_bo.problem.presence import Settings
 from greybox_bo.problem.rewrite.gdp.holding import uses_of
 from greybox_bo.problem.rewrite.gdp.logic import equals
-from greybox_bo.problem.rewrite.gdp.optional_units import find_presences
+from greybox_bo.problem.rewrite.gdp.optional_units import with_presences
 from greybox_bo.problem.rewrite.gdp.routes import (
     Junction,
     Option,
@@ -31,12 +31,12 @@ ROOM = 1e-12  # around an equation that is written as a range, so that it counts
 
 def add_routes(
     model: Any, decisions: list[Any], intermediates: list[Intermediate], objectives: list[Any]
-) -> None:
-    """Tie the binaries to the choices, switch the disjuncts, and say where intermediates exist."""
+) -> list[Intermediate]:
+    """Tie the binaries to the choices, switch the disjuncts, and return `with_presences`."""
     junctions = junctions_of(model)
     choices = [variable for variable in decisions if isinstance(variable, ChoiceVar)]
     if not junctions and not choices:
-        return
+        return intermediates
     model.add_component(unique_component_name(model, "routes"), block := pyo.Block(concrete=True))
     block.indicator, block.allowed = pyo.Constraint(pyo.Any), pyo.Constraint(pyo.Any)
     common = constraints_of(model)
@@ -48,7 +48,8 @@ def add_routes(
             # As a range it is a limit on the decisions, and not one equation too many.
             constraint.set_value((-ROOM, constraint.body - constraint.upper, ROOM))
     if junctions:
-        find_presences(routes, binaries.settings, intermediates, objectives, block.allowed)
+        settings = binaries.settings
+        intermediates = with_presences(routes, settings, intermediates, objectives, block.allowed)
         learned = {id(y.var) for y in intermediates}
         # Which members of a Port are learned is settled later, from the switched equations.
         behind = [v for y in intermediates for v in variables_behind(y.var) if id(v) not in learned]
@@ -56,6 +57,7 @@ def add_routes(
         _switch(routes, Switching(routes, binaries.known, learned, uses_of(routes, objectives)))
         _dissolve(routes)
     binaries.write(block)
+    return intermediates
 
 
 class _Binaries:

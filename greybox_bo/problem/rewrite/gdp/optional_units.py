@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 
 from greybox_bo.nlp.expressions import affine
 from greybox_bo.nlp.translation.compiled import is_equality
-from greybox_bo.problem.declaration import Intermediate
+from greybox_bo.problem.declaration import Intermediate, changed
 from greybox_bo.problem.presence import Presence, Settings
 from greybox_bo.problem.rewrite.gdp.holding import nearest_within
 from greybox_bo.problem.rewrite.gdp.routes import Option, Routes
@@ -18,17 +18,17 @@ from greybox_bo.problem.stand_ins import free_variables
 logger = logging.getLogger(__name__)
 
 
-def find_presences(
+def with_presences(
     routes: Routes,
     settings: dict[Option, Settings],
     intermediates: list[Intermediate],
     objectives: list[Any],
     allowed: Any,
-) -> None:
-    """An intermediate's unit is where it stands in a disjunct, or where it is used.
+) -> list[Intermediate]:
+    """The intermediates, each with the routes on which it exists.
 
-    An equation that sets one to a number is taken out. Two that disagree exclude each other, by a
-    row of the Constraint `allowed`.
+    It exists in the disjunct that declares it, or else in those that use it. An equation that sets
+    it to a number is taken out. Two that disagree exclude each other, by a row of `allowed`.
     """
     uses: dict[int, list[Option | None]] = {id(y.var): [] for y in intermediates}
     pins: dict[int, list[tuple[Option, float]]] = {key: [] for key in uses}
@@ -52,6 +52,7 @@ def find_presences(
             return None
         return tuple(setting for above in lineage for setting in settings[above])
 
+    placed = []
     for y in intermediates:
         key, home = id(y.var), _home(y.var, homes)
         places = uses[key] if uses[key] and key not in inputs else [None]
@@ -63,11 +64,13 @@ def find_presences(
             absent = [option for option, _ in pins[key]]
             is_missed = home and any(routes.find([u], [home, *absent]) for u in uses[key])
             otherwise = _value_elsewhere(y.var, bool(is_missed))
-        y.presence = Presence(((),) if () in on else on, tuple(off), otherwise)
+        presence = Presence(((),) if () in on else on, tuple(off), otherwise)
+        placed.append(changed(y, presence=presence))
         for (one, first), (other, second) in combinations(pins[key], 2):
             if not math.isclose(first, second) and routes.find([one, other]) is not None:
                 name = f"'{y.name}' is {first:g} in {one.disjunct.name}, {second:g} in "
                 allowed[name + other.disjunct.name] = one.binary + other.binary <= 1.5
+    return placed
 
 
 def _pinned_value(constraint: Any) -> float | None:
