@@ -2,11 +2,11 @@
 
 import math
 from collections import Counter
-from typing import Any
 
 import pyomo.environ as pyo
 
 from greybox_bo.errors import ProblemError
+from greybox_bo.nlp.types import Component
 from greybox_bo.problem.declaration import (
     INPUTS,
     Intermediate,
@@ -50,7 +50,7 @@ class BlackBox:
         ('reactor', ['T', 'inlet'], 167)
     """
 
-    def __init__(self, name: str, inputs: Any, outputs: Any, *, cost: float = 1) -> None:
+    def __init__(self, name: str, inputs: object, outputs: object, *, cost: float = 1) -> None:
         if not isinstance(name, str) or not name or name != name.strip():
             raise ProblemError(
                 f"a BlackBox's name is a text without spaces at its ends, not {name!r}. Write "
@@ -81,7 +81,7 @@ class BlackBox:
         return f"BlackBox({self.name!r}, [{inputs}], [{outputs}], cost={self.cost:g})"
 
 
-def unpacked(given: Any) -> tuple[list[Intermediate], list[BlackBox]]:
+def unpacked(given: object) -> tuple[list[Intermediate], list[BlackBox]]:
     """A problem's scalar intermediates, the black boxes' among them; and those black boxes."""
     parts = listed(given)
     boxes = [part for part in parts if isinstance(part, BlackBox)]
@@ -94,7 +94,7 @@ def unpacked(given: Any) -> tuple[list[Intermediate], list[BlackBox]]:
     return intermediates, boxes
 
 
-def rebound(box: BlackBox, inputs: list[Any], intermediates: list[Intermediate]) -> BlackBox:
+def rebound(box: BlackBox, inputs: list[Component], intermediates: list[Intermediate]) -> BlackBox:
     """The same black box with these `inputs`, and with its own among these `intermediates`."""
     outputs = [y for y in intermediates if y.black_box == box.name]
     if not outputs:

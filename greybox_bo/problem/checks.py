@@ -5,6 +5,7 @@ from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 from greybox_bo.errors import ProblemError
+from greybox_bo.nlp.types import Block, Component
 from greybox_bo.problem.choice import Choice
 from greybox_bo.problem.declaration import (
     INPUTS,
@@ -17,24 +18,24 @@ from greybox_bo.problem.declaration import (
 
 
 def check_roles(
-    model: Any, expanded: list[Any], intermediates: list[Intermediate], inputs: list[Any]
+    model: Block,
+    expanded: list[Decision | Choice],
+    intermediates: list[Intermediate],
+    inputs: list[Component],
 ) -> None:
-    """`inputs` are those of the black boxes."""
-    declared, outputs = (
-        [x for x in expanded if isinstance(x, Decision)],
-        [y.var for y in intermediates],
-    )
+    """Check what is listed as decisions and intermediates. `inputs` are the black boxes'."""
+    declared = [x for x in expanded if isinstance(x, Decision)]
+    outputs = [y.var for y in intermediates]
     choices = [x for x in expanded if isinstance(x, Choice)]
     decisions = [x.var for x in declared] + members(choices, "a decision", INPUTS)
     if not decisions or not outputs:
         missing = "intermediates" if decisions else "decisions"
         raise ProblemError(f"`{missing}` is empty. List at least one Var.")
     inputs = inputs + [var for y in intermediates for var in y.inputs or ()]
-    for var in decisions + outputs + inputs:
-        if var.model() is not model:
-            raise ProblemError(
-                f"'{var.name}' belongs to another model. Use the Var of the model that is passed."
-            )
+    if alien := [var for var in decisions + outputs + inputs if var.model() is not model]:
+        raise ProblemError(
+            f"'{alien[0].name}' belongs to another model. Use the Var of the model that is passed."
+        )
     seen: set[int] = set()
     for var in decisions + outputs:
         if id(var) in seen:
@@ -43,8 +44,7 @@ def check_roles(
             )
         seen.add(id(var))
     for decision in declared:
-        _check_decision(decision.var)
-        _check_scale_and_step(decision)
+        _check_decision(decision)
         if decision.recourse and decision.spacing:
             raise ProblemError(
                 f"decision '{decision.name}' has recourse=True, which needs a continuous variable. "
@@ -62,31 +62,35 @@ def checked_caution(caution: Any) -> float | None:
 
 
 def check_intermediates(intermediates: list[Intermediate]) -> None:
-    """For scalar Vars, once decisions and intermediates are unfixed."""
-    for var in (var for y in intermediates for var in y.inputs or ()):
-        if var.fixed:
-            raise ProblemError(
-                f"GP input '{var.name}' is fixed, so nothing can be learned about it. "
-                "Drop it from `inputs`, or list it under decisions."
-            )
+    """Check their inputs and bounds, once all are scalar Vars and have been unfixed."""
+    if fixed := [var for y in intermediates for var in y.inputs or () if var.fixed]:
+        raise ProblemError(
+            f"GP input '{fixed[0].name}' is fixed, so nothing can be learned about it. "
+            "Drop it from `inputs`, or list it under decisions."
+        )
     for var in (y.var for y in intermediates):
         if var.has_lb() and var.has_ub() and var.lb >= var.ub:
             raise ProblemError(
                 f"the bounds of intermediate '{var.name}' leave no room. Widen them."
             )
-    _check_cycles(intermediates)
+    parents = {y.name: [var.name for var in y.inputs or ()] for y in intermediates}
+    try:
+        TopologicalSorter(parents).prepare()
+    except CycleError as error:
+        raise ProblemError(
+            f"the intermediates {' -> '.join(error.args[1])} are each other's inputs, with no "
+            "equation between them. Drop one of these inputs."
+        ) from None
 
 
-def _check_decision(var: Any) -> None:
-    for side, present, method in (
-        ("lower", var.has_lb(), "setlb"),
-        ("upper", var.has_ub(), "setub"),
-    ):
-        if not present:
-            raise ProblemError(
-                f"decision '{var.name}' has no {side} bound. "
-                f"Decisions span a box: call {var.name}.{method}(...)."
-            )
+def _check_decision(decision: Decision) -> None:
+    var = decision.var
+    if not (var.has_lb() and var.has_ub()):
+        side, method = ("upper", "setub") if var.has_lb() else ("lower", "setlb")
+        raise ProblemError(
+            f"decision '{var.name}' has no {side} bound. "
+            f"Decisions span a box: call {var.name}.{method}(...)."
+        )
     if not (var.is_continuous() or var.is_integer()):
         raise ProblemError(
             f"decision '{var.name}' has a domain with gaps. Use Reals, Integers or Binary, and "
@@ -96,10 +100,8 @@ def _check_decision(var: Any) -> None:
         raise ProblemError(
             f"decision '{var.name}' has no value between its bounds {var.bounds}. Widen them."
         )
-
-
-def _check_scale_and_step(decision: Decision) -> None:
-    name, step, (lower, upper) = decision.name, decision.step, decision.range
+    name, step = decision.name, decision.step
+    lower, upper = decision.range
     if decision.scale == "log" and lower <= 0:
         raise ProblemError(
             f"decision '{name}' has scale='log', but its lower bound {lower:g} is not positive. "
@@ -107,7 +109,7 @@ def _check_scale_and_step(decision: Decision) -> None:
         )
     if step is None:
         return
-    if decision.var.is_integer() and not step.is_integer():
+    if var.is_integer() and not step.is_integer():
         raise ProblemError(
             f"decision '{name}' is an integer, but has step={step:g}. Give a whole step, or set "
             "its domain to Reals."
@@ -122,14 +124,3 @@ def _check_scale_and_step(decision: Decision) -> None:
             f"decision '{name}' has step={step:g}, which is lost in rounding at {upper:g}. "
             "Give a larger step, or leave `step` out."
         )
-
-
-def _check_cycles(intermediates: list[Intermediate]) -> None:
-    parents = {y.name: [var.name for var in y.inputs or ()] for y in intermediates}
-    try:
-        TopologicalSorter(parents).prepare()
-    except CycleError as error:
-        raise ProblemError(
-            f"the intermediates {' -> '.join(error.args[1])} are each other's inputs, with no "
-            "equation between them. Drop one of these inputs."
-        ) from None

@@ -6,12 +6,12 @@ from contextlib import suppress
 from typing import Any
 
 import pyomo.environ as pyo
-from pyomo.common.modeling import unique_component_name
 from pyomo.core.expr.numvalue import as_numeric
 from pyomo.gdp import Disjunction
 
 from greybox_bo.errors import ProblemError
-from greybox_bo.problem.stand_ins import StandIn
+from greybox_bo.nlp.types import Block, Component, Var
+from greybox_bo.problem.stand_ins import StandIn, attach
 
 
 class Choice:
@@ -43,7 +43,7 @@ class Choice:
         {'catalyst': 'Pd'}
     """
 
-    def __init__(self, component: Any, *, earlier: Any = None) -> None:
+    def __init__(self, component: Component, *, earlier: object = None) -> None:
         self.component, self.earlier = component, earlier
         kind = getattr(component, "ctype", None)
         name = getattr(component, "name", component)
@@ -53,10 +53,11 @@ class Choice:
                 f"'{name}' cannot be a Choice. Give an indexed binary Var, such as "
                 "Var(['Pd', 'Pt'], domain=Binary), or a Disjunction."
             )
-        for part in self.parts() if earlier is not None else []:
-            ChoiceVar(part).level(earlier_option(self, part))
+        if earlier is not None:
+            for part in self.parts():
+                ChoiceVar(part).level(earlier_option(self, part))
 
-    def parts(self) -> list[Any]:
+    def parts(self) -> list[Component]:
         """Split this into single choices.
 
         Returns:
@@ -78,7 +79,7 @@ class ChoiceVar(StandIn):
         allowed: the levels that fixed options leave.
     """
 
-    def __init__(self, component: Any) -> None:
+    def __init__(self, component: Component) -> None:
         super().__init__(component.name, as_numeric(0))
         if component.ctype is Disjunction:
             disjuncts = list(component.disjuncts)
@@ -97,13 +98,13 @@ class ChoiceVar(StandIn):
         chosen = [level for level, binary in enumerate(self.binaries) if binary.value == 1]
         self.set_value(chosen[0] if len(chosen) == 1 else None)
 
-    def levels(self, name: Any) -> list[int]:
-        """Of the options that it names, but for case, stray spaces and a number's spelling."""
+    def levels(self, name: object) -> list[int]:
+        """The levels that `name` matches: exactly, or else up to case, spaces and number format."""
         exact = [i for i, option in enumerate(self.options) if str(option) == str(name)]
         return exact or [i for i, known in enumerate(self._spellings) if _folded(name) in known]
 
-    def level(self, name: Any) -> int:
-        """Raises `ProblemError` unless it names one option."""
+    def level(self, name: object) -> int:
+        """The level of the option with this name. Raises `ProblemError` unless exactly one fits."""
         if len(levels := self.levels(name)) != 1:
             raise ProblemError(
                 f"{name!r} is no option of '{self.name}'. Use one of {self.options}."
@@ -111,8 +112,8 @@ class ChoiceVar(StandIn):
         return levels[0]
 
 
-def earlier_option(choice: Choice, part: Any) -> Any:
-    """Its `earlier` for one of its parts."""
+def earlier_option(choice: Choice, part: Component) -> object:
+    """The option that the earlier runs had in one part of this choice."""
     if not isinstance(choice.earlier, Mapping):
         return choice.earlier
     if part is choice.component or part.index() not in choice.earlier:
@@ -123,18 +124,17 @@ def earlier_option(choice: Choice, part: Any) -> Any:
     return choice.earlier[part.index()]
 
 
-def add_choice(model: Any, component: Any) -> ChoiceVar:
+def add_choice(model: Block, component: Component) -> ChoiceVar:
     is_off = component.ctype is Disjunction and not component.active
     if is_off and any(disjunct.active for disjunct in component.disjuncts):
         raise ProblemError(
             f"Disjunction '{component.name}' is deactivated, so a Choice would not switch its "
             "disjuncts. Activate it, or pass the model as it was before any transformation."
         )
-    model.add_component(unique_component_name(model, "choice"), variable := ChoiceVar(component))
-    return variable
+    return attach(model, "choice", ChoiceVar(component))
 
 
-def with_choices(parts: list[Any], choices: dict[int, ChoiceVar]) -> list[Any]:
+def with_choices(parts: list[Component], choices: dict[int, ChoiceVar]) -> list[Component]:
     """Inputs, with the choice in the place of its component or of any of its binaries.
 
     `choices` are by the id of their component.
@@ -142,25 +142,25 @@ def with_choices(parts: list[Any], choices: dict[int, ChoiceVar]) -> list[Any]:
     known = choices | {
         id(binary): choice for choice in choices.values() for binary in choice.binaries
     }
-    for part in (p for p in parts if p.ctype is Disjunction and id(p) not in known):
+    if stray := [u.name for u in parts if u.ctype is Disjunction and id(u) not in known]:
         raise ProblemError(
-            f"Disjunction '{part.name}' is an input, but no decision. List Choice({part.name}) "
+            f"Disjunction '{stray[0]}' is an input, but no decision. List Choice({stray[0]}) "
             "under decisions."
         )
     return list({id(u): u for u in (known.get(id(part), part) for part in parts)}.values())
 
 
-def options_of(variable: Any) -> list[Any]:
-    """Empty unless it stands for a choice."""
+def options_of(variable: object) -> list[Any]:
+    """The options of the choice that this Var stands for; empty for anything else."""
     return variable.options if isinstance(variable, ChoiceVar) else []
 
 
-def _is_binary(variable: Any) -> bool:
+def _is_binary(variable: Var) -> bool:
     return bool(variable.is_integer() and variable.bounds in ((0, 1), (0, 0), (1, 1)))
 
 
-def _folded(name: Any) -> str:
-    """A tuple may come as a list, or as text; and a spreadsheet may hold the index 2 as 2.0."""
+def _folded(name: object) -> str:
+    """One spelling of a name. A tuple may come as a list or as text, and the index 2 as 2.0."""
     text = ",".join(map(str, name)) if isinstance(name, tuple | list) else str(name)
     text = re.sub(r"""[\s'"]""", "", text.casefold())
     parts = re.sub(r"^[(\[](.*,.*)[)\]]$", r"\1", text).split(",")

@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Iterable, Mapping
 from numbers import Real
-from typing import Any, TypeVar
+from typing import Any, TypeGuard, TypeVar
 
 import pyomo.environ as pyo
 from pyomo.core.expr.numvalue import as_numeric
@@ -14,6 +14,7 @@ from pyomo.network import Port
 from greybox_bo.errors import ProblemError
 from greybox_bo.gp.data import Noise
 from greybox_bo.gp.process import check_settings
+from greybox_bo.nlp.types import Component, Expression, Var
 from greybox_bo.problem.choice import Choice, earlier_option
 from greybox_bo.problem.presence import EVERYWHERE
 
@@ -60,7 +61,7 @@ class Decision:
 
     def __init__(
         self,
-        var: Any,
+        var: object,
         *,
         scale: str = "auto",
         step: float | None = None,
@@ -68,7 +69,7 @@ class Decision:
         recourse: bool = False,
     ) -> None:
         parts = _flattened(var)
-        self.var: Any = parts if _is_list(var) else var
+        self.var: Any = parts if _is_list(var) else var  # a scalar Var in a Problem's copies
         if choices := [part for part in parts if isinstance(part, Choice)]:
             raise ProblemError(
                 f"{choices[0]} needs no Decision around it. List it as it is, or as "
@@ -94,7 +95,8 @@ class Decision:
                 f"decision '{self.name}': earlier={earlier!r} is no finite number. Give the value "
                 "that it had in the earlier runs, in the variable's units."
             )
-        self.scale, self.step = scale, None if step is None else float(step)
+        self.scale = scale
+        self.step = None if step is None else float(step)
         self.recourse = bool(recourse)
         self.earlier = None if earlier is None else float(earlier)
 
@@ -115,7 +117,7 @@ class Decision:
         """The distance between two values of a scalar Var; 0 if it is continuous."""
         return self.step or float(self.var.is_integer())
 
-    def replaced(self, var: Any) -> "Decision":
+    def replaced(self, var: Var) -> "Decision":
         """Copy these settings to another variable.
 
         Args:
@@ -170,13 +172,14 @@ class Intermediate:
     def __init__(
         self,
         var: Any,
-        inputs: Any = None,
+        inputs: object = None,
         *,
         transform: str = "auto",
         noise: Noise = "auto",
         prior: Any = None,
     ) -> None:
-        self.var, self.prior, self.black_box, self.presence = var, prior, "", EVERYWHERE
+        self.var, self.prior = var, prior
+        self.black_box, self.presence = "", EVERYWHERE  # other values are only ever given to copies
         members(var, "an intermediate", QUANTITIES)
         role = f"an input of '{self.name}'"
         self.inputs = None if inputs is None else members(inputs, role, INPUTS)
@@ -199,7 +202,7 @@ class Intermediate:
         """The name of the Var, Expression or Port. Results are told under a scalar's name."""
         return getattr(self.var, "name", None) or str(self.var)
 
-    def replaced(self, var: Any, inputs: list[Any] | None) -> "Intermediate":
+    def replaced(self, var: Component, inputs: list[Component] | None) -> "Intermediate":
         """Copy these settings to another variable.
 
         Args:
@@ -223,7 +226,7 @@ def changed(declaration: Declared, **changes: object) -> Declared:
     return other
 
 
-def members(given: Any, role: str, kinds: tuple[type, ...] = (pyo.Var,)) -> list[Any]:
+def members(given: Any, role: str, kinds: tuple[type, ...] = (pyo.Var,)) -> list[Component]:
     """The scalars in a component of one of these `kinds`, in a slice, or in a list of them."""
     if isinstance(given, Decision | Intermediate):
         return members(given.var, role, kinds)
@@ -244,7 +247,7 @@ def members(given: Any, role: str, kinds: tuple[type, ...] = (pyo.Var,)) -> list
     )
 
 
-def _prior_of(y: Intermediate, member: Any) -> Any:
+def _prior_of(y: Intermediate, member: Component) -> Expression | None:
     """The scalar expression for one member of `y.var`, or None."""
     if (prior := y.prior) is None:
         return None
@@ -268,28 +271,28 @@ def _prior_of(y: Intermediate, member: Any) -> Any:
     return as_numeric(prior)
 
 
-def _is_component(given: Any) -> bool:
+def _is_component(given: object) -> bool:
     return hasattr(type(given), "parent_component")
 
 
-def _is_list(given: Any) -> bool:
+def _is_list(given: object) -> TypeGuard[Iterable[object]]:
     return isinstance(given, Iterable) and not isinstance(given, str) and not _is_component(given)
 
 
-def listed(given: Any) -> list[Any]:
+def listed(given: object) -> list[Any]:
     """The parts of a list, or else the one thing given."""
     return list(given) if _is_list(given) else [given]
 
 
-def _flattened(given: Any) -> list[Any]:
+def _flattened(given: object) -> list[Any]:
     return [leaf for part in given for leaf in _flattened(part)] if _is_list(given) else [given]
 
 
-def is_number(given: Any) -> bool:
+def is_number(given: object) -> bool:
     return isinstance(given, Real) and not isinstance(given, bool)
 
 
-def expand_decisions(given: Any) -> list[Decision | Choice]:
+def expand_decisions(given: object) -> list[Decision | Choice]:
     """One `Decision` for each scalar Var, and one `Choice` for each single choice."""
     expanded: list[Decision | Choice] = []
     for part in _flattened(given):
@@ -303,7 +306,7 @@ def expand_decisions(given: Any) -> list[Decision | Choice]:
     return expanded
 
 
-def expand_intermediates(intermediates: Any) -> list[Intermediate]:
+def expand_intermediates(intermediates: object) -> list[Intermediate]:
     """One `Intermediate` for each scalar Var, Expression or Port."""
     expanded = []
     for y in (i if isinstance(i, Intermediate) else Intermediate(i) for i in listed(intermediates)):

@@ -6,23 +6,26 @@ from typing import Any
 from greybox_bo.errors import ProblemError
 from greybox_bo.nlp.equations.structure import EquationBlock, incidence
 from greybox_bo.nlp.translation.compiled import CompiledModel, Row
+from greybox_bo.nlp.types import Var
+from greybox_bo.problem.stand_ins import blocks_around
 
 MOST_NAMES = 8
 
 
 def listing(components: Iterable[Any]) -> str:
+    """The first few names, quoted. Whatever is no Pyomo component, such as None, is skipped."""
     names = [f"'{component.name}'" for component in components if hasattr(component, "ctype")]
     more = f" and {len(names) - MOST_NAMES} more" if len(names) > MOST_NAMES else ""
     return ", ".join(names[:MOST_NAMES]) + more
 
 
-def no_solution(block: EquationBlock, variables: dict[int, Any]) -> str:
-    """Names a few equations and their unknowns. Many are named by the units that hold them."""
+def no_solution(block: EquationBlock, variables: dict[int, Var]) -> str:
+    """Name the failing equations and their unknowns; if they are many, the units they are in."""
     equations = [row.source for row in block.rows if row.is_constraint]
     if len(equations) <= MOST_NAMES:
         unknowns = listing(variables.get(slot) for slot in block.unknowns)
         return f"the white box has no solution for {unknowns} in {listing(equations)}"
-    paths = [_path(equation) for equation in equations]
+    paths = [[*reversed(blocks_around(c)), c.parent_component()] for c in equations]
     for level in zip(*paths, strict=False):
         parts = {id(part): part for part in level}
         if len(parts) > 1:
@@ -31,20 +34,13 @@ def no_solution(block: EquationBlock, variables: dict[int, Any]) -> str:
     return f"the white box has no solution for the {len(equations)} coupled equations of {names}"
 
 
-def _path(constraint: Any) -> list[Any]:
-    """The blocks that hold a constraint, outermost first, and then its own component."""
-    path = [constraint.parent_component()]
-    while (block := path[0].parent_block()) is not None:
-        path.insert(0, block)
-    return path
-
-
 def degrees_of_freedom(compiled: CompiledModel, rows: list[Row], states: list[int]) -> ProblemError:
     from pyomo.contrib.incidence_analysis.dulmage_mendelsohn import dulmage_mendelsohn
     from scipy.sparse import coo_matrix
 
     equations, unknowns = dulmage_mendelsohn(coo_matrix(incidence(rows, states)))
-    variables, sentences = compiled.variables, []
+    variables = compiled.variables
+    sentences = []
     if unknowns.unmatched:
         loose = [states[j] for j in unknowns.unmatched + unknowns.underconstrained]
         count = len(unknowns.unmatched)

@@ -2,8 +2,13 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
+import numpy as np
+
+from greybox_bo.nlp.types import Expression
+
+Numeric: TypeAlias = float | np.ndarray | Expression
 Settings = tuple[tuple[str, int], ...]  # they hold if each of these decisions has this value
 
 
@@ -19,22 +24,24 @@ class Presence(NamedTuple):
     off: tuple[tuple[Settings, float], ...] = ()
     otherwise: float = 0.0
 
-    def given(self, has: Callable[[str, int], Any]) -> tuple[Any, Any]:
-        """1 or 0 for whether it exists, and its value if not.
+    def given(self, has: Callable[[str, int], Numeric]) -> tuple[Numeric, Numeric]:
+        """Return 1 if the intermediate exists and 0 if not, and its value where it does not.
 
         `has` gives 1 or 0 for a decision and a value: as a number, an array or an expression.
         """
 
-        def holds(route: Settings) -> Any:
+        def holds(route: Settings) -> Numeric:
             return math.prod(has(name, value) for name, value in route)
 
-        exists, absent = 1 - math.prod(1 - holds(route) for route in self.on), self.otherwise
+        exists = 1 - math.prod(1 - holds(route) for route in self.on)
+        absent: Numeric = self.otherwise
         for route, value in self.off:
-            exists, absent = exists * (1 - holds(route)), absent + holds(route) * (value - absent)
+            exists = exists * (1 - holds(route))
+            absent = absent + holds(route) * (value - absent)
         return exists, absent
 
-    def at(self, x: Mapping[str, Any]) -> tuple[Any, Any]:
-        """The same at these decisions, which are numbers or arrays. Without one, it exists."""
+    def at(self, x: Mapping[str, Numeric]) -> tuple[Numeric, Numeric]:
+        """`given` at these decisions, as numbers or arrays. It exists if `x` lacks one of them."""
         if not all(name in x for route in (*self.on, *dict(self.off)) for name, _ in route):
             return 1, self.otherwise
         return self.given(lambda name, value: 1 * (x[name] == value))

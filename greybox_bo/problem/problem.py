@@ -3,12 +3,13 @@
 import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Self
 
 import cloudpickle
 import pyomo.environ as pyo
 
 from greybox_bo.errors import ProblemError, UnsupportedModelError, WhiteBoxError
+from greybox_bo.nlp.types import Block
 from greybox_bo.problem import black_box, checks, declaration
 from greybox_bo.problem.diagnosis import listing
 from greybox_bo.problem.objectives import checked_objectives
@@ -45,7 +46,7 @@ class Evaluation:
     def __getitem__(self, name: str) -> float:
         return self.values[name]
 
-    def load_into(self, model: Any) -> None:
+    def load_into(self, model: Block) -> None:
         """Set the variables of your model to these values.
 
         Args:
@@ -111,11 +112,11 @@ class Problem:
 
     def __init__(
         self,
-        model: Any,
-        decisions: Any,
-        intermediates: Any,
+        model: Block,
+        decisions: object,
+        intermediates: object,
         *,
-        objectives: Any = None,
+        objectives: object = None,
         caution: float | None = None,
     ) -> None:
         if not hasattr(model, "is_constructed") or not model.is_constructed():

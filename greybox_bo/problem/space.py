@@ -72,12 +72,13 @@ class Space:
         moves = np.array(list(itertools.product(*(range(int(n)) for n in self.counts))))
         return self.snapped(self.lower + moves * self.steps)
 
-    def around(self, centre: np.ndarray, reach: float | np.ndarray) -> Self:
-        """The part within `reach` of `centre` on the unit box, widened to the next levels."""
-        part, unit = copy.copy(self), self.to_unit(self.snapped(centre))
-        reach = np.where(self.is_choice & (reach > 0), 1.0, reach)
-        part.lower = self._rounded(self.warp.from_unit(unit - reach), up=False)
-        part.upper = self._rounded(self.warp.from_unit(unit + reach), up=True)
+    def around(self, centre: np.ndarray, radius: float | np.ndarray) -> Self:
+        """The part within `radius` of `centre` on the unit box, widened to the next levels."""
+        part = copy.copy(self)
+        unit = self.to_unit(self.snapped(centre))
+        radius = np.where(self.is_choice & (radius > 0), 1.0, radius)
+        part.lower = self._rounded(self.warp.from_unit(unit - radius), up=False)
+        part.upper = self._rounded(self.warp.from_unit(unit + radius), up=True)
         return part
 
     def to_unit(self, points: np.ndarray) -> np.ndarray:
@@ -86,17 +87,15 @@ class Space:
 
     def from_unit(self, unit: np.ndarray) -> np.ndarray:
         """Spread the unit box over this space, or this part. An end level takes a full share."""
-        low, high = (
-            self.to_unit(self.lower - self.steps / 2),
-            self.to_unit(self.upper + self.steps / 2),
-        )
+        low = self.to_unit(self.lower - self.steps / 2)
+        high = self.to_unit(self.upper + self.steps / 2)
         points = self.warp.from_unit(low + unit * (high - low))
         return self.snapped(
             np.where(unit <= 0, self.lower, np.where(unit >= 1, self.upper, points))
         )
 
     def moved(self, points: np.ndarray, moves: np.ndarray) -> np.ndarray:
-        """The points after these moves on the unit box. A long one gives any other option."""
+        """The points after these moves on the unit box. A long move changes a choice's option."""
         moved = self.warp.from_unit(self.to_unit(points) + moves)
         if self.is_choice.any():
             counts = np.where(self.is_choice, self.counts, 1)
@@ -111,7 +110,7 @@ class Space:
         return np.where(self.is_choice, gaps > 0, gaps) * ~self.is_recourse
 
     def distances(self, points: np.ndarray, others: np.ndarray) -> np.ndarray:
-        """On the unit box, (points, others)."""
+        """The distances on the unit box, as an array (points, others)."""
         if (ordered := ~self.is_choice & ~self.is_recourse).all():
             return cdist(self.to_unit(points), self.to_unit(others))
         squares = cdist(*(self.to_unit(p) * ordered for p in (points, others)), "sqeuclidean")
@@ -138,9 +137,8 @@ class Space:
         moves = np.diag(self.steps)[self.is_stepped & self.varies & ~self.is_choice]
         near = [points[..., None, :] + np.vstack([moves, -moves])]
         for j in np.flatnonzero(self.is_choice):
-            near.append(
-                np.repeat(points[..., None, :], (count := int(self.counts[j])) - 1, axis=-2)
-            )
+            count = int(self.counts[j])
+            near.append(np.repeat(points[..., None, :], count - 1, axis=-2))
             turned = near[-1][..., j] - self.lower[j] + np.arange(1, count)
             near[-1][..., j] = self.lower[j] + turned % count
         return self.snapped(np.concatenate(near, axis=-2))

@@ -1,35 +1,40 @@
 """A variable's unit as text, and the conversion to it from another."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pyomo.environ as pyo
+
+from greybox_bo.nlp.types import Var
+
+if TYPE_CHECKING:
+    from pint import Unit
 
 
 class UnitMismatch(ValueError):
     """Its text says why the unit is not converted."""
 
 
-def unit_of(variable: Any) -> str:
-    """Empty for a variable that is dimensionless or declares no unit."""
+def unit_of(variable: Var) -> str:
+    """The unit as text; empty for a variable that is dimensionless or declares none."""
     units = variable.get_units()
     return "" if units is None or str(units) == "dimensionless" else str(units)
 
 
-def pint_unit(variable: Any) -> Any:
+def pint_unit(variable: Var) -> "Unit":
     """The unit of a variable that declares one."""
     return pyo.units.get_units(variable)._get_pint_unit()
 
 
-def parsed(text: str) -> Any:
+def parsed(text: str) -> "Unit":
     try:
         return pyo.units.pint_registry.parse_units(text)
     except Exception:  # Pint's parser raises all kinds, AssertionError included
         raise UnitMismatch("is not known") from None
 
 
-def factor_and_offset(unit: Any, model: Any) -> tuple[float, float]:
-    """From the Pint unit `unit` to `model`."""
+def factor_and_offset(unit: "Unit", model: "Unit") -> tuple[float, float]:
+    """The factor and the offset that convert a value in `unit` to one in `model`."""
     if unit == model:
         return 1.0, 0.0
     registry = pyo.units.pint_registry

@@ -1,67 +1,62 @@
 """Which equation determines which unknown, in a system that grows one equation at a time."""
 
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Generic, TypeVar
+
+Label = TypeVar("Label")  # whatever the caller knows an equation by
 
 
-class Matching:
+class Matching(Generic[Label]):
     """Pairs each equation, given as the keys of its unknowns, with one that it determines."""
 
     def __init__(self) -> None:
-        self.equations: list[Sequence[int]] = []
-        self.equation_of: dict[int, int] = {}
-        self._unknown_of: dict[int, int] = {}
+        self.equation_of: dict[int, Label | None] = {}  # by the unknown that it determines
+        self._reads: dict[int, Sequence[int]] = {}  # likewise: all unknowns of that equation
 
-    def copy(self) -> "Matching":
-        other = Matching()
-        other.equations, other.equation_of = list(self.equations), dict(self.equation_of)
-        other._unknown_of = dict(self._unknown_of)
+    def copy(self) -> "Matching[Label]":
+        other = Matching[Label]()
+        other.equation_of, other._reads = dict(self.equation_of), dict(self._reads)
         return other
 
-    def add(self, unknowns: Sequence[int]) -> bool:
+    def add(self, unknowns: Sequence[int], equation: Label | None = None) -> bool:
         """Whether this equation determines anything that the earlier ones leave open."""
-        new = len(self.equations)
-        self.equations.append(unknowns)
-        came_from: dict[int, int] = {}  # unknown -> the equation that could take it over
-        queue = deque([new])
+        # A breadth-first search for an augmenting path. None stands for the new equation.
+        came_from: dict[int, int | None] = {}  # unknown -> the one whose equation could take it
+        queue: deque[int | None] = deque([None])
         while queue:
-            equation = queue.popleft()
-            for unknown in self.equations[equation]:
+            taken = queue.popleft()
+            for unknown in unknowns if taken is None else self._reads[taken]:
                 if unknown in came_from:
                     continue
-                came_from[unknown] = equation
+                came_from[unknown] = taken
                 if unknown not in self.equation_of:
-                    self._reassign(unknown, came_from)
+                    while (released := came_from[unknown]) is not None:
+                        self.equation_of[unknown] = self.equation_of[released]
+                        self._reads[unknown] = self._reads[released]
+                        unknown = released
+                    self.equation_of[unknown], self._reads[unknown] = equation, unknowns
                     return True
-                queue.append(self.equation_of[unknown])
+                queue.append(unknown)
         return False
 
     def upstream(self, unknowns: Iterable[int]) -> set[int]:
         """These unknowns, and all from which they are determined."""
-        reached, stack = set(), list(unknowns)
-        while stack:
-            if (unknown := stack.pop()) not in reached:
-                reached.add(unknown)
-                if unknown in self.equation_of:
-                    stack += self.equations[self.equation_of[unknown]]
-        return reached
+        return _reachable(unknowns, self._reads)
 
     def downstream(self, keys: Iterable[int]) -> set[int]:
         """These keys, and all unknowns that are determined from one of them."""
         readers: dict[int, list[int]] = {}
-        for unknown, equation in self.equation_of.items():
-            for key in self.equations[equation]:
+        for unknown, reads in self._reads.items():
+            for key in reads:
                 readers.setdefault(key, []).append(unknown)
-        reached, stack = set(), list(keys)
-        while stack:
-            if (key := stack.pop()) not in reached:
-                reached.add(key)
-                stack += readers.get(key, [])
-        return reached
+        return _reachable(keys, readers)
 
-    def _reassign(self, unknown: int | None, came_from: dict[int, int]) -> None:
-        while unknown is not None:
-            equation = came_from[unknown]
-            self.equation_of[unknown] = equation
-            released = self._unknown_of.get(equation)
-            self._unknown_of[equation], unknown = unknown, released
+
+def _reachable(starts: Iterable[int], edges: Mapping[int, Sequence[int]]) -> set[int]:
+    reached, stack = set(), list(starts)
+    while stack:
+        if (key := stack.pop()) not in reached:
+            reached.add(key)
+            stack += edges.get(key, [])
+    return reached

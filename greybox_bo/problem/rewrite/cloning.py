@@ -7,14 +7,16 @@ from collections.abc import ItemsView, Iterator, KeysView, ValuesView
 from typing import Any
 
 import pyomo.environ as pyo
-from pyomo.core.base.component import Component
+from pyomo.core.base.component import Component, ComponentData
+
+from greybox_bo.nlp.types import Block
 
 logger = logging.getLogger(__name__)
 
 _COMPLAINT = re.compile(r"Unable to clone .*? '(.*)' contains an uncopyable field '(.*?)'", re.S)
 
 
-def quiet_clone(model: Any) -> tuple[Any, dict[Any, Any]]:
+def quiet_clone(model: Block) -> tuple[Block, dict[Any, Any]]:
     """A clone of `model`, and a dict from the id of each of its components to that one's clone.
 
     Pyomo logs an error for a field that it cannot copy, and leaves None in its place. Here the
@@ -36,8 +38,10 @@ def quiet_clone(model: Any) -> tuple[Any, dict[Any, Any]]:
         clone = model.clone(memo=memo)
     finally:
         source.removeFilter(passes)
+    if not lost:
+        return clone, memo
     fields = {field for _, field in lost}
-    for part in _parts(model, memo) if lost else ():
+    for part in _parts(model, memo):
         for field in fields:
             twin = memo.get(id(part), part)
             if _field(twin, field) is None and (kept := _field(part, field)) is not None:
@@ -53,7 +57,7 @@ def quiet_clone(model: Any) -> tuple[Any, dict[Any, Any]]:
     return clone, memo
 
 
-def _parts(model: Any, memo: dict[Any, Any]) -> Iterator[Any]:
+def _parts(model: Block, memo: dict[Any, Any]) -> Iterator[Component | ComponentData]:
     # Pyomo keeps the fields that it has copied. Among them are sets that no block lists.
     for fields in memo.get("__auto_slots__", ()):
         if isinstance(fields, list):
@@ -67,8 +71,8 @@ def _parts(model: Any, memo: dict[Any, Any]) -> Iterator[Any]:
                 yield from (data for data in component._data.values() if hasattr(data, "ctype"))
 
 
-def _field(part: Any, name: str) -> Any:
-    """Not by getattr, upon which an IDAES block would try to build the attribute."""
+def _field(part: object, name: str) -> object:
+    """An attribute, or None. With getattr, an IDAES block would try to build a missing one."""
     try:
         return object.__getattribute__(part, name)
     except AttributeError:

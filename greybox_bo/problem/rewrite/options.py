@@ -1,11 +1,11 @@
 """Options that the user has fixed: ruled out, required, or only an operating point."""
 
 import logging
-from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.gdp import Disjunction
 
+from greybox_bo.nlp.types import Block, Component, Var
 from greybox_bo.problem.choice import ChoiceVar
 from greybox_bo.problem.diagnosis import listing
 from greybox_bo.problem.rewrite.gdp.routes import INSIDE
@@ -13,7 +13,7 @@ from greybox_bo.problem.rewrite.gdp.routes import INSIDE
 logger = logging.getLogger(__name__)
 
 
-def keep_fixed_options(model: Any, decisions: list[Any]) -> None:
+def keep_fixed_options(model: Block, decisions: list[Var]) -> None:
     """Give equal bounds to each binary that is to keep its fixed value, and unfix all.
 
     If all options of one choice are fixed, they are the operating point, as a fixed decision is.
@@ -24,7 +24,7 @@ def keep_fixed_options(model: Any, decisions: list[Any]) -> None:
             binary.fix(int(boolean.value))
     groups = [variable.binaries for variable in decisions if isinstance(variable, ChoiceVar)]
     listed = {id(v) for v in decisions} | {id(binary) for group in groups for binary in group}
-    disjuncts: dict[int, Any] = {}
+    disjuncts: dict[int, Block] = {}
     for disjunction in model.component_data_objects(Disjunction, descend_into=INSIDE):
         groups.append([disjunct.binary_indicator_var for disjunct in disjunction.disjuncts])
         disjuncts |= {id(d.binary_indicator_var): d for d in disjunction.disjuncts}
@@ -35,7 +35,7 @@ def keep_fixed_options(model: Any, decisions: list[Any]) -> None:
         for binary in group
         if binary.fixed and binary.value is not None and id(binary) in listed
     }
-    named: dict[int, list[Any]] = {0: [], 1: []}
+    named: dict[int, list[Component]] = {0: [], 1: []}  # by the value that they keep
     for key, binary in kept.items():
         binary.bounds = (value := round(binary.value)), value
         if key not in disjuncts or disjuncts[key].active:  # a deactivated one needs no notice

@@ -1,14 +1,14 @@
 """A `Piecewise` block as the function that it stands for, without its binaries or SOS2 set."""
 
 from itertools import groupby
-from typing import Any
 
 import pyomo.environ as pyo
-from pyomo.common.modeling import unique_component_name
 from pyomo.core.base.piecewise import Bound
 from pyomo.core.base.var import ScalarVar
 
+from greybox_bo.nlp.types import Block, Expression, Var
 from greybox_bo.problem.rewrite.gdp.routes import INSIDE
+from greybox_bo.problem.stand_ins import attach
 
 AT_A_STEP = 1e-10  # of the largest breakpoint: the rounding with which an argument is on a step
 
@@ -23,26 +23,25 @@ class StepPosition(ScalarVar):
         reach: a fixed Var, how far from a step the argument may be.
     """
 
-    def __init__(self, argument: Any, reach: Any, value: float) -> None:
+    def __init__(self, argument: Var, reach: Var, value: float) -> None:
         super().__init__(bounds=(0, 1))
         self.argument, self.reach = argument, reach
         self.construct()
         self.fix(value)
 
 
-def add_piecewise(model: Any) -> None:
-    """Deactivate each such block, and put its constraint beside it."""
+def add_piecewise(model: Block) -> None:
+    """Deactivate each Piecewise block, and put one constraint for its function beside it."""
     for block in list(model.block_data_objects(active=True, descend_into=INSIDE)):
         if not isinstance(whole := block.parent_component(), pyo.Piecewise) or not block.active:
             continue
         x, y = block.referenced_variables()
         points, values = (list(map(pyo.value, p)) for p in (block._domain_pts, block._range_pts))
-        parent, position = block.parent_block(), None
-        name = unique_component_name(parent, f"{whole.local_name}_curve")
-        parent.add_component(name, rows := pyo.ConstraintList())
+        rows = attach(block.parent_block(), f"{whole.local_name}_curve", pyo.ConstraintList())
+        position = None
         if len(set(zip(points, values, strict=True))) > len(set(points)):
             steps = pyo.Block(concrete=True)
-            parent.add_component(unique_component_name(parent, f"{whole.local_name}_steps"), steps)
+            attach(block.parent_block(), f"{whole.local_name}_steps", steps)
             steps.reach = pyo.Var()
             steps.reach.fix(AT_A_STEP * max(map(abs, points)))
             position = StepPosition(x, steps.reach, int(whole._bound_type == Bound.Upper))
@@ -57,8 +56,10 @@ def add_piecewise(model: Any) -> None:
             part.deactivate()
 
 
-def _curve(x: Any, points: list[float], values: list[float], position: Any) -> Any:
-    """The first and the last piece go on beyond their ends."""
+def _curve(
+    x: Var, points: list[float], values: list[float], position: StepPosition | None
+) -> Expression:
+    """The function as nested Expr_if. Its first and last pieces extend beyond their ends."""
     pairs = groupby(zip(points, values, strict=True), key=lambda pair: pair[0])
     corners = [(point, [value for _, value in group]) for point, group in pairs]
     curve = None  # up to the present corner
@@ -67,7 +68,7 @@ def _curve(x: Any, points: list[float], values: list[float], position: Any) -> A
         if following is not None:
             right, there = following
             onwards = here[-1] + (there[0] - here[-1]) / (right - left) * (x - left)
-        if min(here) < max(here):
+        if position is not None and min(here) < max(here):
             step = min(here) + (max(here) - min(here)) * position
             if onwards is not None:
                 step = pyo.Expr_if(x <= left + position.reach, step, onwards)

@@ -1,11 +1,12 @@
 """From the user's model and declaration to a copy that holds only scalar Vars and algebra."""
 
 import copy
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pyomo.environ as pyo
 from pyomo.network import Arc
 
+from greybox_bo.nlp.types import Block, Component, Objective, Var
 from greybox_bo.problem.black_box import BlackBox, rebound
 from greybox_bo.problem.checks import check_intermediates
 from greybox_bo.problem.choice import Choice, ChoiceVar, add_choice, with_choices
@@ -26,19 +27,19 @@ from greybox_bo.problem.rewrite.priors import add_priors
 class Prepared(NamedTuple):
     """The rewritten copy of the model, and the declarations in its free scalar Vars."""
 
-    model: Any
+    model: Block
     decisions: list[Decision]
     intermediates: list[Intermediate]
-    boxes: list[tuple[BlackBox, list[Any]]]  # with the Var that its GPs take for each input
+    boxes: list[tuple[BlackBox, list[Var]]]  # with the Var that its GPs take for each input
     goals: list[Goal]
 
 
 def prepared(
-    model: Any,
+    model: Block,
     x: list[Decision | Choice],
     y: list[Intermediate],
     boxes: list[BlackBox],
-    objectives: list[Any],
+    objectives: list[Objective],
 ) -> Prepared:
     """Run every rewriting pass on a clone of `model`. No argument is changed."""
     own, memo = quiet_clone(model)
@@ -56,7 +57,7 @@ def prepared(
     decisions = [decision.var for decision in declared]
     settings = [decision.var for decision in declared if not decision.recourse]
 
-    def inputs(parts: list[Any] | None) -> list[Any]:
+    def inputs(parts: list[Component] | None) -> list[Component]:
         return with_choices([memo[id(part)] for part in parts or ()], choices)
 
     listed = [one.replaced(memo[id(one.var)], inputs(one.inputs) or settings) for one in y]
@@ -71,7 +72,7 @@ def prepared(
     objectives = [memo[id(objective)] for objective in objectives]
     aims = objectives or list(own.component_data_objects(pyo.Objective, active=True))
     add_piecewise(own)
-    keep_costing(own, known + [part for one in listed for part in one.inputs or ()], known, aims)
+    keep_costing(known + [part for one in listed for part in one.inputs or ()], known, aims)
     add_logic(own)
     listed = add_routes(own, decisions, listed, aims)
     goals = add_goals(own, objectives)

@@ -1,20 +1,18 @@
 """A Var for the value of each shortcut model, in the problem's copy of the model."""
 
-from typing import Any
-
 import pyomo.environ as pyo
-from pyomo.common.modeling import unique_component_name
 
 from greybox_bo.errors import ProblemError
+from greybox_bo.nlp.types import Block
 from greybox_bo.problem.declaration import Intermediate, changed
-from greybox_bo.problem.stand_ins import StandIn, is_empty, variables_in
+from greybox_bo.problem.stand_ins import StandIn, attach, is_empty, variables_in
 
 
-def add_priors(model: Any, intermediates: list[Intermediate]) -> list[Intermediate]:
+def add_priors(model: Block, intermediates: list[Intermediate]) -> list[Intermediate]:
     """Add a state that equals each prior. Return the intermediates with those as their priors."""
     if not (listed := [y for y in intermediates if y.prior is not None]):
         return intermediates
-    model.add_component(unique_component_name(model, "priors"), block := pyo.Block(concrete=True))
+    block = attach(model, "priors", pyo.Block(concrete=True))
     block.value_of = pyo.Constraint(pyo.Any)
     states = {}
     for i, y in enumerate(listed):

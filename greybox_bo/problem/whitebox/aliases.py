@@ -3,18 +3,18 @@
 import re
 from collections import defaultdict
 from collections.abc import Collection, Iterator
-from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.core.base.component_namer import index_repr
 from pyomo.network import Port
 
+from greybox_bo.nlp.types import Block, Expression
 from greybox_bo.problem.rewrite.gdp.routes import INSIDE
 from greybox_bo.problem.stand_ins import port_members
 
 
-def aliases(model: Any, names: Collection[str]) -> dict[str, str]:
-    """By each alias, the one of these `names` that it stands for."""
+def aliases(model: Block, names: Collection[str]) -> dict[str, str]:
+    """Map each alias to the one of these `names` that it stands for."""
     spellings: dict[int, set[str]] = defaultdict(set)
     for alias, quantity in _named(model):
         if hasattr(quantity, "ctype"):
@@ -28,10 +28,11 @@ def aliases(model: Any, names: Collection[str]) -> dict[str, str]:
     return found
 
 
-def _named(model: Any) -> Iterator[tuple[str, Any]]:
+def _named(model: Block) -> Iterator[tuple[str, Expression]]:
     for component in model.component_objects((pyo.Var, pyo.Expression), descend_into=INSIDE):
-        for index, quantity in component.items() if component.is_reference() else []:
-            yield component.name + ("" if index is None else index_repr(index)), quantity
+        if component.is_reference():
+            for index, quantity in component.items():
+                yield component.name + ("" if index is None else index_repr(index)), quantity
     for port in model.component_data_objects(Port, descend_into=INSIDE):
         if all(member is not None for member in port.vars.values()):
             yield from port_members(port)

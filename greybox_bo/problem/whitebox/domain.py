@@ -7,7 +7,6 @@ import numpy as np
 from greybox_bo.nlp.equations.continuation import solve_or_walk
 from greybox_bo.nlp.equations.square import SquareSystem
 from greybox_bo.nlp.equations.structure import downstream, needed_for
-from greybox_bo.problem.declaration import Decision
 from greybox_bo.problem.space import Space
 from greybox_bo.problem.whitebox.equations import WhiteBox
 from greybox_bo.problem.whitebox.limits import LimitSet
@@ -25,9 +24,9 @@ class Domain(Space):
     number of points. With `implicit` it also keeps those that need Newton's method.
     """
 
-    def __init__(self, white: WhiteBox, decisions: list[Decision], implicit: bool = False) -> None:
-        super().__init__(decisions)
-        self._white, self._decisions = white, decisions
+    def __init__(self, white: WhiteBox, implicit: bool = False) -> None:
+        super().__init__(white.decisions)
+        self._white = white
         certain = [block for block in white.blocks if block.unknowns[0] not in white.uncertain]
         iterated = white.uncertain | downstream(certain, white.system.iterated)
         # The numbers, among the white box's limits, of those that only `implicit` brings in.
@@ -53,7 +52,7 @@ class Domain(Space):
     @cached_property
     def whole(self) -> "Domain":
         """The domain with every limit that does not depend on y."""
-        return Domain(self._white, self._decisions, True) if self.implicit_limits else self
+        return Domain(self._white, implicit=True) if self.implicit_limits else self
 
     def holds(self, points: np.ndarray) -> np.ndarray:
         if not self.limits:
@@ -76,7 +75,8 @@ class Domain(Space):
         holds = self.holds(points)
         if holds.all() or (holds.mean() >= ENOUGH and not move_all):
             return points, holds
-        moved, has_grid = points[~holds], (self.is_stepped & self.varies).any()
+        moved = points[~holds]
+        has_grid = (self.is_stepped & self.varies).any()
         if has_grid:
             moved = self.snapped(self._projected(moved, self.varies & ~self.is_choice))
         points = points.copy()
@@ -92,9 +92,9 @@ class Domain(Space):
         return points, holds
 
     def _with_open_options(self, points: np.ndarray) -> np.ndarray:
-        """With another option for each that is ruled out. By chance, few points might avoid all."""
+        """Replace each option that is ruled out, since few random points might avoid them all."""
         for j in np.flatnonzero(self.is_choice):
-            allowed = self._decisions[j].var.allowed
+            allowed = self._white.decisions[j].var.allowed
             if len(rows := np.flatnonzero(~np.isin(points[:, j], allowed))):
                 points = points.copy()
                 points[rows, j] = np.random.default_rng(j).choice(allowed, len(rows))
@@ -116,9 +116,12 @@ class Domain(Space):
         On that box a decision at the low end of many decades hardly moves. Where that is not
         enough, the later steps measure length as a share of each range.
         """
-        points, live, values = points.copy(), np.arange(len(points)), None
+        points = points.copy()
+        if not movable.any():
+            return points
+        live, values = np.arange(len(points)), None
         aimed_at = np.tile([not limit.is_bound for limit in self.limits], (len(points), 1))
-        for count in range(PROJECTION_STEPS * movable.any()):
+        for count in range(PROJECTION_STEPS):
             values = self._solved(points[live], values)
             g, tolerance = self._limits(values)
             aimed_at[live] |= g > tolerance  # a trace flow may stay just outside its bound

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
@@ -16,10 +15,11 @@ from greybox_bo.nlp.equations.structure import downstream, needed_for, solve_ord
 from greybox_bo.nlp.solver.greybox_ipopt import CONSTRAINT_TOLERANCE
 from greybox_bo.nlp.translation.compiled import CompiledModel, Row
 from greybox_bo.nlp.translation.rows import RowSet
+from greybox_bo.nlp.types import Block, Component, Var
 from greybox_bo.problem.choice import options_of
-from greybox_bo.problem.declaration import Decision, Intermediate
 from greybox_bo.problem.diagnosis import degrees_of_freedom, listing
 from greybox_bo.problem.rewrite.cloning import quiet_clone
+from greybox_bo.problem.rewrite.preparation import Prepared
 from greybox_bo.problem.space import Space
 from greybox_bo.problem.whitebox.limits import LimitSet, limits_of, newton_bounds
 from greybox_bo.problem.whitebox.roots import RootFinder
@@ -29,7 +29,7 @@ NOISE_REACH = 4  # standard deviations
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The white box at one point. `problem.feasibility.judged` adds `excused` and `outside`."""
+    """The white box at one point. `feasibility.judged` adds `excused` and `outside`."""
 
     values: np.ndarray  # by slot; NaN for a state without solution
     objective: float  # in the user's sense; NaN if there is no solution
@@ -56,12 +56,12 @@ class Solution:
 
     @cached_property
     def feasible(self) -> bool:
-        """The one meaning of the word, for `best`, the search and the report."""
+        """Whether it exists and keeps all limits and bounds. The whole package uses this test."""
         return self.exists and self.is_settled and not self.outside and not self.broken.any()
 
 
 class WhiteBox:
-    """`x`, `y` and `inputs` (for each intermediate) are slots of `compiled`.
+    """The compiled equations. `x`, `y` and each intermediate's `inputs` are slots of `compiled`.
 
     The inputs of an intermediate that has a prior end with that prior's value. `most_inputs` does
     not count it. The Vars `also` must be determined too, even if nothing else needs them.
@@ -70,14 +70,9 @@ class WhiteBox:
     the `limits` that are bounds of an intermediate to that intermediate's position.
     """
 
-    def __init__(
-        self,
-        model: Any,
-        decisions: list[Decision],
-        intermediates: list[Intermediate],
-        also: Sequence[Any] = (),
-    ) -> None:
-        self.model = model
+    def __init__(self, prepared: Prepared, also: Sequence[Var]) -> None:
+        model, decisions, intermediates, _, _ = prepared
+        self.model, self.decisions = model, decisions
         self.compiled = compiled = CompiledModel(model)
         self.x = compiled.slots(x.var for x in decisions)
         self.y = compiled.slots(y.var for y in intermediates)
@@ -87,7 +82,7 @@ class WhiteBox:
             if options_of(x.var)
         }
         self.inputs = [
-            self.features(compiled.slots([*(y.inputs or ()), *[y.prior] * (y.prior is not None)]))
+            self.features(compiled.slots(u for u in (*(y.inputs or ()), y.prior) if u is not None))
             for y in intermediates
         ]
         self.most_inputs = max(len(y.inputs or ()) for y in intermediates)
@@ -131,8 +126,8 @@ class WhiteBox:
 
     def solve(
         self,
-        x: Any,
-        y: Any,
+        x: Sequence[float] | np.ndarray,
+        y: Sequence[float] | np.ndarray,
         earlier: Sequence[Solution] = (),
         improve: Callable[[Solution], Solution] = lambda root: root,
     ) -> Solution:
@@ -143,7 +138,7 @@ class WhiteBox:
         Rounding or declared noise can carry a reading just past a bound at which the equations end.
         They are then solved on that bound.
         """
-        found = improve(self._root(x, y, earlier))
+        found = improve(self._root(np.append(x, y), earlier))
         if found.exists:
             return found
         settled = np.array(y, dtype=float)
@@ -152,15 +147,16 @@ class WhiteBox:
                 settled[j] = self.limits[i].bound
         if np.array_equal(settled, y):
             return found
-        if not (inside := improve(self._root(x, settled, earlier))).exists:
+        if not (inside := improve(self._root(np.append(x, settled), earlier))).exists:
             return found
         bounds = list(self.y_bounds)
         inside.values[self.y], inside.limits[bounds] = y, found.limits[bounds]
         return replace(inside)  # without the verdicts that it has cached
 
-    def _root(self, x: Any, y: Any, earlier: Sequence[Solution]) -> Solution:
-        first, known = None, [solution.values for solution in earlier if solution.exists]
-        for values in self.roots.attempts(np.append(x, y), known):
+    def _root(self, given: np.ndarray, earlier: Sequence[Solution]) -> Solution:
+        first = None
+        known = [solution.values for solution in earlier if solution.exists]
+        for values in self.roots.attempts(given, known):
             for found in self.solutions(values):
                 if self.is_physical(found):
                     return found
@@ -179,12 +175,11 @@ class WhiteBox:
     def keeps_limits(self, values: np.ndarray) -> np.ndarray:
         """For each row of such `values`, whether it is a solution that breaks no limit."""
         g, tolerances = self._limits(values)
-        return np.isfinite(values[:, self.system.unknowns]).all(axis=1) & (g <= tolerances).all(
-            axis=1
-        )
+        solved = np.isfinite(values[:, self.system.unknowns]).all(axis=1)
+        return solved & (g <= tolerances).all(axis=1)
 
     def known(self, solutions: Sequence[Solution]) -> list[np.ndarray]:
-        """Values to solve other points from: these, or else the best that the model offers."""
+        """Starts for other solves: these solutions' values, or else the model's initial ones."""
         return [s.values for s in solutions if s.exists] or self.roots.initial or [self.start]
 
     def nearest_known(self, x: np.ndarray, solutions: Sequence[Solution]) -> np.ndarray:
@@ -218,7 +213,7 @@ class WhiteBox:
             new = {slot for y in reached & inputs_of.keys() for slot in inputs_of[y]} - reached
         return reached
 
-    def copy_model(self) -> tuple[Any, Any]:
+    def copy_model(self) -> tuple[Block, Callable[[Component], Component]]:
         """A clone of the model, and a function from its components to their clones."""
         model, memo = quiet_clone(self.model)
         return model, lambda component: memo[id(component)]
@@ -246,12 +241,11 @@ class WhiteBox:
                     f"'{part.name}' of Pyomo.DAE is not discretised. Apply dae.collocation or "
                     "dae.finite_difference first."
                 )
-        for variable in compiled.variables.values():
-            if variable.model() is not self.model:
-                raise ProblemError(
-                    f"the equations use '{variable.name}', which belongs to another model. "
-                    "Pass the model that holds all variables."
-                )
+        if alien := [v for v in compiled.variables.values() if v.model() is not self.model]:
+            raise ProblemError(
+                f"the equations use '{alien[0].name}', which belongs to another model. "
+                "Pass the model that holds all variables."
+            )
 
     def _check_continuous(self, slots: list[int]) -> None:
         variables = [self.compiled.variables.get(slot) for slot in slots]

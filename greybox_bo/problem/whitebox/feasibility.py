@@ -35,7 +35,7 @@ def judged(
     breaks a limit does so however the run was set.
     """
     white, x = problem.white, solution.values[problem.white.x]
-    rounding = _believed(problem.domain, x, rounding)
+    rounding = np.zeros(len(x)) if rounding is None else _capped(problem.domain, x, rounding)
     solution = replace(solution, outside=_outside(problem, x, rounding))
     is_certain = np.ones(len(white.limits), dtype=bool)
     is_certain[white.uncertain_limits] = False
@@ -50,7 +50,7 @@ def judged(
 
 def forbidden(problem: CompiledProblem, x: np.ndarray, rounding: np.ndarray) -> list[str]:
     """What a point is known to break before it is run: bounds, and limits that need no result."""
-    rounding = _believed(problem.domain, x, rounding)
+    rounding = _capped(problem.domain, x, rounding)
     if outside := _outside(problem, x, rounding):
         return [f"the bounds of '{problem.x_names[j]}'" for j in outside]
     domain = problem.domain.whole
@@ -65,9 +65,7 @@ def forbidden(problem: CompiledProblem, x: np.ndarray, rounding: np.ndarray) -> 
     return [limit.description for limit in broken if later.isdisjoint(limit.slots)]
 
 
-def _believed(space: Space, x: np.ndarray, rounding: np.ndarray | None) -> np.ndarray:
-    if rounding is None:
-        return np.zeros(len(x))
+def _capped(space: Space, x: np.ndarray, rounding: np.ndarray) -> np.ndarray:
     return np.minimum(rounding, MOST_EXCUSED * space.warp.slope(x)) * ~space.is_integer
 
 
@@ -119,7 +117,7 @@ def no_solution(problem: CompiledProblem, solution: Solution) -> str:
 
 
 def no_slacks(problem: CompiledProblem, solution: Solution) -> str:
-    """For a solution whose slacks have no best value."""
+    """Say why a solution's slacks have no best value."""
     is_infeasible = solution.broken[list(solution.slack_limits)].any()
     cause = "none keeps the limits" if is_infeasible else "the solver failed"
     return f"no best value was found for {', '.join(map(repr, problem.recourse))}, since {cause}"
@@ -151,7 +149,7 @@ def is_verdict(text: str) -> bool:
 
 
 def is_suspect(problem: CompiledProblem, solution: Solution) -> bool:
-    """Whether a slip may be the cause: it fails in a way that no suggestion of ours would."""
+    """Whether it fails as no suggestion of ours would, so that a typing error may be the cause."""
     broken = set(np.flatnonzero(solution.broken).tolist())
     ordinary = set(problem.white.uncertain_limits) - set(problem.white.y_bounds)
     has_failed = not solution.exists or not (solution.is_settled or broken)
@@ -181,7 +179,8 @@ def tally(
         + _by_how_much(misses[cause], with_largest)
         for cause in ranked[:MOST_NAMED]
     ]
-    clauses += [f"and {len(ranked) - MOST_NAMED} other causes"] * (len(ranked) > MOST_NAMED)
+    if len(ranked) > MOST_NAMED:
+        clauses.append(f"and {len(ranked) - MOST_NAMED} other causes")
     return "; ".join(clauses)
 
 
@@ -189,4 +188,6 @@ def _by_how_much(misses: list[float], with_largest: bool) -> str:
     if not np.isfinite(min(misses)):
         return ""
     least, most = f"{min(misses):.3g}", f"{max(misses):.3g}"
-    return f" by {least}" + (f" to {most}" * (least != most) if with_largest else " or more")
+    if not with_largest:
+        return f" by {least} or more"
+    return f" by {least}" if least == most else f" by {least} to {most}"

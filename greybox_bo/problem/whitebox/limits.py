@@ -8,6 +8,7 @@ from pyomo.core.base.suffix import SuffixFinder
 
 from greybox_bo.nlp.translation.compiled import CompiledModel, Row, row_bounds
 from greybox_bo.nlp.translation.rows import RowSet
+from greybox_bo.nlp.types import Constraint, Var
 
 TOLERANCE = 1e-8  # of the size of a limit's terms
 UNSCALED_SIZE = 1e-4  # of a state without a scaling factor: lets rounding noise of 1e-12 pass
@@ -17,7 +18,7 @@ UNSCALED_SIZE = 1e-4  # of a state without a scaling factor: lets rounding noise
 class Limit:
     """g = sign * (body - bound), where the body is a constraint's row or a variable's slot."""
 
-    component: Any
+    component: Constraint | Var
     body: Row | int
     sign: int  # +1 for an upper limit, -1 for a lower one
     bound: float
@@ -89,7 +90,7 @@ def _unscaled(sign: int, lower: float, upper: float) -> float:
 class LimitSet:
     def __init__(self, compiled: CompiledModel, limits: list[Limit]) -> None:
         self.limits = limits
-        self._is_row = np.array([isinstance(limit.body, Row) for limit in limits], dtype=bool)
+        self._is_row = np.array([not limit.is_bound for limit in limits], dtype=bool)
         rows = [limit.body for limit in limits if isinstance(limit.body, Row)]
         self._rows = RowSet(compiled.translator, rows)
         self._slots = [limit.body for limit in limits if not isinstance(limit.body, Row)]

@@ -36,21 +36,22 @@ class CompiledProblem(Scope):
 
     def __init__(self, prepared: Prepared, caution: float | None) -> None:
         self.prepared, self.caution = prepared, caution
-        model, declared, intermediates, boxes, goals = prepared
+        _, declared, intermediates, boxes, goals = prepared
         self.declared, self.intermediates = declared, intermediates
         self.decisions = [decision.var for decision in declared]
         super().__init__(self.decisions, intermediates)
         inputs = [variable for box, _ in boxes for variable in box.inputs]
-        self.white = WhiteBox(model, declared, intermediates, inputs)
-        self.domain = Domain(self.white, declared)
+        self.white = WhiteBox(prepared, inputs)
+        self.domain = Domain(self.white)
         self.objective = self.white.compiled.objective.source
         self.goals, self.goal_slots = goals, self.white.compiled.slots(g.state for g in goals)
         self.aims = [(g.objective, g.sign) for g in goals] or [(self.objective, self.white.sign)]
         self.recourse = {x.name: x.range[0] for x in declared if x.recourse}
-        for j in np.flatnonzero(self.domain.is_recourse & self.domain.is_learned):
+        if learned := np.flatnonzero(self.domain.is_recourse & self.domain.is_learned).tolist():
             raise ProblemError(
-                f"decision '{self.x_names[j]}' has recourse=True, but an intermediate depends on "
-                "it, so it must be set before a run. Leave out `recourse`, or drop that input."
+                f"decision '{self.x_names[learned[0]]}' has recourse=True, but an intermediate "
+                "depends on it, so it must be set before a run. Leave out `recourse`, or drop that "
+                "input."
             )
         if goals and self.recourse:
             raise ProblemError(
@@ -60,7 +61,7 @@ class CompiledProblem(Scope):
         self._recourse = Recourse(self.white, self.domain)
         self.lock = threading.RLock()
         self.black_boxes = {
-            box.name: CompiledBlackBox(self.white, box, declared, twins) for box, twins in boxes
+            box.name: CompiledBlackBox(self.white, box, twins) for box, twins in boxes
         }
         self.cost = sum(box.cost for box, _ in boxes) or 1.0
         states = [variable for variable in inputs if variable.name not in self.variables]
@@ -68,7 +69,7 @@ class CompiledProblem(Scope):
 
     @cached_property
     def aliases(self) -> dict[str, str]:
-        """By each other name that a Reference or a Port gives one of the `columns`, its own."""
+        """Map each other name that a Reference or a Port gives one of the `columns` to its own."""
         with self.lock:
             return aliases(self.white.model, self.columns)
 
@@ -93,16 +94,17 @@ class CompiledProblem(Scope):
         self, x: Mapping[str, float], y: Mapping[str, float], earlier: Sequence[Solution] = ()
     ) -> Solution:
         """The white box at a run's settings and at the results that exist there."""
-        found = [(y[name] if exists else absent) for name, (exists, absent) in self._at(x).items()]
+        found = []
+        for name, presence in self.presences.items():
+            exists, absent = presence.at(x)
+            found.append(y[name] if exists else float(absent))
         return self.white.solve(list(x.values()), found, earlier, self._recourse.best)
 
     def exists(self, points: np.ndarray) -> np.ndarray:
         """(N, intermediates): which of them exist at each point."""
-        found = self._at(dict(zip(self.x_names, points.T, strict=True))).values()
-        return np.column_stack([np.broadcast_to(exists, len(points)) for exists, _ in found]) > 0
-
-    def _at(self, x: Mapping[str, Any]) -> dict[str, tuple[Any, Any]]:
-        return {name: presence.at(x) for name, presence in self.presences.items()}
+        x = dict(zip(self.x_names, points.T, strict=True))
+        found = [np.broadcast_to(where.at(x)[0], len(points)) for where in self.presences.values()]
+        return np.column_stack(found) > 0
 
     def costs(self, values: np.ndarray) -> np.ndarray:
         """The several objectives, each to be minimised, in values (..., slots)."""
@@ -117,19 +119,18 @@ class CompiledProblem(Scope):
         return math.nan if several else solution.objective, several
 
     def decisions_in(self, solution: Solution) -> dict[str, Any]:
-        """As users see them, with the slacks. Those are NaN if they have no best value."""
+        """The decisions as users see them, with the slacks: NaN if those have no best value."""
         x = self.labelled(self.named(solution.values[self.white.x]), whole=True)
         is_lacking = solution.lacks_slacks or not solution.exists
         return x | dict.fromkeys(self.recourse, math.nan) if is_lacking else x
 
     def scope(self, black_box: str | None) -> Scope:
-        """That of the black box with this name, or else the whole plant's."""
+        """The scope of the black box with this name, or else that of the whole plant."""
         if black_box and black_box not in self.black_boxes:
-            known = f"Use one of {list(self.black_boxes)}." * bool(self.black_boxes)
-            raise ProblemError(
-                f"the problem has no black box {black_box!r}. "
-                + (known or "Declare it as a BlackBox among the intermediates.")
-            )
+            advice = "Declare it as a BlackBox among the intermediates."
+            if self.black_boxes:
+                advice = f"Use one of {list(self.black_boxes)}."
+            raise ProblemError(f"the problem has no black box {black_box!r}. {advice}")
         return self.black_boxes[black_box] if black_box else self
 
     def space(self, points: np.ndarray) -> Domain:

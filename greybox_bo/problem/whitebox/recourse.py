@@ -1,9 +1,9 @@
 """What the white box chooses once the results are known: its slacks, and its places on steps."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
@@ -14,17 +14,19 @@ from greybox_bo.nlp.equations.structure import EquationBlock, downstream
 from greybox_bo.nlp.nonsmooth.program import Program, Row, Unfolding, is_number
 from greybox_bo.nlp.nonsmooth.search import minimise
 from greybox_bo.nlp.translation.compiled import is_equality
+from greybox_bo.nlp.types import Constraint, Expression, Var
 from greybox_bo.problem.rewrite.gdp.disjunctions import ROOM
 from greybox_bo.problem.rewrite.piecewise import StepPosition
 from greybox_bo.problem.whitebox.domain import Domain
 from greybox_bo.problem.whitebox.equations import Solution, WhiteBox
-from greybox_bo.problem.whitebox.limits import TOLERANCE
+from greybox_bo.problem.whitebox.limits import TOLERANCE, Limit
 
 PROBES = 32  # points at which the two ends of a step are compared
+Score = Callable[[Solution, float], float | None]  # given the program's cost; None rejects it
 
 
 class Recourse:
-    """Making one sets each step of a tariff to the end that the objective favours.
+    """Optimises slacks and steps. The constructor sets each step to the end that costs less.
 
     Attributes:
         slacks, steps: their slots.
@@ -32,7 +34,8 @@ class Recourse:
     """
 
     def __init__(self, white: WhiteBox, domain: Domain) -> None:
-        self.white, variables = white, white.compiled.variables
+        self.white = white
+        variables = white.compiled.variables
         self.slacks = white.x[domain.is_recourse].tolist()
         self.steps = [slot for slot, v in variables.items() if isinstance(v, StepPosition)]
         self.moving = downstream(white.blocks, self.slacks + self.steps)
@@ -62,9 +65,10 @@ class Recourse:
         return replace(found or solution, is_settled=is_settled, slack_limits=choice.limits)
 
     def _take_the_better_end(self, slot: int, domain: Domain) -> None:
-        """The search needs one value on a step, which a whole number or a bound hits exactly."""
+        """Fix the value on a step for the search, since an integer or a bound hits it exactly."""
         white, position = self.white, self.white.compiled.variables[slot]
-        count, known = white.system.affordable(PROBES), white.known(())[0]
+        count = white.system.affordable(PROBES)
+        known = white.known(())[0]
         points = domain.from_unit(np.random.default_rng(0).random((count, len(white.x))))
         costs = []
         for end in (0, 1):
@@ -92,7 +96,7 @@ class _Choice:
         self.unfolding = unfold = Unfolding(self._value_of)
         self._holder = pyo.ConcreteModel()
         self._holder.variable, self._holder.miss = pyo.VarList(), pyo.VarList(bounds=(0, None))
-        self.variables: dict[int, tuple[Any, float]] = {}
+        self.variables: dict[int, tuple[Var, float]] = {}
         sources, slot_of = white.compiled.variables, white.compiled.translator.slot
         for slot in recourse.slacks + recourse.steps:
             unfold.define(sources[slot], self._new_variable(slot))
@@ -103,12 +107,13 @@ class _Choice:
         for block in recourse.blocks:
             self._add_block(block)
         self._cost = white.sign * unfold(white.compiled.objective.source.expr)
-        self._sides: dict[int, tuple[Any, list[int]]] = {}  # by component: its body and its limits
+        # By component: its body, and its limits by their numbers.
+        self._sides: dict[int, tuple[Expression, dict[int, Limit]]] = {}
         for i, limit in enumerate(white.limits):
             if not recourse.moving.isdisjoint(limit.slots):
                 body = unfold(_body(limit.component))
                 if not is_number(body):
-                    self._sides.setdefault(id(limit.component), (body, []))[1].append(i)
+                    self._sides.setdefault(id(limit.component), (body, {}))[1][i] = limit
         self.limits = tuple(i for _, numbers in self._sides.values() for i in numbers)
         bodies = [body for body, _ in self._sides.values()] + [row.body for row in self._equations]
         self._kinks = unfold.kinks_in([self._cost, *bodies])
@@ -116,53 +121,52 @@ class _Choice:
         self.variables = {s: pair for s, pair in self.variables.items() if id(pair[0]) in used}
 
     def cheapest(self, excess: np.ndarray) -> tuple[Solution | None, bool]:
-        """With each limit widened by its `excess`. Also, whether the search succeeded."""
+        """The best solution with limits widened by `excess`, and whether the search succeeded."""
         rows = []
-        for body, numbers in self._sides.values():
+        for body, limits in self._sides.values():
             ends = {-1: -math.inf, 1: math.inf}
-            for i, limit in ((i, self._white.limits[i]) for i in numbers):
+            for i, limit in limits.items():
                 bound = 0.0 if limit.bound == limit.sign * ROOM else limit.bound
                 ends[limit.sign] = bound + limit.sign * float(excess[i])
             rows.append(Row(ends[-1], body, ends[1]))
-        found: list[tuple[float, Solution]] = []
 
-        def judge(_: float) -> float:
-            solution = self._present_solution()
+        def cost(solution: Solution, _: float) -> float | None:
             kept = (solution.limits <= solution.tolerances + excess)[list(self.limits)]
-            if not (solution.exists and kept.all()):
-                return math.inf
-            found.append((self._white.sign * solution.objective, solution))
-            return found[-1][0]
+            return self._white.sign * solution.objective if kept.all() else None
 
-        has_succeeded = minimise(self._program(self._cost, rows, []), judge)
-        return _least(found), has_succeeded
+        return self._search(self._cost, rows, [], cost)
 
     def least_violation(self) -> Solution | None:
-        """The variables are left there. Each limit counts relative to the size of its terms."""
+        """Move the variables to where the limits are broken least, relative to their terms."""
         rows, misses = [], []
-        for body, numbers in self._sides.values():
-            for i, limit in ((i, self._white.limits[i]) for i in numbers):
+        for body, limits in self._sides.values():
+            for i, limit in limits.items():
                 size = float(np.nan_to_num(self._solution.tolerances[i])) / TOLERANCE or 1.0
                 misses.append(miss := self._holder.miss.add())
                 miss.set_value(0)
                 rows.append(Row(-math.inf, limit.sign * (body - limit.bound) - size * miss, 0))
-        found: list[tuple[float, Solution]] = []
-
-        def judge(expected: float) -> float:
-            if not (solution := self._present_solution()).exists:
-                return math.inf
-            found.append((expected, solution))
-            return expected
-
-        minimise(self._program(sum(misses), rows, misses), judge)
-        if (nearest := _least(found)) is not None:
+        nearest, _ = self._search(sum(misses), rows, misses, lambda _, expected: expected)
+        if nearest is not None:
             for slot, (variable, unit) in self.variables.items():
                 variable.set_value(float(nearest.values[slot]) / unit, skip_validation=True)
         return nearest
 
-    def _program(self, cost: Any, rows: list[Row], more: list[Any]) -> Program:
+    def _search(
+        self, cost: Expression, rows: list[Row], more: list[Var], score: Score
+    ) -> tuple[Solution | None, bool]:
+        """Return the visited solution with the least score, and whether the search succeeded."""
+        found: list[tuple[float, Solution]] = []
+
+        def judge(expected: float) -> float:
+            solution = self._present_solution()
+            if not solution.exists or (value := score(solution, expected)) is None:
+                return math.inf
+            found.append((value, solution))
+            return value
+
         variables = [variable for variable, _ in self.variables.values()] + more
-        return Program(variables, cost, self._equations + rows, self._kinks)
+        succeeded = minimise(Program(variables, cost, self._equations + rows, self._kinks), judge)
+        return min(found, key=lambda pair: pair[0])[1] if found else None, succeeded
 
     def _present_solution(self) -> Solution:
         white, values = self._white, self._solution.values
@@ -172,15 +176,16 @@ class _Choice:
         self._recourse.system.solve(values[None])
         return white.solutions(values[None])[0]
 
-    def _value_of(self, leaf: Any) -> Any:
+    def _value_of(self, leaf: Expression) -> Expression:
         if leaf.is_variable_type() and not leaf.fixed:
             return float(self._solution.values[self._white.compiled.translator.slot(leaf)])
         return pyo.value(leaf)
 
-    def _new_variable(self, slot: int) -> Any:
+    def _new_variable(self, slot: int) -> Expression:
         """An expression for this slot. A narrow range is stretched to a width of 1."""
         lower, upper = (float(bound[slot]) for bound in self._white.bounds)
-        unit, value = min(upper - lower, 1.0) or 1.0, float(self._solution.values[slot])
+        unit = min(upper - lower, 1.0) or 1.0
+        value = float(self._solution.values[slot])
         variable = self._holder.variable.add()
         variable.bounds = lower / unit, upper / unit
         value = value if math.isfinite(value) else float(self._white.start[slot])
@@ -202,7 +207,7 @@ class _Choice:
             unfold.define(sources[slot], state)
         residuals = [unfold(_body(row.source)) for row in block.rows if row.is_constraint]
         unknowns = [self.variables[slot][0] for slot in slots]
-        solved: list[Any] | None
+        solved: list[Expression] | None
         if unfold.free_in(residuals) <= set(map(id, unknowns)):  # nothing moves it on this route
             solved = [float(self._solution.values[s]) / self.variables[s][1] for s in slots]
         elif (solved := _solved_for(unknowns, residuals, unfold)) is None:
@@ -213,7 +218,9 @@ class _Choice:
             unfold.define(sources[slot], value)
 
 
-def _solved_for(unknowns: list[Any], residuals: list[Any], unfold: Unfolding) -> list[Any] | None:
+def _solved_for(
+    unknowns: list[Var], residuals: list[Expression], unfold: Unfolding
+) -> list[Expression] | None:
     """An expression for each unknown; None unless the residuals are linear in them."""
     column = {id(unknown): j for j, unknown in enumerate(unknowns)}
     matrix, rests = np.zeros((len(residuals), len(unknowns))), []
@@ -235,12 +242,8 @@ def _solved_for(unknowns: list[Any], residuals: list[Any], unfold: Unfolding) ->
     return [sum(-c * rest for c, rest in zip(row, rests, strict=True) if c) for row in inverse]
 
 
-def _body(component: Any) -> Any:
+def _body(component: Constraint | Var) -> Expression:
     """What a limit's bound is on, or what an equation makes zero."""
     if component.ctype is not pyo.Constraint:
         return component
     return component.body - component.upper if is_equality(component) else component.body
-
-
-def _least(found: list[tuple[float, Solution]]) -> Solution | None:
-    return min(found, key=lambda pair: pair[0])[1] if found else None

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
@@ -11,17 +10,18 @@ from greybox_bo.nlp.equations.continuation import walk
 from greybox_bo.nlp.equations.square import SquareSystem
 from greybox_bo.nlp.solver.greybox_ipopt import GreyboxIpopt
 from greybox_bo.nlp.translation.compiled import CompiledModel
+from greybox_bo.nlp.types import Block, Var
 from greybox_bo.problem.rewrite.cloning import quiet_clone
 from greybox_bo.problem.space import Space
 
 NEIGHBOURS = 3  # known solutions to start from
 SCATTERED_STARTS = 16
-STRIDES = 200  # of a walk
+STRIDES = 200  # the most steps of a continuation
 OPTIONS = {"max_iter": 200, "bound_push": 1e-8, "mu_init": 1e-6}  # IPOPT stays near the start
 
 
 class RootFinder:
-    """Values are arrays (N, slots) of the white box, whose `system` takes `x` and `y` as given."""
+    """Finds roots of `system`, for given slots `x` and `y`. Values are arrays (N, slots)."""
 
     def __init__(
         self,
@@ -74,7 +74,8 @@ class RootFinder:
             if order[0] < len(known) - len(self.initial):
                 yield self._at(given, known[order[0]][None])
             for i in order:
-                walked = self._walked(given, known[i])
+                walked = self._at(given, known[i][None])
+                walk(self._system, known[i][None], walked, STRIDES)
                 yield walked
                 if np.isfinite(walked[0, self._system.unknowns]).all():
                     break
@@ -83,11 +84,6 @@ class RootFinder:
     def _at(self, given: np.ndarray, starts: np.ndarray) -> np.ndarray:
         values = starts.copy()
         values[:, self._given] = given
-        return values
-
-    def _walked(self, given: np.ndarray, known: np.ndarray) -> np.ndarray:
-        values = self._at(given, known[None])
-        walk(self._system, known[None], values, STRIDES)
         return values
 
     @cached_property
@@ -105,22 +101,23 @@ class RootFinder:
         return values
 
     def _by_ipopt(self, given: np.ndarray | None) -> np.ndarray:
-        """What IPOPT makes of the equations from the initial values: one row, or none."""
-        (model, twin, solver), start = self._simulation, self._start
+        """Solve the equations by IPOPT from the initial values. No row comes back if it fails."""
+        model, twin, solver = self._simulation
         for slot in twin.keys() & {*self._system.unknowns.tolist(), *self._given.tolist()}:
             twin[slot].unfix()
-            twin[slot].set_value(float(start[slot]), skip_validation=True)
-        for slot, value in () if given is None else zip(self._given, given, strict=True):
-            twin[slot].fix(float(value), skip_validation=True)
+            twin[slot].set_value(float(self._start[slot]), skip_validation=True)
+        if given is not None:
+            for slot, value in zip(self._given, given, strict=True):
+                twin[slot].fix(float(value), skip_validation=True)
         if not pyo.check_optimal_termination(solver.solve(model)):
-            return np.empty((0, len(start)))
-        values = start.copy()
+            return np.empty((0, len(self._start)))
+        values = self._start.copy()
         values[list(twin)] = [variable.value for variable in twin.values()]
         return values[None]
 
     @cached_property
-    def _simulation(self) -> tuple[Any, dict[int, Any], GreyboxIpopt]:
-        """The equations alone."""
+    def _simulation(self) -> tuple[Block, dict[int, Var], GreyboxIpopt]:
+        """A clone of the model with only its equations, that clone's Vars by slot, and a solver."""
         compiled = self._compiled
         model, clones = quiet_clone(compiled.block)
         equations = {row for block in self._system.blocks for row in block.rows}

@@ -11,6 +11,7 @@ import pyomo.environ as pyo
 from greybox_bo.errors import ProblemError
 from greybox_bo.nlp.equations.square import SquareSystem
 from greybox_bo.nlp.equations.structure import needed_for
+from greybox_bo.nlp.types import Var
 from greybox_bo.problem.black_box import BlackBox
 from greybox_bo.problem.choice import options_of
 from greybox_bo.problem.declaration import Decision, Intermediate
@@ -28,15 +29,16 @@ class Scope:
 
     Attributes:
         name: of the black box; "" for the whole plant.
-        setting: the word for one of its settings.
+        setting: the word for one of its settings. `roles` has those for all settings and results.
         variables: the settings and then the results, by name.
         recourse: the decisions that are no settings of a run, each with the value that its record
             holds all the same.
     """
 
-    name, setting, cost = "", "decision", 1.0
+    name, cost = "", 1.0
+    setting, roles = "decision", ("decisions", "intermediates")
 
-    def __init__(self, settings: list[Any], intermediates: list[Intermediate]) -> None:
+    def __init__(self, settings: list[Var], intermediates: list[Intermediate]) -> None:
         results = [y.var for y in intermediates]
         self.presences = {y.name: y.presence for y in intermediates}
         self.recourse: dict[str, float] = {}
@@ -44,11 +46,6 @@ class Scope:
         self.y_names = [variable.name for variable in results]
         self.variables = dict(zip(self.x_names + self.y_names, settings + results, strict=True))
         self._is_integer = [variable.is_integer() for variable in settings]
-
-    @property
-    def roles(self) -> tuple[str, str]:
-        """The words for its settings and its results."""
-        return "decisions", "intermediates"
 
     def point(self, x: Mapping[str, float]) -> list[float]:
         """The settings in order. Raises `ProblemError` unless each is a finite number."""
@@ -66,7 +63,7 @@ class Scope:
         return dict(x) | defaults | {v.name: v.level(x[v.name]) for v in choices if v.name in x}
 
     def labelled(self, x: Mapping[str, float], *, whole: bool = False) -> dict[str, Any]:
-        """As users see it: with the options' names, and only if `whole` with the `recourse`."""
+        """The point with names for options. It includes the `recourse` only if `whole`."""
         return {
             name: options[int(value)] if (options := options_of(self.variables[name])) else value
             for name, value in x.items()
@@ -74,7 +71,7 @@ class Scope:
         }
 
     def results(self, x: Mapping[str, float]) -> list[str]:
-        """The names of those that exist at these settings."""
+        """The names of the results that exist at these settings."""
         return [y for y, where in self.presences.items() if where == EVERYWHERE or where.at(x)[0]]
 
     def lacking(self, x: Mapping[str, float], y: Collection[str]) -> list[str]:
@@ -88,12 +85,12 @@ class Scope:
         }
 
     def space(self, points: np.ndarray) -> Space:
-        """In which to measure distances among these points."""
+        """The space in which to measure distances among these points."""
         raise NotImplementedError
 
 
 class CompiledBlackBox(Scope):
-    """`x` and `y` are slots of the white box.
+    """One unit that runs alone. `x` and `y` are the slots of its inputs and outputs.
 
     Attributes:
         is_decision: which inputs are decisions, or equal to one.
@@ -104,23 +101,18 @@ class CompiledBlackBox(Scope):
 
     setting = "input"
 
-    def __init__(
-        self, white: WhiteBox, box: BlackBox, declared: list[Decision], twins: list[Any]
-    ) -> None:
+    def __init__(self, white: WhiteBox, box: BlackBox, twins: list[Var]) -> None:
         super().__init__(box.inputs, box.outputs)
         self.name, self.cost, self._white = box.name, box.cost, white
+        self.roles = f"inputs of '{box.name}'", f"outputs of '{box.name}'"
         self.x, self._twins = white.compiled.slots(box.inputs), white.compiled.slots(twins)
         self.y = white.compiled.slots(y.var for y in box.outputs)
         self.outputs = [white.y.tolist().index(slot) for slot in self.y.tolist()]
         self.upstream = np.flatnonzero(np.isin(white.y, list(white.behind(self.x)))).tolist()
-        decisions = dict(zip(white.x.tolist(), declared, strict=True))
+        decisions = dict(zip(white.x.tolist(), white.decisions, strict=True))
         self._decisions = [decisions.get(slot) for slot in self._twins.tolist()]
         self.is_decision = np.isin(self._twins, white.x)
         self._priors = self._prior_equations()
-
-    @property
-    def roles(self) -> tuple[str, str]:
-        return f"inputs of '{self.name}'", f"outputs of '{self.name}'"
 
     def decisions_set(self, x: Mapping[str, float]) -> dict[str, float]:
         """The decisions that these inputs are, or are equal to."""
@@ -137,7 +129,7 @@ class CompiledBlackBox(Scope):
         return np.where(np.isin(np.arange(values.size), known), values[0], np.nan)
 
     def space(self, points: np.ndarray) -> Space:
-        """A state's bounds are often loose or lacking, so the middle points give its range."""
+        """The inputs' space. A state's range comes from quartiles, as its bounds may be loose."""
         axes = []
         for decision, column in zip(self._decisions, points.T, strict=True):
             low, high = np.quantile(column, [0.25, 0.75]) if len(column) else (0.0, 0.0)
@@ -147,7 +139,7 @@ class CompiledBlackBox(Scope):
         return Space(axes)
 
     def _prior_equations(self) -> SquareSystem:
-        """Those of the priors, and of the binaries of any choice."""
+        """The equations of the priors, and of the binaries of any choice."""
         white, given = self._white, {*self.x.tolist(), *self._twins.tolist()}
         blocks = [block for block in white.blocks if given.isdisjoint(block.unknowns)]
         needed = needed_for(
@@ -155,21 +147,20 @@ class CompiledBlackBox(Scope):
         )
         found = given.union(*(block.unknowns for block in needed))
         read = {slot for block in needed for row in block.rows for slot in row.variables}
-        for slot in sorted((read - found) & white.compiled.variables.keys()):
+        if unset := (read - found) & white.compiled.variables.keys():
             raise ProblemError(
                 f"a prior of black box '{self.name}' depends on "
-                f"'{white.compiled.variables[slot].name}', which a run of that unit alone does not "
-                "set. Write the prior in the black box's inputs."
+                f"'{white.compiled.variables[min(unset)].name}', which a run of that unit alone "
+                "does not set. Write the prior in the black box's inputs."
             )
         return SquareSystem(white.compiled, needed, white.newton_bounds)
 
 
 def numbers(given: Any, names: Sequence[str], role: str) -> list[float]:
     """The values for `names` in a mapping, in that order. None becomes NaN."""
-    if not isinstance(given, Mapping) and not hasattr(given, "keys"):
+    if not hasattr(given, "keys"):
         raise ProblemError(f"expected a dict of the {role} {list(names)}, got {given!r}.")
-    missing = [name for name in names if name not in given]
-    if missing:
+    if missing := [name for name in names if name not in given]:
         others = [str(key) for key in given.keys() if key not in names]  # noqa: SIM118
         close = difflib.get_close_matches(missing[0], others, n=1)
         hint = f" Is '{close[0]}' a misspelling of '{missing[0]}'?" if close else ""

@@ -1,7 +1,6 @@
 """Which variables a model's equations leave open, and which can vary once those are given."""
 
 import copy
-from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -12,6 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from greybox_bo.nlp.equations.square import starting_values
 from greybox_bo.nlp.translation.compiled import CompiledModel, Row
 from greybox_bo.nlp.translation.rows import RowSet
+from greybox_bo.nlp.types import Block, Var
 from greybox_bo.problem.rewrite.bipartite import Matching
 
 LARGEST_DENSE = 3000  # unknowns, up to which a dense factorisation is worth its time
@@ -20,9 +20,9 @@ NOTHING_NEW = 1e-7  # of a variable's own response
 
 
 class Freedom:
-    """A model's equalities with the Vars `given`. `others` may be asked about, too."""
+    """A model's degrees of freedom once `given` are known. Queries may also name `others`."""
 
-    def __init__(self, model: Any, given: list[Any], others: list[Any]) -> None:
+    def __init__(self, model: Block, given: list[Var], others: list[Var]) -> None:
         self._compiled = compiled = CompiledModel(model)
         compiled.slots(given + others)
         self._slot = compiled.translator.slot
@@ -34,61 +34,55 @@ class Freedom:
         links = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(compiled.size,) * 2)
         self._group = connected_components(links, directed=False)[1]
 
-    def give(self, candidates: list[Any]) -> list[Any]:
-        """Give as many of these a value from outside as the equations allow, the first first."""
+    def give(self, candidates: list[Var]) -> list[Var]:
+        """Treat as many candidates as given as the equations allow, in order, and return those."""
         loose = self._loose()
         slots = [slot for slot in map(self._slot, candidates) if slot in loose]
         trial = self._matching.copy()
         if not all(trial.add([slot]) for slot in slots):
-            numbers = (self._matching.equation_of.get(slot) for slot in sorted(loose))
-            rows = [row for i in numbers if i is not None and (row := self._rows[i])]
+            rows = list(filter(None, map(self._matching.equation_of.get, sorted(loose))))
             sound = _independent(self._compiled, rows, sorted(loose), slots)
             slots.sort(key=lambda slot: slot not in sound)
-        taken = {slot for slot in slots if self._add([slot])}
+        taken = {slot for slot in slots if self._matching.add([slot])}
         return [variable for variable in candidates if self._slot(variable) in taken]
 
     def copy(self) -> "Freedom":
-        """To try `give` on."""
+        """A copy on which `give` can be tried without changing this one."""
         other = copy.copy(self)
-        other._matching, other._rows = self._matching.copy(), list(self._rows)
+        other._matching = self._matching.copy()
         return other
 
-    def upstream_of(self, known: list[Any], unneeded: list[Any]) -> "Freedom":
-        """As at the start, but with these Vars given too, and no equation that holds those."""
+    def upstream_of(self, known: list[Var], unneeded: list[Var]) -> "Freedom":
+        """A fresh copy with `known` given too, and without the equations that hold `unneeded`."""
         other, cut = copy.copy(self), set(map(self._slot, unneeded)) - set(self._given)
         rows = [row for row in self._equations if cut.isdisjoint(row.variables)]
         other._match(self._given + list(map(self._slot, known)), rows)
         return other
 
-    def undetermined(self) -> list[Any]:
+    def undetermined(self) -> list[Var]:
         """The Vars of which any one could still be given a value."""
         variables = self._compiled.variables
         return [variables[slot] for slot in sorted(self._loose()) if slot in variables]
 
-    def varying(self, sources: list[Any]) -> set[int]:
+    def varying(self, sources: list[Var]) -> set[int]:
         """The ids of the Vars that depend on these, or are not determined."""
         slots = self._matching.downstream(map(self._slot, sources)) | self._loose()
         return {id(v) for slot, v in self._compiled.variables.items() if slot in slots}
 
-    def holds(self, variable: Any) -> bool:
-        """Whether it can be asked about."""
+    def holds(self, variable: Var) -> bool:
+        """Whether this Var is in the equations, or was passed to the constructor."""
         return id(variable) in self._held
 
-    def are_equal(self, first: Any, second: Any) -> bool:
+    def are_equal(self, first: Var, second: Var) -> bool:
         """Whether a chain of equations of the form a = b joins two Vars, as Arcs do."""
         return bool(self._group[self._slot(first)] == self._group[self._slot(second)])
 
     def _match(self, given: list[int], rows: list[Row]) -> None:
-        self._matching = Matching()
-        self._rows: list[Row | None] = []  # by the matching's equations
+        self._matching = Matching[Row]()
         for slot in given:
-            self._add([slot])
+            self._matching.add([slot])
         for row in rows:
-            self._add(row.variables, row)
-
-    def _add(self, slots: list[int], row: Row | None = None) -> bool:
-        self._rows.append(row)
-        return self._matching.add(slots)
+            self._matching.add(row.variables, row)
 
     def _loose(self) -> set[int]:
         free = np.flatnonzero(self._compiled.translator.is_free).tolist()

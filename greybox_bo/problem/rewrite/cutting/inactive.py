@@ -1,34 +1,31 @@
 """What a deactivated unit takes with it, and what the rest of the model still needs of it."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 import pyomo.environ as pyo
-from pyomo.network import Port
+from pyomo.network.port import Port, PortData
 
 from greybox_bo.errors import ProblemError
 from greybox_bo.nlp.translation.compiled import active_parts
+from greybox_bo.nlp.types import Block, Component, Constraint, Expression, Objective, Var
 from greybox_bo.problem.diagnosis import listing
 from greybox_bo.problem.rewrite.bipartite import Matching
-from greybox_bo.problem.stand_ins import port_members, variables_in
+from greybox_bo.problem.stand_ins import blocks_around, free_variables, port_members, variables_in
 
 
-def cut_block(component: Any) -> Any:
+def cut_block(component: Component) -> Block | None:
     """The outermost deactivated block around a component, or None."""
-    found, block = None, component.parent_block()
-    while block is not None:
-        found, block = found if block.active else block, block.parent_block()
-    return found
+    return next((block for block in reversed(blocks_around(component)) if not block.active), None)
 
 
-def cut_ports(model: Any) -> Iterator[tuple[Any, list[Any]]]:
+def cut_ports(model: Block) -> Iterator[tuple[PortData, list[Expression]]]:
     """Each complete Port of a deactivated block, with its scalar members."""
     for port in model.component_data_objects(Port):
         if cut_block(port) is not None and all(m is not None for m in port.vars.values()):
             yield port, [member for _, member in port_members(port)]
 
 
-def property_equations(model: Any, given: Iterable[Any]) -> list[Any]:
+def property_equations(model: Block, given: Iterable[Var]) -> list[Constraint]:
     """The equations of deactivated IDAES state blocks that give properties still in use.
 
     They compute a stream's enthalpy, say, from its state. None determines a variable that is
@@ -46,30 +43,31 @@ def property_equations(model: Any, given: Iterable[Any]) -> list[Any]:
     shown = (v for _, members in cut_ports(model) for m in members for v in variables_in(m))
     known = {id(variable) for variable in (*given, *shown)}
 
-    def unknowns(component: Any) -> list[int]:
-        free = (v for v in variables_in(component.expr) if not v.fixed and id(v) not in known)
+    def unknowns(component: Constraint | Objective) -> list[int]:
+        free = (v for v in free_variables(component.expr) if id(v) not in known)
         return [id(variable) for variable in free if cut_block(variable) is not None]
 
     # Where there are equations to spare, the most direct ones are taken.
     pairs = sorted(((unknowns(c), c) for c in equations), key=lambda pair: len(pair[0]))
-    matching = Matching()
-    for keys, _ in pairs:
-        matching.add(keys)
+    matching = Matching[int]()
+    for i, (keys, _) in enumerate(pairs):
+        matching.add(keys, i)
     constraints, objectives, _ = active_parts(model)
     needed = matching.upstream(key for part in constraints + objectives for key in unknowns(part))
-    numbers = {matching.equation_of[key] for key in needed if key in matching.equation_of}
+    numbers = set(map(matching.equation_of.get, needed))
     active = {id(constraint) for constraint in constraints}
-    return [pairs[i][1] for i in sorted(numbers) if id(pairs[i][1]) not in active]
+    return [c for i, (_, c) in enumerate(pairs) if i in numbers and id(c) not in active]
 
 
-def check_determined(model: Any, loose: list[Any], outlets: list[Any]) -> None:
-    """Explain those of the `loose` variables that lost their equations with a deactivated block.
+def check_determined(model: Block, loose: list[Var], outlets: list[PortData]) -> None:
+    """Raise `ProblemError` if a `loose` variable lost its equation with a deactivated block.
 
     `outlets` are the Ports that are intermediates.
     """
-    inside = {id(v): v for v in loose if cut_block(v) is not None}
+    if not (inside := {id(v): v for v in loose if cut_block(v) is not None}):
+        return
     ports = []
-    for port, members in cut_ports(model) if inside else ():
+    for port, members in cut_ports(model):
         shown = {id(v) for member in members for v in variables_in(member)} & inside.keys()
         if shown and not port.sources() and all(port is not outlet for outlet in outlets):
             ports.append(port)
@@ -83,7 +81,7 @@ def check_determined(model: Any, loose: list[Any], outlets: list[Any]) -> None:
             "Fix an inlet, or connect it."
         )
     if inside:
-        blocks = {id(block): block for block in map(cut_block, inside.values())}.values()
+        blocks = {id(b): b for b in map(cut_block, inside.values()) if b is not None}.values()
         repeated = {id(constraint.expr) for constraint in active_parts(model)[0]}
         equations = [
             constraint

@@ -1,7 +1,8 @@
 """Which members of the cut units' outlets are learned, so that each unit keeps its own unknowns."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from greybox_bo.nlp.types import Var
 from greybox_bo.problem.rewrite.cutting.freedom import Freedom
 
 
@@ -13,12 +14,12 @@ class CutUnit(NamedTuple):
         outlets: those, and the Vars that they stand for.
     """
 
-    inlets: list[Any]
-    members: list[Any]
-    outlets: list[Any]
+    inlets: list[Var]
+    members: list[Var]
+    outlets: list[Var]
 
 
-def learned_members(freedom: Freedom, units: list[CutUnit]) -> list[Any]:
+def learned_members(freedom: Freedom, units: list[CutUnit]) -> list[Var]:
     """Give a value from outside to as many members as the equations leave open.
 
     In a recycle the equations alone do not say whose they are: two outlets of one unit would fix

@@ -1,14 +1,13 @@
 """Turn the Ports and Expressions of a declaration into Vars, in the problem's copy of the model."""
 
 import logging
-from typing import Any
 
 import pyomo.environ as pyo
-from pyomo.common.modeling import unique_component_name
 from pyomo.core.expr.numvalue import is_constant
 from pyomo.network import Port
 
 from greybox_bo.errors import ProblemError
+from greybox_bo.nlp.types import Block, Component, Expression, Var
 from greybox_bo.problem.black_box import BlackBox, rebound
 from greybox_bo.problem.declaration import Intermediate
 from greybox_bo.problem.diagnosis import listing
@@ -17,6 +16,7 @@ from greybox_bo.problem.rewrite.cutting.freedom import Freedom
 from greybox_bo.problem.rewrite.cutting.outlets import CutUnit, learned_members
 from greybox_bo.problem.stand_ins import (
     StandIn,
+    attach,
     free_variables,
     is_empty,
     port_members,
@@ -27,8 +27,8 @@ logger = logging.getLogger(__name__)
 
 
 def in_variables(
-    model: Any, decisions: list[Any], listed: list[Intermediate], boxes: list[BlackBox]
-) -> tuple[list[Intermediate], list[tuple[BlackBox, list[Any]]]]:
+    model: Block, decisions: list[Var], listed: list[Intermediate], boxes: list[BlackBox]
+) -> tuple[list[Intermediate], list[tuple[BlackBox, list[Var]]]]:
     """The same declaration in scalar Vars, which are added to `model` where need be.
 
     Of a Port's members, the intermediates are those that the white box leaves open, and a GP's
@@ -54,14 +54,13 @@ class _Cut:
     """Each Expression and each member of a Port gets a stand-in, and an equation that ties them."""
 
     def __init__(
-        self, model: Any, decisions: list[Any], listed: list[Intermediate], also: list[Any]
+        self, model: Block, decisions: list[Var], listed: list[Intermediate], also: list[Component]
     ) -> None:
         self._model, self._decisions = model, decisions
-        self._block = block = pyo.Block(concrete=True)
-        model.add_component(unique_component_name(model, "cut"), block)
+        self._block = attach(model, "cut", pyo.Block(concrete=True))
         self._outlets = [y.var for y in listed if y.var.ctype is Port]
         self._stand_ins: dict[int, list[StandIn]] = {}  # by the id of a Port or an Expression
-        self._ties: dict[int, Any] = {}  # by the id of a stand-in: the quantity that it equals
+        self._ties: dict[int, Expression] = {}  # by the id of a stand-in: what it equals
         alone = [y.var for y in listed if y.var.ctype is not Port]
         named, members = self._variables(alone), self._variables(self._outlets)
         inputs = self._variables([part for y in listed for part in y.inputs or ()] + also)
@@ -70,7 +69,7 @@ class _Cut:
         self._write_ties()
         given = decisions + [part for part in alone if part.ctype is pyo.Var]
         if properties := inactive.property_equations(model, given):
-            block.properties = pyo.Reference(properties)
+            self._block.properties = pyo.Reference(properties)
             logger.info("the property equations %s stay in use", listing(properties))
 
         self.freedom = freedom = Freedom(model, given, named + members + inputs)
@@ -94,20 +93,20 @@ class _Cut:
         for key in self._learned.keys() & self._ties.keys():
             self._learned[key].take_bounds(self._ties[key])
 
-    def learned(self, part: Any) -> list[Any]:
+    def learned(self, part: Component) -> list[Var]:
         """The intermediates among the Vars for a Var, an Expression or a Port."""
         variables = self._variables([part])
         if known := [v.name for v in variables if id(v) not in self._learned]:
             logger.info("the white box determines %s, so they are not learned", known)
         return [variable for variable in variables if id(variable) in self._learned]
 
-    def inputs(self, y: Intermediate) -> list[Any]:
-        """Without constants and repeats, and with the decisions inside a unit that is cut out."""
+    def inputs(self, y: Intermediate) -> list[Var]:
+        """The GP's inputs: no constants or repeats, but also the decisions inside a cut unit."""
         parts = y.inputs or []
-        inputs = [part for part in parts if part.ctype is pyo.Var]
-        if len(inputs) == len(parts):
-            return inputs
-        inputs, dropped = [], []
+        if all(part.ctype is pyo.Var for part in parts):
+            return parts
+        inputs: list[Var] = []
+        dropped = []
         for variable in self._variables(parts) + self._own_decisions(y):
             if isinstance(variable, StandIn) and id(variable) not in self._varies:
                 dropped.append(variable.name)
@@ -126,20 +125,23 @@ class _Cut:
         logger.info("'%s' is learned from %s; constant inputs left out: %s", y.name, names, dropped)
         return inputs
 
-    def black_box(self, box: BlackBox, learned: list[Intermediate]) -> tuple[BlackBox, list[Any]]:
-        inputs, equal = self._variables(box.inputs), self.freedom.are_equal
+    def black_box(self, box: BlackBox, learned: list[Intermediate]) -> tuple[BlackBox, list[Var]]:
+        equal = self.freedom.are_equal
+        inputs = self._variables(box.inputs)
         taken = [u for y in learned if y.black_box == box.name for u in y.inputs or ()]
         for variable in taken:  # the unit's own decisions, which no inlet shows
-            inputs += [variable] * (not any(equal(variable, u) for u in inputs))
+            if not any(equal(variable, u) for u in inputs):
+                inputs.append(variable)
         twins = [next((u for u in taken if equal(u, variable)), variable) for variable in inputs]
         return rebound(box, inputs, learned), twins
 
     def _units(self, listed: list[Intermediate]) -> list[CutUnit]:
         """Ports are of one unit if they share a deactivated block, or else their inlets."""
-        groups: dict[Any, list[Intermediate]] = {}
+        groups: dict[int | frozenset[int], list[Intermediate]] = {}
         decisions = set(map(id, self._decisions))
         for y in (y for y in listed if y.var.ctype is Port):
-            block, fed = inactive.cut_block(y.var), frozenset(map(id, y.inputs or ())) - decisions
+            block = inactive.cut_block(y.var)
+            fed = frozenset(map(id, y.inputs or ())) - decisions
             key = id(block) if block is not None else fed or id(y.var.parent_block())
             groups.setdefault(key, []).append(y)
         units = []
@@ -153,27 +155,27 @@ class _Cut:
             units.append(CutUnit(self._behind(inlets), members, self._behind(members)))
         return units
 
-    def _behind(self, quantities: list[Any]) -> list[Any]:
+    def _behind(self, quantities: list[Expression]) -> list[Var]:
         """The Vars in these, and in whatever they stand for, that the equations hold."""
         tied = [self._ties[id(part)] for part in quantities if id(part) in self._ties]
         found = {id(v): v for part in quantities + tied for v in free_variables(part)}
         return [variable for variable in found.values() if self.freedom.holds(variable)]
 
-    def _own_decisions(self, y: Intermediate) -> list[Any]:
-        """A unit's volume or duty acts on its outlets, though no inlet shows it."""
+    def _own_decisions(self, y: Intermediate) -> list[Var]:
+        """The decisions inside the cut unit, such as its volume or duty, which no inlet shows."""
         unit = inactive.cut_block(y.var)
         if not any(u.ctype is Port and inactive.cut_block(u) is unit for u in y.inputs or ()):
             return []
         return [x for x in self._decisions if unit is not None and inactive.cut_block(x) is unit]
 
-    def _variables(self, parts: list[Any]) -> list[Any]:
+    def _variables(self, parts: list[Component]) -> list[Var]:
         for part in parts:
             if part.ctype is not pyo.Var and id(part) not in self._stand_ins:
                 members = port_members(part) if part.ctype is Port else [(part.name, part)]
                 self._stand_ins[id(part)] = [self._stand_in(*member) for member in members]
         return [variable for part in parts for variable in self._stand_ins.get(id(part), [part])]
 
-    def _stand_in(self, name: str, quantity: Any) -> StandIn:
+    def _stand_in(self, name: str, quantity: Expression) -> StandIn:
         content = quantity
         while hasattr(content, "ctype") and content.is_named_expression_type():
             content = content.expr
@@ -214,7 +216,7 @@ class _Cut:
             self._block.tie[variable.name] = variable == quantity
 
 
-def _is_placeholder(quantity: Any, arriving: set[int], alone: bool) -> bool:
+def _is_placeholder(quantity: Expression, arriving: set[int], alone: bool) -> bool:
     """Whether an intermediate is an Expression whose formula only fills the black box's place.
 
     In a deactivated unit, that is a formula in what the unit is given. One in the unit's own

@@ -3,46 +3,40 @@
 The binaries follow from the decisions, so no relaxation is needed.
 """
 
-from typing import Any
-
 import pyomo.environ as pyo
-from pyomo.common.modeling import unique_component_name
 
 from greybox_bo.errors import ProblemError
 from greybox_bo.nlp.translation.compiled import active_parts, is_equality
+from greybox_bo.nlp.types import Block, Expression, Objective, Var
 from greybox_bo.problem.choice import ChoiceVar
 from greybox_bo.problem.declaration import Intermediate
 from greybox_bo.problem.presence import Settings
 from greybox_bo.problem.rewrite.gdp.holding import uses_of
 from greybox_bo.problem.rewrite.gdp.logic import equals
 from greybox_bo.problem.rewrite.gdp.optional_units import with_presences
-from greybox_bo.problem.rewrite.gdp.routes import (
-    Junction,
-    Option,
-    Routes,
-    constraints_of,
-    junctions_of,
-)
+from greybox_bo.problem.rewrite.gdp.routes import Junction, Option, Routes, junctions_of
 from greybox_bo.problem.rewrite.gdp.switching import Switching, left_open
-from greybox_bo.problem.stand_ins import free_variables, variables_behind
+from greybox_bo.problem.stand_ins import attach, free_variables, variables_behind
 
 ROOM = 1e-12  # around an equation that is written as a range, so that it counts as a limit
 
 
 def add_routes(
-    model: Any, decisions: list[Any], intermediates: list[Intermediate], objectives: list[Any]
+    model: Block,
+    decisions: list[Var],
+    intermediates: list[Intermediate],
+    objectives: list[Objective],
 ) -> list[Intermediate]:
     """Tie the binaries to the choices, switch the disjuncts, and return `with_presences`."""
     junctions = junctions_of(model)
     choices = [variable for variable in decisions if isinstance(variable, ChoiceVar)]
     if not junctions and not choices:
         return intermediates
-    model.add_component(unique_component_name(model, "routes"), block := pyo.Block(concrete=True))
+    block = attach(model, "routes", pyo.Block(concrete=True))
     block.indicator, block.allowed = pyo.Constraint(pyo.Any), pyo.Constraint(pyo.Any)
-    common = constraints_of(model)
     binaries = _Binaries(junctions, decisions, choices)
-    routes = Routes(junctions, common)
-    for constraint in common:
+    routes = Routes(junctions, model)
+    for constraint in routes.common:
         variables = set(map(id, free_variables(constraint.body)))
         if is_equality(constraint) and variables <= binaries.known and variables & binaries.all:
             # As a range it is a limit on the decisions, and not one equation too many.
@@ -70,7 +64,7 @@ class _Binaries:
     """
 
     def __init__(
-        self, junctions: list[Junction], decisions: list[Any], choices: list[ChoiceVar]
+        self, junctions: list[Junction], decisions: list[Var], choices: list[ChoiceVar]
     ) -> None:
         self._junctions, self._choices = junctions, choices
         self._options = {id(o.binary): o for junction in junctions for o in junction.options}
@@ -85,7 +79,8 @@ class _Binaries:
             self._decide(junction, listed)
 
     def _decide(self, junction: Junction, listed: dict[int, tuple[str, int]]) -> None:
-        disjunction, others = junction.disjunction, []
+        disjunction = junction.disjunction
+        others = []
         for option in junction.options:
             binary = option.binary
             if junction.parent is not None and junction.parent.is_dead:
@@ -121,8 +116,8 @@ class _Binaries:
                 f"Choice({disjunction.name}) under decisions, or deactivate it and its disjuncts."
             )
 
-    def write(self, block: Any) -> None:
-        """Give an equation to each that is neither a decision nor fixed."""
+    def write(self, block: Block) -> None:
+        """Give an equation to each binary that is neither a decision nor fixed."""
         values = [(option.binary, 1) for option in self._implied]
         for choice in self._choices:
             values += [(binary, equals(choice, i)) for i, binary in enumerate(choice.binaries)]
@@ -146,7 +141,7 @@ class _Binaries:
                 block.allowed[f"exactly one of {junction.disjunction.name}"] = one_each
 
 
-def _above(junction: Junction) -> Any:
+def _above(junction: Junction) -> Expression:
     """1 where one of its options must be chosen, and 0 where none may."""
     return 1 if junction.parent is None else junction.parent.binary
 
@@ -156,10 +151,9 @@ def _switch(routes: Routes, switching: Switching) -> None:
     rows = {}
     for junction in routes.junctions:
         if not all(option.is_dead for option in junction.options):
-            parent, whole = junction.disjunction.parent_block(), junction.disjunction
-            name = unique_component_name(parent, f"{whole.parent_component().local_name}_chosen")
-            parent.add_component(name, chosen := pyo.Constraint(pyo.Any))
-            rows[junction] = chosen
+            name = f"{junction.disjunction.parent_component().local_name}_chosen"
+            parent = junction.disjunction.parent_block()
+            rows[junction] = attach(parent, name, pyo.Constraint(pyo.Any))
     for i, (residual, first) in enumerate(switching.rows):
         home = first.options[0].junction if first.options else next(iter(rows))
         rows[home][i] = residual == 0
@@ -181,7 +175,7 @@ def _switch(routes: Routes, switching: Switching) -> None:
         constraint.deactivate()
 
 
-def _if_chosen(option: Option, value: Any) -> Any:
+def _if_chosen(option: Option, value: Expression) -> Expression:
     return pyo.Expr_if(option.binary >= 0.5, value, 0)
 
 

@@ -6,13 +6,14 @@ if nothing gains from another value.
 
 import logging
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pyomo.environ as pyo
 
 from greybox_bo.errors import ProblemError
 from greybox_bo.nlp.expressions import affine, bounds_of, extremes
 from greybox_bo.nlp.gradients import Differentiator
+from greybox_bo.nlp.types import Constraint, Expression, Objective, Var
 from greybox_bo.problem.rewrite.gdp.routes import Option, Route, Routes
 from greybox_bo.problem.stand_ins import free_variables
 
@@ -24,13 +25,13 @@ ROUNDING = 1e-9  # of a bound
 class Use(NamedTuple):
     """An objective, or one side of an inequality: an expression that is better the lower it is."""
 
-    component: Any
-    expression: Any
+    component: Constraint | Objective
+    expression: Expression
     option: Option | None
 
 
-def uses_of(routes: Routes, objectives: list[Any]) -> dict[int, list[Use]]:
-    """By the id of each variable in them."""
+def uses_of(routes: Routes, objectives: list[Objective]) -> dict[int, list[Use]]:
+    """The objectives and inequalities that each variable is in, by its id."""
     uses = [Use(o, o.expr if o.sense == pyo.minimize else -o.expr, None) for o in objectives]
     for option, constraint in routes.constraints():
         if constraint.lb is not None and constraint.lb != constraint.ub:
@@ -44,19 +45,20 @@ def uses_of(routes: Routes, objectives: list[Any]) -> dict[int, list[Use]]:
     return found
 
 
-def nearest_within(variable: Any, wanted: float) -> float:
+def nearest_within(variable: Var, wanted: float) -> float:
     """The value within its bounds that is nearest to the one wanted."""
     lower, upper = bounds_of(variable)
     return float(min(max(wanted, lower), upper))
 
 
-def held_value(variable: Any, uses: list[Use], routes: Routes, unless: list[Option]) -> float:
+def held_value(variable: Var, uses: list[Use], routes: Routes, unless: list[Option]) -> float:
     """Its value wherever none of the options `unless` is chosen.
 
     Raises:
         ProblemError: if the model would gain from another.
     """
-    value, doubt = nearest_within(variable, 0.0), None
+    value = nearest_within(variable, 0.0)
+    doubt = None
     any_number = pyo.Var()
     any_number.construct()
     gradient = Differentiator([variable], lambda call: [any_number] * call.nargs())
@@ -93,7 +95,7 @@ def held_value(variable: Any, uses: list[Use], routes: Routes, unless: list[Opti
     return value
 
 
-def _as_range(variable: Any, use: Use) -> tuple[float, float] | None:
+def _as_range(variable: Var, use: Use) -> tuple[float, float] | None:
     """What an inequality allows, if it is only a bound on this variable."""
     if use.component.ctype is pyo.Objective or len(free_variables(use.expression)) > 1:
         return None
@@ -104,7 +106,7 @@ def _as_range(variable: Any, use: Use) -> tuple[float, float] | None:
 
 
 def _refusal(
-    variable: Any, value: float, use: Use, route: Route, unless: list[Option], routes: Routes
+    variable: Var, value: float, use: Use, route: Route, unless: list[Option], routes: Routes
 ) -> ProblemError:
     junctions = {above.junction for option in unless for above in option.lineage}
     chosen = [option for option in routes.options if option in route]

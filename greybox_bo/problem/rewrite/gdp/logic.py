@@ -2,27 +2,30 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import pyomo.environ as pyo
 from pyomo.core.expr import logical_expr as le
 from pyomo.core.expr.relational_expr import RelationalExpression
 
 from greybox_bo.errors import ProblemError
+from greybox_bo.nlp.types import Block, Component, Expression, Var
 from greybox_bo.problem.rewrite.gdp.relaxations import is_auxiliary
 from greybox_bo.problem.rewrite.gdp.routes import INSIDE
 
+Logic: TypeAlias = pyo.BooleanValue | Expression  # a statement, or a count in one
 
-def equals(variable: Any, value: Any) -> Any:
+
+def equals(variable: Var, value: Expression) -> Expression:
     """1 if a whole number has this value, or else 0."""
     return pyo.Expr_if((variable - value) ** 2 <= 0.25, 1, 0)
 
 
-def _either(a: list[Any]) -> Any:
+def _either(a: list[Expression]) -> Expression:
     return 1 - math.prod(1 - term for term in a)
 
 
-_RULES: dict[type, Callable[[list[Any]], Any]] = {
+_RULES: dict[type, Callable[[list[Expression]], Expression]] = {
     le.NotExpression: lambda a: 1 - a[0],
     le.AndExpression: math.prod,
     le.OrExpression: _either,
@@ -35,9 +38,9 @@ _RULES: dict[type, Callable[[list[Any]], Any]] = {
 }
 
 
-def add_logic(model: Any) -> None:
+def add_logic(model: Block) -> None:
     """Replace each LogicalConstraint by a Constraint beside it."""
-    definitions: dict[int, list[Any]] = {}
+    definitions: dict[int, list[Logic]] = {}
     for constraint in model.component_data_objects(pyo.LogicalConstraint, active=True):
         if isinstance(constraint.expr, le.EquivalenceExpression):
             left, right = constraint.expr.args
@@ -59,8 +62,8 @@ def add_logic(model: Any) -> None:
                 replacement[key] = pyo.Constraint.Infeasible
 
 
-def _truth(node: Any, constraint: Any, definitions: dict[int, list[Any]]) -> Any:
-    """1 or 0. `definitions` has, by the id of a BooleanVar, what it is always equivalent to."""
+def _truth(node: Logic, constraint: Component, definitions: dict[int, list[Logic]]) -> Expression:
+    """The node as algebra that is 1 or 0. `definitions` has each BooleanVar's equivalents by id."""
     if isinstance(node, bool) or not getattr(node, "is_logical_type", bool)():
         return node + 0  # a constant, or the count of "at most" and its like
     if rule := _RULES.get(type(node)):

@@ -3,17 +3,17 @@
 import logging
 import math
 from itertools import combinations
-from typing import Any
 
 import pyomo.environ as pyo
 
 from greybox_bo.nlp.expressions import affine
 from greybox_bo.nlp.translation.compiled import is_equality
+from greybox_bo.nlp.types import Constraint, Objective, Var
 from greybox_bo.problem.declaration import Intermediate, changed
 from greybox_bo.problem.presence import Presence, Settings
 from greybox_bo.problem.rewrite.gdp.holding import nearest_within
 from greybox_bo.problem.rewrite.gdp.routes import Option, Routes
-from greybox_bo.problem.stand_ins import free_variables
+from greybox_bo.problem.stand_ins import blocks_around, free_variables
 
 logger = logging.getLogger(__name__)
 
@@ -22,8 +22,8 @@ def with_presences(
     routes: Routes,
     settings: dict[Option, Settings],
     intermediates: list[Intermediate],
-    objectives: list[Any],
-    allowed: Any,
+    objectives: list[Objective],
+    allowed: pyo.Constraint,
 ) -> list[Intermediate]:
     """The intermediates, each with the routes on which it exists.
 
@@ -46,7 +46,7 @@ def with_presences(
     homes = {id(option.disjunct): option for option in routes.options}
 
     def choosing(option: Option | None) -> Settings | None:
-        """None if nothing can choose it."""
+        """The settings that choose this option, or None if nothing can."""
         lineage = [] if option is None else option.lineage
         if not all(above in settings for above in lineage):
             return None
@@ -54,7 +54,8 @@ def with_presences(
 
     placed = []
     for y in intermediates:
-        key, home = id(y.var), _home(y.var, homes)
+        key = id(y.var)
+        home = next((homes[id(b)] for b in blocks_around(y.var) if id(b) in homes), None)
         places = uses[key] if uses[key] and key not in inputs else [None]
         found = map(choosing, places if home is None else [home])
         on = tuple(dict.fromkeys(chosen for chosen in found if chosen is not None))
@@ -73,7 +74,7 @@ def with_presences(
     return placed
 
 
-def _pinned_value(constraint: Any) -> float | None:
+def _pinned_value(constraint: Constraint) -> float | None:
     """The number that a constraint in one variable sets it to, if it does."""
     if not is_equality(constraint):
         return None
@@ -83,16 +84,8 @@ def _pinned_value(constraint: Any) -> float | None:
     return float(-constant / slope) + 0.0  # never -0.0
 
 
-def _home(component: Any, homes: dict[int, Option]) -> Option | None:
-    """The innermost option in whose disjunct it is declared."""
-    block = component.parent_block()
-    while block is not None and id(block) not in homes:
-        block = block.parent_block()
-    return None if block is None else homes[id(block)]
-
-
-def _value_elsewhere(variable: Any, is_missed: bool) -> float:
-    """Where it does not exist. If the model does not use it there, any harmless value will do."""
+def _value_elsewhere(variable: Var, is_missed: bool) -> float:
+    """Its value where it does not exist. Unless it `is_missed` there, any harmless one will do."""
     if not is_missed:
         return nearest_within(variable, 1.0 if variable.value is None else variable.value)
     value = nearest_within(variable, 0.0)

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterable
 from contextlib import suppress
-from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.common.errors import MouseTrap
@@ -13,14 +12,16 @@ from pyomo.gdp import Disjunction, GDP_Error
 from pyomo.gdp.util import get_transformed_constraints
 
 from greybox_bo.errors import ProblemError
+from greybox_bo.nlp.types import Block, Constraint, Expression, Var
 from greybox_bo.problem.rewrite.gdp.routes import INSIDE
+from greybox_bo.problem.stand_ins import blocks_around
 
 RELAXATION = re.compile(r"_pyomo_gdp_(bigm|hull|mbigm|binary_multiplication)_reformulation")
 LOGIC = "_logical_to_disjunctive"  # the block in which each of them first restates the logic
 
 
-def undo_relaxations(model: Any) -> None:
-    """What the user had deactivated or fixed stays so."""
+def undo_relaxations(model: Block) -> None:
+    """Reactivate disjunctions and logic, except for what the user had deactivated or fixed."""
     for disjunction in model.component_data_objects(Disjunction, descend_into=INSIDE):
         xor = disjunction.algebraic_constraint
         if xor is not None and RELAXATION.match(xor.parent_block().local_name):
@@ -38,15 +39,12 @@ def undo_relaxations(model: Any) -> None:
                 child.deactivate()
 
 
-def is_auxiliary(variable: Any) -> bool:
+def is_auxiliary(variable: Var) -> bool:
     """Whether a transformation made this binary up, for the logic."""
-    block = variable.parent_block()
-    while block is not None and not block.local_name.startswith(LOGIC):
-        block = block.parent_block()
-    return block is not None
+    return any(block.local_name.startswith(LOGIC) for block in blocks_around(variable))
 
 
-def _reactivate(disjunct: Any) -> None:
+def _reactivate(disjunct: Block) -> None:
     was_fixed = disjunct.indicator_var.fixed
     disjunct.activate()
     if was_fixed:
@@ -57,7 +55,7 @@ def _reactivate(disjunct: Any) -> None:
             constraint.activate()
 
 
-def _reactivate_logic(block: Any, restated: list[Any]) -> None:
+def _reactivate_logic(block: Block, restated: list[Block]) -> None:
     """Activate those of the block's LogicalConstraints that the `restated` blocks stand for.
 
     Pyomo keeps no record of which it has deactivated and which the user has. So each is restated
@@ -103,26 +101,26 @@ def _reactivate_logic(block: Any, restated: list[Any]) -> None:
         )
 
 
-def _negations(rows: Iterable[Any]) -> dict[int, Any]:
-    """By the id of z, the a of each z == 1 - a. Several statements may share one."""
+def _negations(rows: Iterable[Constraint]) -> dict[int, Expression]:
+    """For each row z == 1 - a, map the id of z to a. Several statements may share one."""
     pairs = (row.expr.args for row in rows if row.equality)
     return {id(z): next(identify_variables(rest), rest) for z, rest in pairs}
 
 
 def _texts(
-    rows: list[Any], counts: list[Any], negations: dict[int, Any], model: Any
+    rows: list[Constraint], counts: list[Block], negations: dict[int, Expression], model: Block
 ) -> list[list[str]]:
     """The inequalities, and the counts of `atleast` and its like, without made-up names."""
 
     class Names:
-        def getSymbol(self, variable: Any, *_: Any) -> str:
+        def getSymbol(self, variable: Expression, *_: object) -> str:
             if id(variable) in negations:
                 return f"not {self.getSymbol(negations[id(variable)])}"
             if not hasattr(variable, "model"):
                 return str(variable)
             return "z" if variable.model() is not model or is_auxiliary(variable) else variable.name
 
-    def text(constraint: Any) -> str:
+    def text(constraint: Constraint) -> str:
         return str(constraint.expr.to_string(smap=Names()))
 
     sums = [disjunct.component("constraint") for disjunct in counts]

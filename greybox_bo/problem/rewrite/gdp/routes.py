@@ -5,13 +5,13 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import islice
-from typing import Any
 
 import pyomo.environ as pyo
-from pyomo.gdp import Disjunct, Disjunction
+from pyomo.gdp.disjunct import Disjunct, DisjunctData, Disjunction, DisjunctionData
 
 from greybox_bo.errors import ProblemError
 from greybox_bo.nlp.expressions import substitution
+from greybox_bo.nlp.types import Block, Constraint, Expression, Var
 from greybox_bo.problem.stand_ins import free_variables
 
 INSIDE = (pyo.Block, Disjunct)
@@ -24,7 +24,7 @@ ROUNDING = 1e-9  # of a constraint in binaries
 class Junction:
     """A Disjunction. As in Pyomo, its parent is the disjunct in which it stands."""
 
-    disjunction: Any
+    disjunction: DisjunctionData
     parent: "Option | None"
     options: list["Option"] = field(default_factory=list)
 
@@ -38,13 +38,13 @@ class Option:
         constraints: its own, without those of the options below it.
     """
 
-    disjunct: Any
+    disjunct: DisjunctData
     junction: Junction
     is_dead: bool
-    constraints: list[Any]
+    constraints: list[Constraint]
 
     @property
-    def binary(self) -> Any:
+    def binary(self) -> Var:
         return self.disjunct.binary_indicator_var
 
     @property
@@ -57,18 +57,18 @@ class Option:
 Route = frozenset[Option]  # those that are chosen
 
 
-def constraints_of(block: Any) -> list[Any]:
-    """The active ones, each once, without those of disjuncts."""
+def constraints_of(block: Block) -> list[Constraint]:
+    """A block's active constraints, each once, without those of disjuncts."""
     found = block.component_data_objects(pyo.Constraint, active=True, descend_into=pyo.Block)
     return list({id(constraint): constraint for constraint in found}.values())
 
 
-def junctions_of(model: Any) -> list[Junction]:
-    """Each after its parent. Deactivated disjuncts are activated, so that they can be read."""
+def junctions_of(model: Block) -> list[Junction]:
+    """The disjunctions, parents first. Deactivated disjuncts are activated, to be read."""
     junctions: list[Junction] = []
-    homes: dict[int, Any] = {}
+    homes: dict[int, DisjunctionData] = {}
 
-    def gather(block: Any, parent: Option | None) -> None:
+    def gather(block: Block, parent: Option | None) -> None:
         found = block.component_data_objects(Disjunction, active=True, descend_into=pyo.Block)
         for disjunction in list(found):
             junctions.append(junction := Junction(disjunction, parent))
@@ -88,12 +88,11 @@ def junctions_of(model: Any) -> list[Junction]:
 
     loose = list(model.component_data_objects(Disjunct, active=True, descend_into=INSIDE))
     gather(model, None)
-    for disjunct in loose:
-        if id(disjunct) not in homes:
-            raise ProblemError(
-                f"'{disjunct.name}' is an active Disjunct of no active Disjunction. Put it into "
-                "one, or deactivate it."
-            )
+    if strays := [disjunct for disjunct in loose if id(disjunct) not in homes]:
+        raise ProblemError(
+            f"'{strays[0].name}' is an active Disjunct of no active Disjunction. Put it into one, "
+            "or deactivate it."
+        )
     return junctions
 
 
@@ -108,8 +107,8 @@ class Routes:
     large to search, a route counts as allowed.
     """
 
-    def __init__(self, junctions: list[Junction], common: list[Any]) -> None:
-        self.junctions, self.common = junctions, common
+    def __init__(self, junctions: list[Junction], model: Block) -> None:
+        self.junctions, self.common = junctions, constraints_of(model)
         self.options = [option for junction in junctions for option in junction.options]
         self._twins = {option: pyo.Var(initialize=0) for option in self.options}
         for twin in self._twins.values():
@@ -117,7 +116,7 @@ class Routes:
             twin.fix()
         self._in_twins = substitution((o.binary, twin) for o, twin in self._twins.items())
         owners = {id(option.binary): option for option in self.options}
-        self._logic: list[tuple[Option | None, Any, set[Junction]]] = []
+        self._logic: list[tuple[Option | None, Constraint, set[Junction]]] = []
         for holder, constraint in self.constraints():
             options = [owners.get(id(variable)) for variable in free_variables(constraint.body)]
             if options and None not in options:
@@ -125,8 +124,8 @@ class Routes:
                 self._logic.append((holder, constraint, involved))
         self._found: dict[tuple[Route, Route], Route | None] = {}
 
-    def constraints(self) -> Iterator[tuple[Option | None, Any]]:
-        """Each that can apply, with the option that holds it."""
+    def constraints(self) -> Iterator[tuple[Option | None, Constraint]]:
+        """Each constraint that can apply, with the option that holds it."""
         yield from ((None, constraint) for constraint in self.common if constraint.active)
         for option in self.options:
             if not option.is_dead:
@@ -134,10 +133,8 @@ class Routes:
 
     def find(self, on: Iterable[Option | None] = (), off: Iterable[Option] = ()) -> Route | None:
         """An allowed route with the options `on` and without those `off`, if there is one."""
-        key = (
-            frozenset(above for option in on if option for above in option.lineage),
-            frozenset(off),
-        )
+        chosen = frozenset(above for option in on if option for above in option.lineage)
+        key = chosen, frozenset(off)
         if key not in self._found:
             try:
                 self._found[key] = next(self._search(*key), None)
@@ -166,7 +163,7 @@ class Routes:
         routes += [self.find([option]) for option in self.options]
         return [route for route in dict.fromkeys(routes) if route is not None]
 
-    def on_route(self, expression: Any, route: Route) -> Any:
+    def on_route(self, expression: Expression, route: Route) -> Expression:
         """The expression with the binaries fixed, until the next call."""
         for option, twin in self._twins.items():
             twin.value = int(option in route)
@@ -179,9 +176,10 @@ class Routes:
         asked = {above.junction for option in on | off for above in option.lineage}
         order = sorted(self.junctions, key=lambda junction: junction not in asked)
         place = {junction: i for i, junction in enumerate(order)}
-        checks: list[list[tuple[Option | None, Any]]] = [[] for _ in order]
-        for holder, constraint, involved in self._logic if with_logic else []:
-            checks[max(map(place.__getitem__, involved))].append((holder, constraint))
+        checks: list[list[tuple[Option | None, Constraint]]] = [[] for _ in order]
+        if with_logic:
+            for holder, constraint, involved in self._logic:
+                checks[max(map(place.__getitem__, involved))].append((holder, constraint))
         stack: list[tuple[int, Route]] = [(0, frozenset())]
         tries = 0
         while stack:
@@ -208,7 +206,7 @@ class Routes:
                 raise _GaveUp
 
     def _allows(
-        self, route: Route, junction: Junction, checks: list[tuple[Option | None, Any]]
+        self, route: Route, junction: Junction, checks: list[tuple[Option | None, Constraint]]
     ) -> bool:
         for option in junction.options:
             binary, value = option.binary, int(option in route)

@@ -5,16 +5,17 @@ over on some route, as when two disjunctions set the same flow to zero, is a con
 """
 
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.expr import InequalityExpression
 from scipy.optimize import linear_sum_assignment
 
 from greybox_bo.errors import ProblemError
 from greybox_bo.nlp.expressions import affine
 from greybox_bo.nlp.translation.compiled import is_equality
+from greybox_bo.nlp.types import Constraint, Expression, Var
 from greybox_bo.problem.diagnosis import listing
 from greybox_bo.problem.rewrite.bipartite import Matching
 from greybox_bo.problem.rewrite.gdp.holding import Use, held_value
@@ -34,11 +35,11 @@ class Equation:
         direction: the same for two that are linear and parallel in the states.
     """
 
-    constraint: Any
-    residual: Any
+    constraint: Constraint | None
+    residual: Expression
     option: Option | None
     unless: list[Option]
-    states: dict[int, Any]
+    states: dict[int, Var]
     is_learned: bool
     form: Hashable
     direction: Hashable
@@ -47,7 +48,7 @@ class Equation:
         return (self.option is None or self.option in route) and route.isdisjoint(self.unless)
 
     @property
-    def test(self) -> Any:
+    def test(self) -> InequalityExpression:
         """Whether it applies, as a Pyomo expression."""
         if self.option is not None:
             return self.option.binary >= 0.5
@@ -55,7 +56,7 @@ class Equation:
 
     @property
     def options(self) -> list[Option]:
-        """Those on which it depends whether it applies."""
+        """The options that decide whether it applies."""
         return self.unless if self.option is None else [self.option]
 
 
@@ -63,44 +64,43 @@ class _System:
     """Equations of which each determines something that the others leave open."""
 
     def __init__(self) -> None:
-        self.matching = Matching()
-        self._tried: list[Equation] = []  # by the matching's numbers
+        self.matching = Matching[Equation]()
         self._directions: set[Hashable] = set()
 
     def copy(self) -> "_System":
         other = _System()
-        other.matching, other._tried = self.matching.copy(), list(self._tried)
-        other._directions = set(self._directions)
+        other.matching, other._directions = self.matching.copy(), set(self._directions)
         return other
 
     def add(self, equation: Equation) -> bool:
-        """Whether it is such an equation."""
+        """Add the equation if it determines something new, and say whether it does."""
         if equation.direction in self._directions:
             return False
-        self._tried.append(equation)
-        if not self.matching.add(list(equation.states)):
+        if not self.matching.add(list(equation.states), equation):
             return False
         self._directions.add(equation.direction)
         return True
 
     def behind(self, equation: Equation) -> set[Equation]:
-        """Those from which its states follow."""
-        numbers = map(self.matching.equation_of.get, self.matching.upstream(equation.states))
-        return {self._tried[number] for number in numbers if number is not None}
+        """The equations from which this one's states follow."""
+        states = self.matching.upstream(equation.states)
+        return set(filter(None, map(self.matching.equation_of.get, states)))
 
 
-def left_open(routes: Routes, given: set[int], candidates: list[Any]) -> set[int]:
+def left_open(routes: Routes, given: set[int], candidates: list[Var]) -> set[int]:
     """The ids of those candidates that only disjuncts use, and that their equations leave open."""
     equations = [
         (option, [id(v) for v in free_variables(constraint.body) if id(v) not in given])
-        for option, constraint in (routes.constraints() if candidates else [])
+        for option, constraint in routes.constraints()
         if is_equality(constraint)
     ]
     common = {key for option, keys in equations if option is None for key in keys}
     wanted = [id(variable) for variable in candidates if id(variable) not in common]
+    if not wanted:
+        return set()
     found: set[int] = set()
-    for route in routes.sample if wanted else []:
-        matching, held = Matching(), set()
+    for route in routes.sample:
+        matching, held = Matching[None](), set()
         for option, keys in equations:
             if option is None or option in route:
                 matching.add([key for key in keys if key not in found])
@@ -110,7 +110,9 @@ def left_open(routes: Routes, given: set[int], candidates: list[Any]) -> set[int
 
 
 class Switching:
-    """`known` and `learned` are the ids of the decisions and binaries, and of the intermediates.
+    """The disjuncts' equations, sorted into rows and conditions.
+
+    `known` has the ids of the decisions and binaries, and `learned` those of the intermediates.
 
     Attributes:
         rows: the residuals, each with the first of its equations.
@@ -120,7 +122,8 @@ class Switching:
     def __init__(
         self, routes: Routes, known: set[int], learned: set[int], uses: dict[int, list[Use]]
     ) -> None:
-        self._routes, self._known, self._learned = routes, known, learned
+        self._routes, self._learned = routes, learned
+        self._given = known | learned
         found = [self._equation(c, option) for option, c in routes.constraints() if is_equality(c)]
         self._common = [equation for equation in found if equation.option is None]
         self._own = [equation for equation in found if equation.option is not None]
@@ -151,12 +154,12 @@ class Switching:
             self._check(route)
         self.rows = [(_residual(row), row[0]) for row in self._rows]
 
-    def _equation(self, constraint: Any, option: Option | None) -> Equation:
-        return self._described(constraint, constraint.body - constraint.upper, option, [])
+    def _equation(self, constraint: Constraint, option: Option | None) -> Equation:
+        residual = constraint.body - constraint.upper
+        return replace(self._described(residual), constraint=constraint, option=option)
 
-    def _described(
-        self, constraint: Any, residual: Any, option: Option | None, unless: list[Option]
-    ) -> Equation:
+    def _described(self, residual: Expression) -> Equation:
+        """The equation residual == 0, as yet of no constraint and on every route."""
         variables = {id(variable): variable for variable in free_variables(residual)}
         form: Hashable = str(residual)
         direction, linear = form, affine(residual)
@@ -164,17 +167,15 @@ class Switching:
             terms, constant = linear
             variables = {key: variable for key, variable in variables.items() if key in terms}
             form = _normalised(terms | {0: constant})
-            given = self._known | self._learned
-            direction = _normalised({key: c for key, c in terms.items() if key not in given})
+            direction = _normalised({key: c for key, c in terms.items() if key not in self._given})
         is_learned = not self._learned.isdisjoint(variables)
-        states = {
-            k: v for k, v in variables.items() if k not in self._known and k not in self._learned
-        }
-        return Equation(constraint, residual, option, unless, states, is_learned, form, direction)
+        states = {key: v for key, v in variables.items() if key not in self._given}
+        return Equation(None, residual, None, [], states, is_learned, form, direction)
 
     def _holds(self, uses: dict[int, list[Use]]) -> list[Equation]:
-        """For each state that is in no equation of some route."""
-        routes, states = self._routes, {}
+        """An equation that holds a state constant, for each that some route has no equation for."""
+        routes = self._routes
+        states = {}
         homes: dict[int, dict[Option, None]] = {}
         dead = [
             self._equation(constraint, option)
@@ -196,7 +197,7 @@ class Switching:
             unless = [option for option in options if not option.is_dead]
             if routes.find(off=unless) is not None:
                 value = held_value(variable, uses.get(key, []), routes, options)
-                holds.append(self._described(None, variable - value, None, unless))
+                holds.append(replace(self._described(variable - value), unless=unless))
         return holds
 
     def _in_use(self, route: Route) -> list[Equation | None]:
@@ -209,10 +210,12 @@ class Switching:
         for equation in filter(None, used):
             system.add(equation)
         new = [e for e in self._own if e not in self._placed and e.applies(route) and system.add(e)]
+        if not new:
+            return
         self._placed.update(new)
         empty = [row for row, equation in zip(self._rows, used, strict=True) if equation is None]
         fits = np.zeros((len(empty), len(new)))
-        for i, row in enumerate(empty if new else []):
+        for i, row in enumerate(empty):
             replacing = system.behind(row[0])
             fits[i] = [_fit(row[0], equation, equation in replacing) for equation in new]
         taken = set()
@@ -248,7 +251,7 @@ class Switching:
         )
 
     def _twins(self, equation: Equation) -> list[Equation]:
-        """Those that say the same, and are enforced in its place wherever they apply."""
+        """The equivalent equations that are enforced in its place wherever they apply."""
         placed = [e for row in self._rows for e in row if e.form == equation.form]
         alike = [e for e in self._common + self._own if e.form == equation.form]
         order = list(dict.fromkeys([e for e in alike if e.option is None] + placed + alike))
@@ -265,6 +268,7 @@ class Switching:
             raise self._too_few(route, missing, system)
         forms = {equation.form for equation in self._placed}
         for equation in self.conditions:
+            assert equation.constraint is not None
             if not equation.applies(route) or equation.form in forms or _sets_to_zero(equation):
                 continue
             if any(e.is_learned for e in [equation, *system.behind(equation)]):
@@ -279,25 +283,23 @@ class Switching:
     def _too_few(self, route: Route, missing: list[list[Equation]], system: _System) -> Exception:
         others = [e for row in missing for e in row if not e.applies(route)] or missing[0]
         lineage = [above for option in others[0].options for above in option.lineage]
-        fuller, chosen = next(
-            (
-                (above, option)
-                for above in lineage
-                for option in above.junction.options
-                if option in route and option is not above
-            ),
-            (None, None),
-        )
+        rivals = [
+            (above, option)
+            for above in lineage
+            for option in above.junction.options
+            if option in route and option is not above
+        ]
         states = {key: v for equation in others for key, v in equation.states.items()}
         matching = system.matching
         loose = matching.downstream(key for key in states if key not in matching.equation_of)
         names = listing([v for key, v in states.items() if key in loose] or states.values())
-        if fuller is None or chosen is None:
+        if not rivals:
             on = listing(option.disjunct for option in self._routes.options if option in route)
             return ProblemError(
                 f"with {on} chosen, the equations do not determine {names}. Give each disjunct of "
                 "a disjunction equations for the same variables."
             )
+        fuller, chosen = rivals[0]
         count = sum(
             any(fuller in option.lineage for e in row for option in e.options) for row in missing
         )
@@ -323,7 +325,7 @@ def _fit(old: Equation, new: Equation, replaces: bool) -> float:
     return 1e4 * replaces + 1e2 * related + shared
 
 
-def _residual(row: list[Equation]) -> Any:
+def _residual(row: list[Equation]) -> Expression:
     residual = row[-1].residual
     for equation in reversed(row[:-1]):
         residual = pyo.Expr_if(equation.test, equation.residual, residual)
@@ -331,12 +333,12 @@ def _residual(row: list[Equation]) -> Any:
 
 
 def _sets_to_zero(equation: Equation) -> bool:
-    """Such a flow is zero whatever the intermediates are, once its source is switched off."""
+    """Whether it says state == 0, as holds of a flow from a unit that is off, whatever y is."""
     linear = affine(equation.residual)
     return linear is not None and len(equation.states) == len(linear[0]) == 1 and not linear[1]
 
 
 def _normalised(terms: dict[int, float]) -> Hashable:
-    """The same for all multiples of these terms."""
+    """A key that is the same for all multiples of these terms."""
     ordered = sorted((key, c) for key, c in terms.items() if c)
     return tuple((key, float(f"{c / ordered[-1][1]:.12g}")) for key, c in ordered)
