@@ -3,32 +3,32 @@
 import logging
 import math
 from itertools import combinations
-from typing import Any
 
 import pyomo.environ as pyo
 
 from greybox_bo.nlp.expressions import affine
 from greybox_bo.nlp.translation.compiled import is_equality
-from greybox_bo.problem.declaration import Intermediate
+from greybox_bo.nlp.types import Constraint, Objective, Var
+from greybox_bo.problem.declaration import Intermediate, changed
 from greybox_bo.problem.presence import Presence, Settings
 from greybox_bo.problem.rewrite.gdp.holding import nearest_within
 from greybox_bo.problem.rewrite.gdp.routes import Option, Routes
-from greybox_bo.problem.stand_ins import free_variables
+from greybox_bo.problem.stand_ins import blocks_around, free_variables
 
 logger = logging.getLogger(__name__)
 
 
-def find_presences(
+def with_presences(
     routes: Routes,
     settings: dict[Option, Settings],
     intermediates: list[Intermediate],
-    objectives: list[Any],
-    allowed: Any,
-) -> None:
-    """An intermediate's unit is where it stands in a disjunct, or where it is used.
+    objectives: list[Objective],
+    allowed: pyo.Constraint,
+) -> list[Intermediate]:
+    """The intermediates, each with the routes on which it exists.
 
-    An equation that sets one to a number is taken out. Two that disagree exclude each other, by a
-    row of the Constraint `allowed`.
+    It exists in the disjunct that declares it, or else in those that use it. An equation that sets
+    it to a number is taken out. Two that disagree exclude each other, by a row of `allowed`.
     """
     uses: dict[int, list[Option | None]] = {id(y.var): [] for y in intermediates}
     pins: dict[int, list[tuple[Option, float]]] = {key: [] for key in uses}
@@ -46,14 +46,16 @@ def find_presences(
     homes = {id(option.disjunct): option for option in routes.options}
 
     def choosing(option: Option | None) -> Settings | None:
-        """None if nothing can choose it."""
+        """The settings that choose this option, or None if nothing can."""
         lineage = [] if option is None else option.lineage
         if not all(above in settings for above in lineage):
             return None
         return tuple(setting for above in lineage for setting in settings[above])
 
+    placed = []
     for y in intermediates:
-        key, home = id(y.var), _home(y.var, homes)
+        key = id(y.var)
+        home = next((homes[id(b)] for b in blocks_around(y.var) if id(b) in homes), None)
         places = uses[key] if uses[key] and key not in inputs else [None]
         found = map(choosing, places if home is None else [home])
         on = tuple(dict.fromkeys(chosen for chosen in found if chosen is not None))
@@ -63,14 +65,16 @@ def find_presences(
             absent = [option for option, _ in pins[key]]
             is_missed = home and any(routes.find([u], [home, *absent]) for u in uses[key])
             otherwise = _value_elsewhere(y.var, bool(is_missed))
-        y.presence = Presence(((),) if () in on else on, tuple(off), otherwise)
+        presence = Presence(((),) if () in on else on, tuple(off), otherwise)
+        placed.append(changed(y, presence=presence))
         for (one, first), (other, second) in combinations(pins[key], 2):
             if not math.isclose(first, second) and routes.find([one, other]) is not None:
                 name = f"'{y.name}' is {first:g} in {one.disjunct.name}, {second:g} in "
                 allowed[name + other.disjunct.name] = one.binary + other.binary <= 1.5
+    return placed
 
 
-def _pinned_value(constraint: Any) -> float | None:
+def _pinned_value(constraint: Constraint) -> float | None:
     """The number that a constraint in one variable sets it to, if it does."""
     if not is_equality(constraint):
         return None
@@ -80,16 +84,8 @@ def _pinned_value(constraint: Any) -> float | None:
     return float(-constant / slope) + 0.0  # never -0.0
 
 
-def _home(component: Any, homes: dict[int, Option]) -> Option | None:
-    """The innermost option in whose disjunct it is declared."""
-    block = component.parent_block()
-    while block is not None and id(block) not in homes:
-        block = block.parent_block()
-    return None if block is None else homes[id(block)]
-
-
-def _value_elsewhere(variable: Any, is_missed: bool) -> float:
-    """Where it does not exist. If the model does not use it there, any harmless value will do."""
+def _value_elsewhere(variable: Var, is_missed: bool) -> float:
+    """Its value where it does not exist. Unless it `is_missed` there, any harmless one will do."""
     if not is_missed:
         return nearest_within(variable, 1.0 if variable.value is None else variable.value)
     value = nearest_within(variable, 0.0)
