@@ -5,9 +5,8 @@ import csv
 import io
 import re
 from collections.abc import Iterator, Sequence
-from typing import Any
 
-from greybox_bo.tables.grid import MOST_CELLS, Grid, Line, TableError, too_large
+from greybox_bo.tables.grid import MOST_CELLS, Cell, Grid, Line, TableError, too_large
 
 DELIMITERS = ",;\t|"
 NAME_THE_ENCODING = "Save it as CSV UTF-8, or name its encoding, as in --encoding cp1251."
@@ -32,7 +31,7 @@ def read(name: str, data: bytes, encoding: str | None) -> list[Grid]:
     return [Grid(name, _lines(name, text, mark), mark, guessed) for mark in delimiters]
 
 
-def write(rows: Sequence[Sequence[Any]], delimiter: str) -> bytes:
+def write(rows: Sequence[Sequence[Cell]], delimiter: str) -> bytes:
     stream = io.StringIO()
     csv.writer(stream, delimiter=delimiter).writerows(
         [_protect(cell) if isinstance(cell, str) else cell for cell in row] for row in rows
@@ -82,7 +81,7 @@ def _lines(name: str, text: str, delimiter: str) -> Iterator[Line]:
             if (count := count + max(len(cells), 1)) > MOST_CELLS:
                 raise too_large(name, MOST_CELLS, "cells")
             if any(cell.strip() for cell in cells):
-                yield number, [_restore(cell) for cell in cells]
+                yield Line(number, [_restore(cell) for cell in cells])
     except csv.Error as error:
         raise TableError(
             f"{name}, row {number + 1} is not valid CSV ({error}). Check its quotation marks."

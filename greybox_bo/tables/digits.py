@@ -3,13 +3,14 @@
 import math
 from collections.abc import Sequence
 from decimal import Decimal
+from typing import SupportsFloat
 
 import numpy as np
 
 FEW_DIGITS = 3  # with fewer, a number is more likely round than rounded
 
 
-def as_written(number: float) -> Decimal:
+def as_written(number: SupportsFloat) -> Decimal:
     """The shortest decimal that gives this float."""
     return Decimal(repr(float(number))).normalize()
 
@@ -20,7 +21,7 @@ def rounding(value: Decimal | None) -> float:
 
 
 def slacks(column: Sequence[Decimal | None]) -> np.ndarray:
-    """The same within a column. Spreadsheets drop zeros: next to 0.523, 0.5 stands for 0.500."""
+    """Each value's rounding, given its column: beside 0.523, a spreadsheet's 0.5 means 0.500."""
     last = np.array([math.inf if v is None else _last_place(v) for v in column], dtype=float)
     third = np.array([math.inf if value is None else _third_place(value) for value in column])
     places = np.minimum(last, np.maximum(third, last.min(initial=np.inf)))

@@ -27,6 +27,10 @@ class Entry:
     black_box: str = ""  # if that was run alone
     plan: dict[str, float] = field(default_factory=dict)  # and then, the other decisions
 
+    @property
+    def brings_results(self) -> bool:
+        return self.status in ("pending", "complete", "incomplete")
+
 
 def column(name: str) -> str:
     """A variable's column in a table: its name, unless the table uses that itself."""
@@ -34,5 +38,5 @@ def column(name: str) -> str:
 
 
 def note_column(variables: Collection[str]) -> str:
-    """Here the variable keeps its name, since tables had it before they had notes."""
+    """The column for notes. A variable called "note" keeps that name, as in older tables."""
     return "trial_note" if "note" in variables else "note"

@@ -1,8 +1,8 @@
 """What every kind of table is read into, and how large it may be."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
 from openpyxl.utils import get_column_letter
 
@@ -13,7 +13,12 @@ MOST_UNPACKED_BYTES = 50_000_000
 MOST_ROWS = 10_000
 MOST_CELLS = 2_000_000  # empty ones count
 
-Line = tuple[Any, Sequence[Any]]  # a row's number or label, and its cells
+Cell: TypeAlias = object  # text, a number, None, one of the classes below, or a DataFrame's value
+
+
+class Line(NamedTuple):
+    number: Hashable  # in a DataFrame, the row's label; None for its header
+    cells: Sequence[Cell]
 
 
 class TableError(StudyError):
@@ -42,10 +47,10 @@ class Grid:
     guessed_encoding: bool = False
     columns: Sequence[str] = ()  # only a DataFrame has names for them
 
-    def row(self, number: Any) -> str:
+    def row(self, number: Hashable) -> str:
         return f"{self.name}, row {number}"
 
-    def cell(self, number: Any, column: int) -> str:
+    def cell(self, number: Hashable, column: int) -> str:
         if self.columns:
             row = "" if number is None else f", row {number}"
             return f"{self.name}{row}, column '{self.columns[column]}'"
@@ -54,7 +59,7 @@ class Grid:
         return f"{self.name}, cell {get_column_letter(column + 1)}{number}"
 
 
-def is_blank(cell: Any) -> bool:
+def is_blank(cell: Cell) -> bool:
     return cell is None or (isinstance(cell, str) and not cell.strip())
 
 
@@ -64,7 +69,7 @@ def too_large(name: str, limit: int, what: str) -> TableError:
     )
 
 
-def shown(cell: Any) -> str:
+def shown(cell: Cell) -> str:
     """A cell for a message: short, and with no control characters."""
     text = str(cell)
     return repr(text if len(text) <= 60 else f"{text[:57]}...")

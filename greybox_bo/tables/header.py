@@ -5,9 +5,9 @@ import re
 import unicodedata
 from collections.abc import Iterator, Sequence, Set
 from dataclasses import dataclass, replace
-from itertools import islice
-from typing import Any
+from itertools import groupby, islice
 
+from greybox_bo.nlp.types import Var
 from greybox_bo.problem.presence import EVERYWHERE
 from greybox_bo.problem.units import UnitMismatch
 from greybox_bo.problem.whitebox.plant import CompiledProblem
@@ -15,7 +15,7 @@ from greybox_bo.problem.whitebox.scope import Scope
 from greybox_bo.tables import stated_units
 from greybox_bo.tables.delimited import NAME_THE_ENCODING
 from greybox_bo.tables.entry import BLACK_BOX, OWN_COLUMNS, column, note_column
-from greybox_bo.tables.grid import Grid, TableError, is_blank, shown
+from greybox_bo.tables.grid import Cell, Grid, Line, TableError, is_blank, shown
 from greybox_bo.tables.numerals import plain
 
 ROWS_SEARCHED, COLUMNS_SEARCHED = 100, 2000
@@ -40,21 +40,18 @@ class Heading:
 @dataclass(frozen=True)
 class Header:
     grid: Grid  # its lines continue below the header
-    number: Any
-    cells: Sequence[Any]
-    columns: dict[
-        str, list[Heading]
-    ]  # by the proper name; several give a variable in several units
+    line: Line
+    columns: dict[str, list[Heading]]  # by the proper name; one for each unit that it is given in
     notes: list[Heading]
 
 
-def variables(given: dict[str, Any]) -> dict[str, Any]:
-    """The same by the name of their column."""
+def variables(given: dict[str, Var]) -> dict[str, Var]:
+    """The variables, keyed by the names of their columns."""
     return {column(name): variable for name, variable in given.items()}
 
 
 def covered(problem: CompiledProblem, present: Set[str], partial: bool) -> list[Scope]:
-    """The runs that these columns are enough for. With `partial`, one result's is enough."""
+    """The kinds of run that have all their columns `present`. `partial` needs only one result."""
     return [
         scope
         for scope in (problem, *problem.black_boxes.values())
@@ -67,50 +64,43 @@ def covered(problem: CompiledProblem, present: Set[str], partial: bool) -> list[
 
 def find_header(grids: list[Grid], problem: CompiledProblem, partial: bool) -> Header:
     wanted = variables(problem.columns)
-    own = [*OWN_COLUMNS, *[BLACK_BOX] * bool(problem.black_boxes)]
+    own = (*OWN_COLUMNS, BLACK_BOX) if problem.black_boxes else OWN_COLUMNS
     taken = set(map(_fold, wanted))
-    notes = [note for note in {note_column(wanted), *NOTES} if _fold(note) not in taken]
-    notes += [note_column(wanted)] * (note_column(wanted) not in notes)
+    notes = {note_column(wanted), *(note for note in NOTES if _fold(note) not in taken)}
     aliases = {alias: column(name) for alias, name in problem.aliases.items()}
     names = _Names([*wanted, *own, *notes], aliases)
     complete, errors = [], []
-    closest: tuple[int, Grid, Any, Sequence[Any]] = (0, grids[0], None, [])
+    closest_grid, closest_line = grids[0], Line(None, [])
+    most_present: set[str] = set()
     for grid in grids:
         try:
-            for number, cells in islice(grid.lines, 1 if grid.columns else ROWS_SEARCHED):
-                found = names.among(cells)
-                score = len(present := found.keys() & wanted)
+            for line in islice(grid.lines, 1 if grid.columns else ROWS_SEARCHED):
+                found = names.among(line.cells)
+                present = found.keys() & wanted
                 if covered(problem, present, partial):
-                    complete.append((grid, number, cells, found))
+                    complete.append((grid, line, found))
                     break
-                if score > closest[0] or not closest[3]:
-                    closest = (score, grid, number, cells)
+                if len(present) > len(most_present) or not closest_line.cells:
+                    closest_grid, closest_line, most_present = grid, line, present
         except TableError as error:  # it may be the wrong delimiter, or another sheet
             errors.append(error)
     if not complete:
-        if errors and not closest[0]:
+        if errors and not most_present:
             raise errors[0]
-        _, grid, number, cells = closest
-        present = names.among(cells).keys() & wanted
-        lacking = [
-            [name for name in variables(scope.variables) if name not in present]
-            for scope in (problem, *problem.black_boxes.values())
-        ]
-        may_be_partial = bool(covered(problem, present, partial=True))
-        raise _missing(grid, number, cells, min(lacking, key=len), may_be_partial)
+        raise _missing(problem, closest_grid, closest_line, most_present)
     if len(sheets := list(dict.fromkeys(grid.name for grid, *_ in complete))) > 1:
         raise TableError(f"{' and '.join(sheets)} each hold a table. Choose one with --sheet.")
-    grid, number, cells, found = complete[0]
+    grid, line, found = complete[0]
     columns = {}
     for name in [*wanted, *(name for name in own if name != "objective")]:
         if rivals := _likeliest(found.get(name, []), wanted.get(name)):
             in_other_units = name in wanted and len({h.unit for h in rivals}) == len(rivals)
             if len(rivals) > 1 and name != "feasible" and not in_other_units:
-                first, second = (grid.cell(number, heading.index) for heading in rivals[:2])
+                first, second = (grid.cell(line.number, heading.index) for heading in rivals[:2])
                 raise TableError(f"{first} and {second} both head '{name}'. Rename one of them.")
             columns[name] = rivals
     remarks = {heading.index: heading for note in notes for heading in found.get(note, [])}
-    return Header(grid, number, cells, columns, [remarks[index] for index in sorted(remarks)])
+    return Header(grid, line, columns, [remarks[index] for index in sorted(remarks)])
 
 
 class _Names:
@@ -120,7 +110,7 @@ class _Names:
         for name in self._exact:
             self._loose.setdefault(_fold(name), []).append(name)
 
-    def among(self, cells: Sequence[Any]) -> dict[str, list[Heading]]:
+    def among(self, cells: Sequence[Cell]) -> dict[str, list[Heading]]:
         """A cell with two parts in brackets gives two headings: either may be the unit.
 
         An alias, or "T /K", counts only if no other cell has the name: "a/b" may be a ratio.
@@ -178,41 +168,44 @@ def _fold(name: str) -> str:
     return re.sub(r" ?([\[\],.]) ?", r"\1", re.sub(r"[\s_]+", " ", name)).strip("# ")
 
 
-def _likeliest(headings: list[Heading], variable: Any) -> list[Heading]:
+def _likeliest(headings: list[Heading], variable: Var | None) -> list[Heading]:
     """Beside "T [K]", neither "t", "T (std)" nor "T (set) [K]" is the column of T."""
 
     def fits(heading: Heading) -> bool:
         if variable is None:
             return not heading.unit
         try:
-            return not stated_units.conversion(
-                heading.unit, variable, heading.in_capitals
-            ).unchecked
+            conversion = stated_units.conversion(heading.unit, variable, heading.in_capitals)
         except UnitMismatch:
             return False
+        return not conversion.unchecked
 
     headings = [heading for heading in headings if not heading.remark] or headings
     headings = [heading for heading in headings if heading.exact] or headings
     fitting = [heading for heading in headings if fits(heading)]
-    one_a_cell = list({h.index: h for h in reversed(fitting or headings)}.values())[::-1]
+    firsts = [next(in_cell) for _, in_cell in groupby(fitting or headings, lambda h: h.index)]
     # Without units that convert, two columns are not known to be one quantity.
-    return (
-        one_a_cell if fitting or len(one_a_cell) < 2 else [replace(h, unit="") for h in one_a_cell]
-    )
+    return firsts if fitting or len(firsts) < 2 else [replace(h, unit="") for h in firsts]
 
 
-def _missing(
-    grid: Grid, number: Any, cells: Sequence[Any], missing: list[str], may_be_partial: bool
-) -> TableError:
+def _missing(problem: CompiledProblem, grid: Grid, line: Line, present: set[str]) -> TableError:
+    """The error for a table in which this line, with the columns `present`, comes closest."""
+    lacking = [
+        [name for name in variables(scope.variables) if name not in present]
+        for scope in (problem, *problem.black_boxes.values())
+    ]
+    missing = min(lacking, key=len)
+    number, cells = line
     titles = [str(cell)[:LONGEST_TITLE] for cell in cells[:COLUMNS_SEARCHED] if not is_blank(cell)]
     message = f"{grid.name} has no column for {', '.join(map(repr, missing))}."
     if titles:
         row = "Its columns are" if grid.columns else f"Row {number} has"
-        message += f" {row} {', '.join(map(shown, titles[:12]))}{', ...' * (len(titles) > 12)}."
+        more = ", ..." if len(titles) > 12 else ""
+        message += f" {row} {', '.join(map(shown, titles[:12]))}{more}."
     if close := difflib.get_close_matches(missing[0], titles, n=1, cutoff=0.7):
         message += f" Is {shown(close[0])} meant to be '{missing[0]}'?"
     message += " Head each column with the variable's name, and any unit in brackets."
-    if may_be_partial:
+    if covered(problem, present, partial=True):
         message += " If the other results come later, add --partial or partial=True."
     if grid.guessed_encoding:
         message += f" The file is not UTF-8. {NAME_THE_ENCODING}"

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from greybox_bo.tables.digits import as_written
-from greybox_bo.tables.grid import Percentage, Unreadable, shown
+from greybox_bo.tables.grid import Cell, Percentage, Unreadable, shown
 
 MISSING = {"", "nan", "na", "n/a", "<na>", "none", "null", "-", "–", "—"}
 LONGEST = 100  # characters
@@ -47,7 +47,7 @@ class Numeral:
 
 @dataclass
 class Habits:
-    """The marks that some cells use in a way that leaves no doubt."""
+    """The decimal marks and thousands separators that unambiguous cells use."""
 
     decimal: set[str] = field(default_factory=set)
     thousands: set[str] = field(default_factory=set)
@@ -64,7 +64,7 @@ def plain(text: str) -> str:
     return unicodedata.normalize("NFKC", text).translate(_SIGNS).strip()
 
 
-def numeral(cell: Any) -> Numeral | None:
+def numeral(cell: Cell) -> Numeral | None:
     """What a cell may mean; None if it is blank."""
     if cell is None:
         return None
@@ -81,7 +81,8 @@ def numeral(cell: Any) -> Numeral | None:
         return None
     if re.fullmatch(r"#[A-ZА-Я/0_]+[!?]?|Err:\d+", text):
         raise NoNumber(f"holds the spreadsheet error {text}. Mend its formula, or clear it.")
-    digits, readings = text.removesuffix("%").rstrip(), {}
+    digits = text.removesuffix("%").rstrip()
+    readings = {}
     for mark, form in _FORMS.items():
         if len(digits) <= LONGEST and (match := form.fullmatch(digits)):
             ungrouped = digits.replace(match["group"] or " ", "")
@@ -103,7 +104,7 @@ def _exact(number: Any) -> Decimal:
 def settle(
     numeral: Numeral, decimal: str | None, column: Habits, table: Habits, usual: str
 ) -> Decimal:
-    """The value. `usual` is the decimal mark if nothing speaks against it; it may be empty."""
+    """Choose among a numeral's readings. `usual` is the default decimal mark, or "" for none."""
     if not numeral.is_ambiguous:
         return next(iter(numeral.readings.values()))
     if decimal:

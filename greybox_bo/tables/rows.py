@@ -2,11 +2,12 @@
 
 import functools
 import logging
+import math
 import re
+from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import replace
 from itertools import islice, pairwise
-from typing import Any
 
 from greybox_bo.errors import ProblemError
 from greybox_bo.problem.choice import options_of
@@ -18,6 +19,7 @@ from greybox_bo.tables.delimited import NAME_THE_ENCODING
 from greybox_bo.tables.entry import BLACK_BOX, Entry, Status, column
 from greybox_bo.tables.grid import (
     MOST_ROWS,
+    Cell,
     Line,
     TableError,
     Unreadable,
@@ -43,7 +45,7 @@ TOTALS = re.compile(
 
 def read_rows(
     problem: CompiledProblem,
-    source: Any,
+    source: object,
     *,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -90,21 +92,22 @@ class _Reader:
         later = {column(name): value for name, value in self._problem.recourse.items()}
         columns = {name: h for name, h in self._header.columns.items() if name not in later}
         header = replace(self._header, columns=columns)
-        table = ColumnReader(header, wanted, n, lines, self._units_line).read(decimal)
+        table = ColumnReader(header, wanted, n, lines, self._units_line, decimal).read()
         for i, name in enumerate(wanted):
             table[0, :, i] = later.get(name, table[0, :, i])
         entries = []
         for line, values, rounding, slack, rest in zip(
             lines, *table[..., :width], table[0, :, width:].tolist(), strict=True
         ):
-            trial, where = self._trial(line), functools.partial(self._where, line[0])
+            trial = self._trial(line)
+            where = functools.partial(self._where, line.number)
             given = dict(zip(scope.variables, values, strict=True))
             results = {column(name): given[name] for name in scope.results(given)}
             status, remark = self._status(line, results)
-            texts = self._texts(line, status, remark)
-            plan = {name: value for name, value in zip(others, rest, strict=True) if value == value}
+            reason, note = self._texts(line, status, remark)
+            plan = {name: v for name, v in zip(others, rest, strict=True) if not math.isnan(v)}
             entries.append(
-                Entry(values, rounding, slack, status, trial, *texts, where, scope.name, plan)
+                Entry(values, rounding, slack, status, trial, reason, note, where, scope.name, plan)
             )
         return entries
 
@@ -132,19 +135,19 @@ class _Reader:
             raise self._refusal(line, BLACK_BOX, cause)
         return scope
 
-    def _cell(self, line: Line, name: str) -> Any:
+    def _cell(self, line: Line, name: str) -> Cell:
         return cell_of(line, self._header.columns.get(name, [None])[0])
 
-    def _filled(self, line: Line) -> list[Any]:
+    def _filled(self, line: Line) -> list[Cell]:
         return [cell for heading in self._headings if not is_blank(cell := cell_of(line, heading))]
 
-    def _where(self, number: Any, name: str) -> str:
+    def _where(self, number: Hashable, name: str) -> str:
         headings = self._header.columns.get(name)
         return self._grid.cell(number, headings[0].index) if headings else self._grid.row(number)
 
     def _refusal(self, line: Line, name: str, cause: str) -> TableError:
         label = "" if self._grid.columns else f" ({name})"
-        return TableError(f"{self._where(line[0], name)}{label} {cause}")
+        return TableError(f"{self._where(line.number, name)}{label} {cause}")
 
     def _holds_kinds(self, line: Line) -> bool:
         cells = self._filled(line)
@@ -152,13 +155,9 @@ class _Reader:
 
     def _holds_units(self, line: Line) -> bool:
         cells = self._filled(line)
-        return (
-            bool(cells)
-            and not self._names_an_option(line)
-            and all(
-                isinstance(cell, str) and (not _is_numeric(cell) or "1/" in cell) for cell in cells
-            )
-        )
+        if not cells or self._names_an_option(line):
+            return False
+        return all(isinstance(c, str) and (not _is_numeric(c) or "1/" in c) for c in cells)
 
     def _names_an_option(self, line: Line) -> bool:
         for name, variable in variables(self._problem.columns).items():
@@ -168,24 +167,23 @@ class _Reader:
         return False
 
     def _holds_a_run(self, line: Line) -> bool:
-        """It is not a note below the table, a spare row or the header again."""
+        """False for a note below the table, a spare row or a repeated header."""
         if not (filled := self._filled(line)):
             return marked(self._cell(line, "status"))[0] in ("failed", "abandoned", "retracted")
-        alone = sum(not is_blank(cell) for cell in line[1]) == 1 and not is_blank(line[1][0])
+        alone = sum(not is_blank(cell) for cell in line.cells) == 1 and not is_blank(line.cells[0])
         is_note = alone and isinstance(filled[0], str) and not _is_numeric(filled[0])
-        return (not is_note or self._names_an_option(line)) and list(line[1]) != list(
-            self._header.cells
-        )
+        if is_note and not self._names_an_option(line):
+            return False
+        return line.cells != self._header.line.cells
 
     def _refuse_totals(self) -> None:
-        """A row that begins with such a word, unless it is a note, an option or a common label."""
+        """Refuse a row labelled "total" or the like, unless that is a note, option or repeated."""
         firsts = [next(i for i, c in enumerate(row) if not is_blank(c)) for _, row in self._lines]
         labels = [str(row[i]) for (_, row), i in zip(self._lines, firsts, strict=True)]
         options = {str(o).casefold() for v in self._problem.decisions for o in options_of(v)}
+        notes = {heading.index for heading in self._header.notes}
         for (number, _), index, label in zip(self._lines, firsts, labels, strict=True):
-            is_own = label.casefold() in options or any(
-                index == h.index for h in self._header.notes
-            )
+            is_own = label.casefold() in options or index in notes
             if TOTALS.fullmatch(plain(label)) and not is_own and labels.count(label) == 1:
                 raise TableError(
                     f"{self._grid.cell(number, index)} is {shown(label)}: the label of a totals "
@@ -194,7 +192,7 @@ class _Reader:
 
     def _check_width(self, line: Line) -> None:
         number, cells = line
-        delimiter, width = self._grid.delimiter, len(self._header.cells)
+        delimiter, width = self._grid.delimiter, len(self._header.line.cells)
         if not delimiter or len(cells) <= width:
             return
         split = delimiter == "," and any(
@@ -232,11 +230,10 @@ class _Reader:
             fails = mark == "failed" and status not in ("abandoned", "retracted")
             if fails or (mark == "abandoned" and status in (None, "pending")):
                 status = mark
-        blank = [name for name, value in results.items() if value != value]
-        if status == "complete":
-            for name in (name for name in blank if name in self._header.columns):
-                cause = "has no value, but the run is marked complete."
-                raise self._refusal(line, name, f"{cause} Fill it in, or change the status.")
+        blank = [name for name, value in results.items() if math.isnan(value)]
+        if status == "complete" and (unfilled := [n for n in blank if n in self._header.columns]):
+            cause = "has no value, but the run is marked complete."
+            raise self._refusal(line, unfilled[0], f"{cause} Fill it in, or change the status.")
         if status in (None, "pending", "complete", "incomplete") and not blank:
             return "complete", remark
         return "pending" if status in (None, "complete") else status, remark
@@ -247,12 +244,15 @@ class _Reader:
         notes = [_text(cell_of(line, heading)) for heading in self._header.notes]
         if status in ("complete", "incomplete"):
             is_exported = self._cell(line, "feasible") is not None and is_verdict(reason)
-            reason, notes = "", [remark, "" if is_exported else reason, *notes]
-        else:
-            reason = "; ".join(filter(None, [remark, reason])) or "failed" * (status == "failed")
+            notes = [remark, "" if is_exported else reason, *notes]
+            reason = ""
+        elif remark or reason:
+            reason = "; ".join(filter(None, [remark, reason]))
+        elif status == "failed":
+            reason = "failed"
         note = "; ".join(filter(None, notes))
         if self._grid.guessed_encoding and not (reason + note).isascii():
-            where = self._grid.row(line[0])
+            where = self._grid.row(line.number)
             if re.search(r"[^\x00-\x7f]{3}|\ufffd", reason):
                 raise TableError(
                     f"{where} has text that is neither UTF-8 nor Western European. "
@@ -268,11 +268,11 @@ def _called(scope: Scope) -> str:
     return f"'{scope.name}' alone" if scope.name else "the whole plant"
 
 
-def _text(cell: Any) -> str:
+def _text(cell: Cell) -> str:
     return "" if cell is None or isinstance(cell, Unreadable) else str(cell)
 
 
-def _is_missing(cell: Any) -> bool:
+def _is_missing(cell: Cell) -> bool:
     return cell is None or plain(str(cell)).casefold() in MISSING
 
 

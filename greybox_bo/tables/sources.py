@@ -2,19 +2,11 @@
 
 import os
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from greybox_bo.tables import delimited, workbook
-from greybox_bo.tables.grid import (
-    MOST_BYTES,
-    MOST_ROWS,
-    Grid,
-    Line,
-    TableError,
-    too_large,
-)
+from greybox_bo.tables.grid import MOST_BYTES, MOST_ROWS, Grid, Line, TableError, too_large
 
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old .xls workbook, or one with a password",
@@ -24,7 +16,7 @@ _OTHER_FORMATS = {
 }
 
 
-def grids(source: Any, encoding: str | None, sheet: str | None) -> list[Grid]:
+def grids(source: object, encoding: str | None, sheet: str | None) -> list[Grid]:
     """One for each worksheet, or for each delimiter that a text might have."""
     if isinstance(source, pd.DataFrame):
         _refuse("a DataFrame", encoding=encoding, sheet=sheet)
@@ -68,5 +60,5 @@ def _from_frame(frame: pd.DataFrame) -> Grid:
         frame = frame.reset_index(named)
     columns = [str(name) for name in frame.columns]
     cells = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
-    lines: list[Line] = [(None, columns), *zip(labels, cells, strict=True)]
+    lines = [Line(None, columns), *map(Line, labels, cells)]
     return Grid("the DataFrame", iter(lines), columns=columns)

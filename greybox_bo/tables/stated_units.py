@@ -6,14 +6,18 @@ import re
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from greybox_bo.nlp.expressions import bounds_of
+from greybox_bo.nlp.types import Var
 from greybox_bo.problem.units import UnitMismatch, factor_and_offset, parsed, pint_unit, unit_of
 from greybox_bo.tables.grid import shown
 from greybox_bo.tables.numerals import plain
+
+if TYPE_CHECKING:
+    from pint import Unit
 
 logger = logging.getLogger(__name__)
 
@@ -48,12 +52,8 @@ class Conversion:
     unit: str = ""  # as stated
     unchecked: bool = False  # the model declares no unit to compare it with
 
-    @property
-    def is_percent(self) -> bool:
-        return bool(_PERCENT.fullmatch(self.unit))
 
-
-def conversion(stated: str, variable: Any, in_capitals: bool = False) -> Conversion:
+def conversion(stated: str, variable: Var, in_capitals: bool = False) -> Conversion:
     text = plain(stated)
     if not text or stated == unit_of(variable):
         return Conversion(unit=text)
@@ -91,9 +91,9 @@ def is_a_unit(text: str) -> bool:
     return False
 
 
-def percent_factor(column: Conversion, variable: Any) -> float:
+def percent_factor(column: Conversion, variable: Var) -> float:
     """To the model's unit from a cell that has its own percent sign."""
-    if column.is_percent:
+    if _PERCENT.fullmatch(column.unit):
         return column.factor
     if variable.get_units() is not None:
         return conversion("%", variable).factor
@@ -105,8 +105,8 @@ def percent_factor(column: Conversion, variable: Any) -> float:
     return 0.01
 
 
-def check(column: Conversion, variable: Any, values: np.ndarray, where: str) -> None:
-    """Hold converted values against the bounds, where the units alone leave a doubt."""
+def check(column: Conversion, variable: Var, values: np.ndarray, where: str) -> None:
+    """Compare converted values with the bounds, where the units alone leave a doubt."""
     lower, upper = bounds_of(variable)
     values = values[~np.isnan(values)]
     slack = 0.01 * (upper - lower) if math.isfinite(upper - lower) else 0.0
@@ -136,7 +136,7 @@ def _spelling(text: str) -> str:
     return re.sub(r"[ *^·]", "", plain(text)).casefold()
 
 
-def _parse(text: str, model: Any) -> Any:
+def _parse(text: str, model: "Unit") -> "Unit":
     if text.casefold() in _NO_UNIT:
         text = "dimensionless"
     elif _PERCENT.fullmatch(text):
@@ -155,7 +155,7 @@ def _parse(text: str, model: Any) -> Any:
     return parsed(text)
 
 
-def _linear(text: str, model: Any) -> tuple[float, float]:
+def _linear(text: str, model: "Unit") -> tuple[float, float]:
     """The factor and the offset from the unit `text` to `model`."""
     for spelling, meaning in _TRADE_SPELLINGS.items():
         found = re.search(spelling, text)
@@ -168,7 +168,7 @@ def _linear(text: str, model: Any) -> tuple[float, float]:
     return conversion
 
 
-def _in_its_usual_case(text: str, model: Any, in_capitals: bool) -> str:
+def _in_its_usual_case(text: str, model: "Unit", in_capitals: bool) -> str:
     """A unit in capitals as it is usually written, if just one such spelling fits the model's.
 
     Unless the whole heading is `in_capitals`, a unit that fits as it stands is left as it is.
@@ -177,11 +177,13 @@ def _in_its_usual_case(text: str, model: Any, in_capitals: bool) -> str:
         return text
     if any(re.search(spelling, text) for spelling in _TRADE_SPELLINGS):
         return text
+    if not in_capitals:
+        with suppress(UnitMismatch):
+            _linear(text, model)
+            return text
     fitting = {}
     choices = ([s for s in _USUAL_SYMBOLS.split() if s.upper() == part] or [part] for part in parts)
-    for spelling in [text, *map("".join, product(*choices))][in_capitals:]:
+    for spelling in map("".join, product(*choices)):
         with suppress(UnitMismatch):
             fitting[_linear(spelling, model)] = spelling
-            if spelling == text and not in_capitals:
-                return text
     return next(iter(fitting.values())) if len(fitting) == 1 else text

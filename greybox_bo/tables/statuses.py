@@ -1,7 +1,6 @@
 """The words with which people mark a run."""
 
 import re
-from typing import Any
 
 from greybox_bo.tables.entry import Status
 from greybox_bo.tables.numerals import plain
@@ -19,10 +18,12 @@ _STATUSES = {word: status for status, words in _WORDS.items() for word in words.
 IN_PLACE_OF_A_RESULT = ("failed", "pending", "abandoned")
 
 
-def marked(cell: Any) -> tuple[Status | None, str]:
+def marked(cell: object) -> tuple[Status | None, str]:
     """The status that a cell names, and the remark in one like "failed: pump broke"."""
     if not isinstance(cell, str):
         return None, ""
-    word, *remark = re.split(r"[:,;(]|\s[-–]\s", cell, maxsplit=1)
-    status = _STATUSES.get(plain(word).casefold().rstrip(".!"))
-    return status, "".join(remark).strip().removesuffix(")" if "(" in cell[: len(word) + 1] else "")
+    word, *rest = re.split(r"[:,;(]|\s[-–]\s", cell, maxsplit=1)
+    remark = "".join(rest).strip()
+    if cell.startswith(f"{word}("):
+        remark = remark.removesuffix(")")
+    return _STATUSES.get(plain(word).casefold().rstrip(".!")), remark

@@ -7,14 +7,17 @@ import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import islice
-from typing import Any
+from typing import Any, TypeAlias
 
 import openpyxl
+from openpyxl.cell.read_only import ReadOnlyCell
 from openpyxl.styles import Font
+from openpyxl.utils.escape import unescape
 
 from greybox_bo.tables.grid import (
     MOST_CELLS,
     MOST_UNPACKED_BYTES,
+    Cell,
     Grid,
     Line,
     Percentage,
@@ -26,6 +29,8 @@ from greybox_bo.tables.grid import (
 
 ROWS_AT_ONCE = 100
 COLUMN_WIDTH = 14  # characters, at least
+
+Sheet: TypeAlias = Any  # openpyxl keeps the class of a read-only worksheet private
 
 
 def read(name: str, data: bytes, sheet: str | None) -> list[Grid]:
@@ -55,7 +60,7 @@ def read(name: str, data: bytes, sheet: str | None) -> list[Grid]:
     ]
 
 
-def write(rows: Sequence[Sequence[Any]]) -> bytes:
+def write(rows: Sequence[Sequence[Cell]]) -> bytes:
     book = openpyxl.Workbook()
     page = book.worksheets[0]
     page.title, page.freeze_panes = "trials", "B2"
@@ -82,14 +87,11 @@ def _escape(text: str) -> str:
     return re.sub(pattern, lambda match: f"_x{ord(match[0]):04X}_", text)
 
 
-def _unescape(text: str) -> str:
-    return re.sub("_x([0-9A-Fa-f]{4})_", lambda match: chr(int(match[1], 16)), text)
-
-
-def _lines(name: str, values: Any, formulas: Any, stale: bool) -> Iterator[Line]:
+def _lines(name: str, values: Sheet, formulas: Sheet, stale: bool) -> Iterator[Line]:
     for page in (values, formulas):
         page.reset_dimensions()  # the size that a sheet declares is often wrong
-    rows, count = enumerate(zip(values.rows, formulas.rows, strict=True), 1), 0
+    rows = enumerate(zip(values.rows, formulas.rows, strict=True), 1)
+    count = 0
     while True:
         lines = []
         with _explained(name):
@@ -100,18 +102,18 @@ def _lines(name: str, values: Any, formulas: Any, stale: bool) -> Iterator[Line]
                     raise too_large(name, MOST_CELLS, "cells, empty ones included")
                 cells = [_content(*pair, stale) for pair in zip(row, written, strict=True)]
                 if not all(map(is_blank, cells)):
-                    lines.append((number, cells))
+                    lines.append(Line(number, cells))
         yield from lines
 
 
-def _content(cell: Any, written: Any, stale: bool) -> Any:
+def _content(cell: ReadOnlyCell, written: ReadOnlyCell, stale: bool) -> Cell:
     value = cell.value
     if written.data_type == "f" and cell.data_type != "str" and (value is None or stale):
         return Unreadable(
             "is a formula with no stored result. Open the workbook in a spreadsheet and save it."
         )
     if isinstance(value, str):
-        return _unescape(value)
+        return unescape(value)
     if cell.data_type == "n" and value is not None:
         is_percent = "%" in re.sub(r'"[^"]*"|[\\_*].', "", cell.number_format or "")
         return Percentage(value) if is_percent else value

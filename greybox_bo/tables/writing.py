@@ -2,15 +2,15 @@
 
 import os
 import secrets
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from greybox_bo.tables import delimited, workbook
-from greybox_bo.tables.grid import TableError
+from greybox_bo.tables.grid import Cell, TableError
 
 SUFFIXES = (".csv", ".tsv", ".xlsx")
 
-Table = list[list[Any]]
+Table = Sequence[Sequence[Cell]]
 
 
 def encode(table: Table, suffix: str = ".csv") -> bytes:
