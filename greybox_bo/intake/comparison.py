@@ -48,7 +48,8 @@ class Comparison:
 
         With `as_entered`, only the entry's own rounding counts.
         """
-        slack = np.fmax(entry.slack, self._slack[places] * (not as_entered))
+        stored = self._slack[places]
+        slack = np.fmax(entry.slack, np.zeros_like(stored) if as_entered else stored)
         slack += EXACT * np.abs(entry.values)
         slack[..., : self.n] = np.maximum(slack[..., : self.n], self._same_point[places])
         return (np.abs(entry.values - self.values[places]) <= slack) | np.isnan(entry.values)
@@ -60,7 +61,7 @@ class Comparison:
     def is_at(self, entry: Entry, places: Places, within: float = MOST_ROUNDING) -> np.ndarray:
         """Whether the decisions are the record's, rounded by at most this share of their range.
 
-        The plain range, since fixed decimals can cost a small value decades.
+        The range is linear: on a log scale, fixed decimals can move a small value by decades.
         """
         moved = np.abs(entry.values[: self.n] - self.values[places, : self.n])
         is_near = (moved / self._domain.width).max(axis=-1) <= within
@@ -84,7 +85,7 @@ class Comparison:
         return self._domain.gaps(entry.values[: self.n], self.values[places, : self.n]).max(axis=-1)
 
     def is_adjusted(self, entry: Entry, place: int) -> bool:
-        """It is near the record but for one option, or keeps what it could not share by chance."""
+        """Whether it is near the record but for one option, or shares too much to be chance."""
         domain, asked, run = self._domain, self.values[place, : self.n], entry.values[: self.n]
         moved = domain.gaps(run, asked) > MOST_ADJUSTMENT
         is_near = not moved[~domain.is_choice].any() and moved.sum() <= 1

@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -48,10 +47,8 @@ def black_box_meant(
     problem: CompiledProblem, trials: Sequence[Record], x: set[str], y: set[str]
 ) -> str:
     """Which black box was run alone, judging by the names given; "" for the whole plant."""
-    decisions, results = (
-        set(problem.x_names) - problem.recourse.keys(),
-        y.intersection(problem.y_names),
-    )
+    decisions = set(problem.x_names) - problem.recourse.keys()
+    results = y.intersection(problem.y_names)
     waiting = {record.black_box for record in trials if record.status == "pending"}
     fitting = [
         name
@@ -66,7 +63,7 @@ def black_box_meant(
 
 
 def match_call(scope: Scope, records: Records, entry: Entry) -> Match | None:
-    """For `tell`. It is a new run or adds to one, and is never a copy; `trial=` is believed."""
+    """For `tell`, whose entry is a new run or adds to one, never a copy. `trial=` is trusted."""
     if entry.trial is not None:
         trial = records.trials[entry.trial]
         _check_named(Comparison(scope, [trial]), entry)
@@ -78,7 +75,7 @@ def match_call(scope: Scope, records: Records, entry: Entry) -> Match | None:
 
 
 def pending_near(scope: Scope, records: Records, entry: Entry) -> Record | None:
-    """The pending trial that an entry which matches none may yet have been meant for."""
+    """The pending trial that an unmatched entry may have been meant for."""
     pending = [record for record in records.trials if record.status == "pending" and not record.y]
     pending = [record for record in pending if record.black_box == scope.name]
     stored = Comparison(scope, pending)
@@ -87,7 +84,7 @@ def pending_near(scope: Scope, records: Records, entry: Entry) -> Record | None:
 
 
 def _open_trial(stored: Comparison, entry: Entry, free: np.ndarray) -> tuple[Kind, int] | None:
-    """A pending trial at the entry's point, or another there that lacks what a part brings."""
+    """A trial at the entry's point that is pending, or lacks a result that a partial entry has."""
     is_given = ~np.isnan(entry.values[stored.n :])
     places = stored.near(entry, free & (stored.status == "pending"))
     if entry.status == "pending" and is_given.any():
@@ -110,7 +107,8 @@ def _check_named(stored: Comparison, entry: Entry) -> None:
             "out trial= to add another run."
         )
     agrees = stored.agrees(entry, 0)
-    agrees[: stored.n] |= not trial.y
+    if not trial.y:  # its decisions are only a plan so far
+        agrees[: stored.n] = True
     if not agrees.all():
         i = int(np.argmin(agrees))
         raise ConflictError(
@@ -138,6 +136,7 @@ class TableMatcher:
         ]
         self._stored = Comparison(scope, [*records.trials, *outdated])
         self._trials, self._status = records.trials, self._stored.status
+        self._may_be_copied = {s: np.isin(self._status, copied) for s, copied in _COPY_OF.items()}
         self._outdated: dict[int, list[int]] = defaultdict(list)  # places, by trial
         for place, record in enumerate(outdated, len(records.trials)):
             self._outdated[record.number].append(place)
@@ -160,8 +159,9 @@ class TableMatcher:
             self._pair_open(row, "adds")
             if row.status == "pending" and row not in self.matches:
                 self._pair_copy(row)
-        for row in self._unpaired(rows) if amend else ():
-            self._pair_correction(row)
+        if amend:
+            for row in self._unpaired(rows):
+                self._pair_correction(row)
         self._pair_by_number(self._unpaired(rows), amend)
         for row in self._unpaired(rows):
             self._pair_open(row, "repeats")
@@ -183,7 +183,8 @@ class TableMatcher:
 
     def _is_outdated(self, row: Entry, number: int) -> np.ndarray:
         """For each of the row's values, whether a correction took it out of this trial."""
-        stored, found = self._stored, np.zeros(len(row.values), dtype=bool)
+        stored = self._stored
+        found = np.zeros(len(row.values), dtype=bool)
         for place in self._outdated.get(number, ()):
             found |= stored.same(row, place) & ~self._is_off(row, place, THREE_DIGITS)
         return found & ~stored.same(row, number) if found.any() else found
@@ -193,7 +194,8 @@ class TableMatcher:
         kind, trial, _ = self.matches[row]
         if kind == "repeats" or trial.number not in self._corrections:
             return row
-        new, gone = row, self._is_outdated(row, trial.number)
+        new = row
+        gone = self._is_outdated(row, trial.number)
         gone[: self._stored.n] = False
         if kind == "adds" and gone.any():
             status = "pending" if row.status == "complete" else row.status
@@ -224,7 +226,7 @@ class TableMatcher:
         elif trial.status in _COPY_OF[row.status] and stored.same(row, number).all():
             self._pair(row, number, "copies")
         elif (
-            (trial.status == "pending" or (trial.status in _UNFINISHED and _brings_results(row)))
+            (trial.status == "pending" or (trial.status in _UNFINISHED and row.brings_results))
             and stored.is_at(row, number, MOST_ADJUSTMENT)
             and stored.agrees(row, number).all()
         ):
@@ -263,8 +265,8 @@ class TableMatcher:
                 f"{row.where('')} could correct any of the trials {sorted(places.tolist())}. Give "
                 "its number in a column 'trial'."
             )
-        for number in places.tolist():
-            self._correct(row, number)
+        if len(places):
+            self._correct(row, int(places[0]))
 
     def _pair_open(self, row: Entry, kind: Kind) -> None:
         found = _open_trial(self._stored, row, self._free & (self._status != "failed"))
@@ -282,7 +284,7 @@ class TableMatcher:
             self._pair_copy(row)
         copies = sum(self._status[place] != "pending" for place in self._places.values())
         rough = []
-        for row in filter(self.matches.__contains__, rows):
+        for row in (row for row in rows if row in self.matches):
             place, number = self._places[row], self.matches[row].trial.number
             off, far_off = (self._is_off(row, place, s).sum() for s in (FIVE_DIGITS, THREE_DIGITS))
             # One or two values may look rounded by chance, and a run told twice beats a run lost.
@@ -340,24 +342,18 @@ class TableMatcher:
         if not (is_about_it or stored.is_at(row, number, MOST_ADJUSTMENT)):
             return
         if status != "pending" and status not in _COPY_OF[row.status]:
-            where, difference = row.where("status"), f"is {status}, not {row.status}"
+            where = row.where("status")
+            difference = f"is {status}, not {row.status}"
         else:
             i = int(np.argmin(same))
             name, value = stored.names[i], stored.values[number, i]
-            where, shown = row.where(column(name)), "no value" if np.isnan(value) else value
+            where = row.where(column(name))
+            shown = "no value" if np.isnan(value) else value
             difference = f"is {status} with {shown} for '{name}', not {row.values[i]}"
         raise ConflictError(
             f"{where}: trial {number} {difference}. To correct the trial, tell the table with "
             "--amend or amend=True. To add the row as another run, clear its trial number."
         )
-
-    @cached_property
-    def _may_be_copied(self) -> dict[str, np.ndarray]:
-        return {status: np.isin(self._status, copied) for status, copied in _COPY_OF.items()}
-
-
-def _brings_results(row: Entry) -> bool:
-    return row.status in ("pending", "complete", "incomplete")
 
 
 def _is_among(note: str, notes: list[str]) -> bool:
@@ -366,5 +362,5 @@ def _is_among(note: str, notes: list[str]) -> bool:
 
 
 def _some(texts: list[str]) -> str:
-    more = f" and {len(texts) - MOST_NAMED} more" * (len(texts) > MOST_NAMED)
+    more = f" and {len(texts) - MOST_NAMED} more" if len(texts) > MOST_NAMED else ""
     return "; ".join(texts[:MOST_NAMED]) + more

@@ -10,11 +10,6 @@ from greybox_bo.store.records import Record
 from greybox_bo.tables.entry import Entry, Status
 
 
-def new_record(scope: Scope, entry: Entry, number: int) -> Record:
-    blank = Record(number, "pending", {}, black_box=scope.name, plan=entry.plan)
-    return added(scope, blank, entry)
-
-
 def added(scope: Scope, old: Record, entry: Entry) -> Record:
     """The record with the results that it lacked. No result that it holds is replaced.
 
@@ -22,17 +17,20 @@ def added(scope: Scope, old: Record, entry: Entry) -> Record:
     """
     stored = old.x | old.y
     taken = np.array([name not in stored for name in scope.variables]) & ~np.isnan(entry.values)
-    n, status = len(scope.x_names), old.status
-    has_news = bool(taken[n:].any()) or entry.status != "pending"
-    taken[:n] |= has_news and not old.y
+    n = len(scope.x_names)
+    has_news = taken[n:].any() or entry.status != "pending"
+    if has_news and not old.y:
+        taken[:n] = True
     new = _with_values(scope, old, entry, taken)
-    if has_news and entry.status in ("pending", "complete", "incomplete"):
-        status = status if scope.lacking(new.x, new.y) else "complete"
+    status = old.status
+    if has_news and entry.brings_results and not scope.lacking(new.x, new.y):
+        status = "complete"
     if status == "pending" or (entry.status == "failed" and status != "complete"):
         status = entry.status
     reason, note = old.reason, old.note
     if status != old.status:
-        reason, note = "", joined(note, old.reason if old.status == "pending" else "")
+        note = joined(note, reason) if old.status == "pending" else note
+        reason = ""
     reason = "" if status in ("complete", "incomplete") else joined(reason, entry.reason)
     return replace(new, status=status, reason=reason, note=joined(note, entry.note))
 
@@ -40,17 +38,13 @@ def added(scope: Scope, old: Record, entry: Entry) -> Record:
 def corrected(scope: Scope, old: Record, entry: Entry, differs: np.ndarray) -> Record:
     """The record with these values of the entry's in place of its own. A NaN withdraws one."""
     new = _with_values(scope, old, entry, differs)
-    status: Status = entry.status
+    status = entry.status
+    changes_nothing = status == "pending" and not differs.any()
     if status == "abandoned" and old.status in ("complete", "incomplete", "retracted"):
         status = "retracted"
-    elif (
-        status == "failed"
-        and old.status == "abandoned"
-        or status == "pending"
-        and not differs.any()
-    ):
+    elif changes_nothing or (status == "failed" and old.status == "abandoned"):
         status = old.status
-    elif status in ("pending", "complete", "incomplete"):
+    elif entry.brings_results:
         is_finished = old.status in ("complete", "retracted")
         lacking: Status = "incomplete" if is_finished else old.status
         status = lacking if scope.lacking(new.x, new.y) else "complete"

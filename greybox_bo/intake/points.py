@@ -1,7 +1,6 @@
 """The points that a user hands to `predict`, in whichever form."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,7 @@ from greybox_bo.problem.whitebox.scope import numbers
 from greybox_bo.tables.entry import column
 
 
-def as_array(problem: CompiledProblem, points: Any) -> tuple[np.ndarray, pd.Index]:
+def as_array(problem: CompiledProblem, points: object) -> tuple[np.ndarray, pd.Index]:
     """The decisions, (N, decisions), and the labels of the rows."""
     if isinstance(points, pd.Series):
         points = points.to_dict()
@@ -30,8 +29,8 @@ def as_array(problem: CompiledProblem, points: Any) -> tuple[np.ndarray, pd.Inde
     return np.reshape(rows, (-1, len(names))), frame.index
 
 
-def _is_one_point(problem: CompiledProblem, points: Mapping[str, Any]) -> bool:
-    """As opposed to a dict of columns. A tuple may be either, or an option."""
+def _is_one_point(problem: CompiledProblem, points: Mapping[str, object]) -> bool:
+    """Whether it is one point rather than a dict of columns. A tuple may name an option."""
     return all(
         np.isscalar(value)
         or value is None

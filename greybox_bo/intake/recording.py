@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -27,6 +27,8 @@ from greybox_bo.tables.entry import Entry, Status, column
 
 logger = logging.getLogger(__name__)
 
+Given: TypeAlias = Any  # a user's x or y, unchecked: it should be a dict or the like, by name
+
 
 class Recorder:
     """Each call is one transaction, and returns the numbers of the trials that it is about."""
@@ -34,7 +36,9 @@ class Recorder:
     def __init__(self, problem: CompiledProblem, store: TrialStore) -> None:
         self._problem, self._store = problem, store
 
-    def tell(self, x: Any, y: Any, trial: Any, partial: bool, note: object, box: str | None) -> int:
+    def tell(
+        self, x: Given, y: Given, trial: object, partial: bool, note: object, box: str | None
+    ) -> int:
         x, y = self._problem.renamed(x), self._problem.renamed(y)
         scope = self._scope(x, y, trial, box)
         point = dict(zip(scope.x_names, scope.point(x), strict=True))
@@ -42,9 +46,8 @@ class Recorder:
         given = _given(y, scope.y_names, role, strictly=partial)
         given = {name: v for name, v in given.items() if name in names or math.isfinite(v)}
         finite = {name: value for name, value in given.items() if math.isfinite(value)}
-        entry = _entry(
-            scope, point | finite, "pending" if scope.lacking(point, finite) else "complete"
-        )
+        status: Status = "pending" if scope.lacking(point, finite) else "complete"
+        entry = _entry(scope, point | finite, status)
         entry = replace(entry, note=_text(note), plan=self._plan(scope, x))
         with self._keeping(x, y) as draft:
             entry, match = self._matched(entry, trial, draft)
@@ -57,8 +60,9 @@ class Recorder:
                 entry = replace(entry, status="failed", reason=causes)
             return self._put(draft, entry, match).number
 
-    def tell_failure(self, x: Any, reason: object, trial: Any, box: str | None) -> int:
-        scope = self._scope(x := self._problem.renamed(x), {}, trial, box)
+    def tell_failure(self, x: Given, reason: object, trial: object, box: str | None) -> int:
+        x = self._problem.renamed(x)
+        scope = self._scope(x, {}, trial, box)
         entry = _entry(scope, dict(zip(scope.x_names, scope.point(x), strict=True)), "failed")
         entry = replace(entry, reason=str(reason) or "failed", plan=self._plan(scope, x))
         with self._keeping(x, None) as draft:
@@ -83,31 +87,29 @@ class Recorder:
                 old = match.trial if match and match.kind != "repeats" else None
                 new = self._put(draft, row, match)
                 is_changed = old is None or (old.x, old.y) != (new.x, new.y)
-                if (
-                    old is None
-                    or old.status != new.status
-                    or (is_changed and new.status != "pending")
-                ):
+                has_new_status = old is None or old.status != new.status
+                if has_new_status or (is_changed and new.status != "pending"):
                     news.append(new.number)
-                matcher.warnings += self._remarks_on(row, old, new) if is_changed else []
+                if is_changed:
+                    matcher.warnings += self._remarks_on(row, old, new)
         for warning in (warning for matcher in matchers.values() for warning in matcher.warnings):
             logger.warning("%s", warning)
         return news
 
-    def amend(self, trial: Any, x: Any, y: Any, note: object) -> int:
+    def amend(self, trial: object, x: Given, y: Given, note: object) -> int:
         if x is None and y is None and note is None:
             raise StudyError("there is nothing to amend. Give x=, y= or note=.")
-        x, y = self._problem.renamed(x), self._problem.renamed(y)
+        x = {} if x is None else self._problem.renamed(x)
+        y = {} if y is None else self._problem.renamed(y)
         scope = self._problem.scope(_trial(trial, self._store.read().trials).black_box)
-        new_x = _given(
-            scope.levels({} if x is None else x, {}), scope.x_names, scope.roles[0], strictly=True
-        )
-        new_y = _given({} if y is None else y, scope.y_names, scope.roles[1], strictly=True)
-        for name in (name for name, value in new_y.items() if math.isinf(value)):
+        new_x = _given(scope.levels(x, {}), scope.x_names, scope.roles[0], strictly=True)
+        new_y = _given(y, scope.y_names, scope.roles[1], strictly=True)
+        if infinite := [name for name, value in new_y.items() if math.isinf(value)]:
+            name = infinite[0]
             raise ProblemError(f"'{name}' is {y[name]}. Give a finite number, or None for none.")
         with self._store.writing() as draft:
             old = _trial(trial, draft.trials)
-            scope.point(scope.labelled(old.x) | dict({} if x is None else x))
+            scope.point(scope.labelled(old.x) | dict(x))
             if (new_x or new_y) and old.status in ("pending", "abandoned") and not old.y:
                 raise StudyError(
                     f"trial {old.number} is {old.status} and has no result to correct. Tell it, "
@@ -118,7 +120,7 @@ class Recorder:
             draft.put(new if note is None else replace(new, note=_text(note)), "amend")
             return old.number
 
-    def retract(self, trials: Sequence[Any], reason: object) -> list[int]:
+    def retract(self, trials: Sequence[object], reason: object) -> list[int]:
         with self._store.writing() as draft:
             found = [_trial(trial, draft.trials) for trial in trials]
             for old in found:
@@ -131,28 +133,29 @@ class Recorder:
                 draft.put(replace(old, status="retracted", reason=because), "retract")
             return [old.number for old in found]
 
-    def abandon(self, trials: Sequence[Any]) -> None:
+    def abandon(self, trials: Sequence[object]) -> None:
         with self._store.writing() as draft:
             for trial in trials:
                 old = self._to_abandon(trial, draft)
                 if old is None or old.status not in ("pending", "failed", "abandoned"):
-                    way_out = "A result is taken back with retract. " * (old is not None)
+                    way_out = "A result is taken back with retract. " if old else ""
                     raise StudyError(
                         f"trial {getattr(trial, 'number', trial)} is neither pending nor failed, "
                         f"so nothing was abandoned. {way_out}The history lists the trials."
                     )
                 draft.put(replace(old, status="abandoned"), "abandon")
 
-    def _to_abandon(self, trial: Any, draft: Draft) -> Record | None:
+    def _to_abandon(self, trial: object, draft: Draft) -> Record | None:
         if not isinstance(trial, Mapping):
             number = _number(trial)
             return draft.trials[number] if 0 <= number < len(draft.trials) else None
-        scope = self._scope(trial := self._problem.renamed(trial), {}, None, None)
-        point = dict(zip(scope.x_names, scope.point(trial), strict=True))
+        x = self._problem.renamed(trial)
+        scope = self._scope(x, {}, None, None)
+        point = dict(zip(scope.x_names, scope.point(x), strict=True))
         match = match_call(scope, draft.records, _entry(scope, point, "abandoned"))
         return match.trial if match else None
 
-    def _scope(self, x: Any, y: Any, trial: Any, box: str | None) -> Scope:
+    def _scope(self, x: Given, y: Given, trial: object, box: str | None) -> Scope:
         """What was run: as the call or its trial says, or else as the names show."""
         problem = self._problem
         if not problem.black_boxes:
@@ -160,18 +163,19 @@ class Recorder:
         trials = self._store.read().trials
         if trial is None:
             return problem.scope(box or black_box_meant(problem, trials, _keys(x), _keys(y)))
-        if box and box != (named := _trial(trial, trials)).black_box:
+        named = _trial(trial, trials)
+        if box and box != named.black_box:
             raise StudyError(f"trial {named.number} is no run of '{box}'. Leave out black_box=.")
-        return problem.scope(_trial(trial, trials).black_box)
+        return problem.scope(named.black_box)
 
-    def _plan(self, scope: Scope, x: Any) -> dict[str, float]:
+    def _plan(self, scope: Scope, x: Given) -> dict[str, float]:
         """The decisions that are given beside a black box's inputs."""
         others = [name for name in self._problem.x_names if name not in scope.x_names]
         given = _given(self._problem.levels(x, {}), others, "decisions", strictly=False)
         plan = {name: value for name, value in given.items() if math.isfinite(value)}
         return plan | self._problem.recourse if scope.name else {}
 
-    def _matched(self, entry: Entry, trial: Any, draft: Draft) -> tuple[Entry, Match | None]:
+    def _matched(self, entry: Entry, trial: object, draft: Draft) -> tuple[Entry, Match | None]:
         entry = entry if trial is None else replace(entry, trial=_trial(trial, draft.trials).number)
         scope = self._problem.scope(entry.black_box)
         match = match_call(scope, draft.records, entry)
@@ -186,7 +190,8 @@ class Recorder:
     def _put(self, draft: Draft, entry: Entry, match: Match | None) -> Record:
         scope = self._problem.scope(entry.black_box)
         if match is None or match.kind == "repeats":
-            new = draft.put(merging.new_record(scope, entry, len(draft.trials)), "tell")
+            blank = Record(len(draft.trials), "pending", {}, black_box=scope.name, plan=entry.plan)
+            new = draft.put(merging.added(scope, blank, entry), "tell")
             if match is not None:
                 reason = f"run again as trial {new.number}"
                 draft.put(replace(match.trial, status="abandoned", reason=reason), "abandon")
@@ -218,8 +223,8 @@ class Recorder:
         ]
 
     @contextmanager
-    def _keeping(self, x: Any, y: Any) -> Iterator[Draft]:
-        """A transaction that, if it cannot be made, gives the result back to the user."""
+    def _keeping(self, x: Given, y: Given) -> Iterator[Draft]:
+        """A transaction. If it fails, the message repeats the result, so that it is not lost."""
         has_begun = False
         try:
             with self._store.writing() as draft:
@@ -233,16 +238,16 @@ class Recorder:
             raise
 
 
-def _number(trial: Any) -> int:
+def _number(trial: object) -> int:
     number = getattr(trial, "number", trial)
     if isinstance(number, bool) or not hasattr(number, "__index__"):
         raise StudyError(f"trial={trial!r} is no trial. Give a Trial, or its number in `trials`.")
     return int(number)
 
 
-def _trial(trial: Any, trials: Sequence[Record]) -> Record:
+def _trial(trial: object, trials: Sequence[Record]) -> Record:
     if not 0 <= (number := _number(trial)) < len(trials):
-        there = f"They are numbered from 0 to {len(trials) - 1}." * bool(trials)
+        there = f"They are numbered from 0 to {len(trials) - 1}." if trials else ""
         raise StudyError(f"there is no trial {number}. {there or 'The study has none yet.'}")
     return trials[number]
 
@@ -252,25 +257,24 @@ def _entry(scope: Scope, values: dict[str, float], status: Status) -> Entry:
     row = np.array([values.get(name, math.nan) for name in scope.variables])
     rounding = np.array([digits.rounding(None if v != v else digits.as_written(v)) for v in row])
     # A set-point of 2 may stand for 2.04, but a reading of 0.6 is not one of 0.62.
-    slack, n = rounding.copy(), len(scope.x_names)
-    slack[n:] = np.fmin(rounding, digits.to_three_digits(row))[n:]
+    n = len(scope.x_names)
+    slack = np.append(rounding[:n], np.fmin(rounding, digits.to_three_digits(row))[n:])
     return Entry(row, rounding, slack, status, black_box=scope.name)
 
 
-def _keys(given: Any) -> set[str]:
+def _keys(given: Given) -> set[str]:
     return set(given.keys()) if hasattr(given, "keys") else set()
 
 
-def _given(given: Any, names: list[str], role: str, strictly: bool) -> dict[str, float]:
-    """Those of `names` that a mapping has. Where some may lack, a stray key is an error."""
+def _given(given: Given, names: list[str], role: str, strictly: bool) -> dict[str, float]:
+    """The values given for any of `names`. If `strictly` and some lack, a stray key is an error."""
     keys = list(given.keys()) if hasattr(given, "keys") else names
     present = [name for name in names if name in keys]
     values = dict(zip(present, numbers(given, present, role), strict=True))
-    if strictly and present != names:
-        for key in (key for key in keys if key not in names):
-            close = difflib.get_close_matches(str(key), names, n=1)
-            hint = f" Is '{key}' a misspelling of '{close[0]}'?" if close else ""
-            raise ProblemError(f"'{key}' is not among the {role}, {names}.{hint}")
+    if strictly and present != names and (stray := [key for key in keys if key not in names]):
+        close = difflib.get_close_matches(str(stray[0]), names, n=1)
+        hint = f" Is '{stray[0]}' a misspelling of '{close[0]}'?" if close else ""
+        raise ProblemError(f"'{stray[0]}' is not among the {role}, {names}.{hint}")
     return values
 
 

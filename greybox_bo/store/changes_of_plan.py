@@ -3,14 +3,14 @@
 import logging
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
+from functools import cache
 
 from greybox_bo.errors import ProblemError, StorageError
 from greybox_bo.problem import units
 from greybox_bo.problem.choice import options_of
 from greybox_bo.problem.whitebox.plant import CompiledProblem
 from greybox_bo.problem.whitebox.scope import Scope
-from greybox_bo.store.file_format import Measurement
+from greybox_bo.store.file_format import Measurement, Settings
 
 logger = logging.getLogger(__name__)
 
@@ -23,29 +23,22 @@ class ChangesOfPlan:
     Attributes:
         units: of each variable, as a measurement stores it.
         earlier: for each decision that was added, its value in the trials that lack it.
-        settings: what the file has yet to learn of today's problem. The next write stores it, so
-            a look at the study with a changed problem commits to nothing.
+        settings: those that today's problem changes. They are stored with the next write, so
+            merely opening the study with a changed problem alters nothing.
     """
 
-    def __init__(self, problem: CompiledProblem, stored: Mapping[str, Any], file: str) -> None:
+    def __init__(self, problem: CompiledProblem, stored: Settings, file: str) -> None:
         self._problem, self._file = problem, file
         self.units = {
             name: None if variable.get_units() is None else str(variable.get_units())
             for name, variable in problem.columns.items()
         }
-        self.settings: dict[str, Any] = {}
+        self.settings: Settings = {}
         self._assumed: dict[str, str] = dict(stored.get("assumed_units", {}))
-        self._conversions: dict[tuple[str, str | None], tuple[float, float]] = {}
+        self.conversion = cache(self._conversion)  # so that each warning comes once
         self._compare_names(stored["decisions"], stored["intermediates"])
-        self.earlier = problem.recourse | self._earlier(
-            stored["decisions"], dict(stored.get("earlier", {}))
-        )
-
-    def conversion(self, name: str, unit: str | None) -> tuple[float, float]:
-        """The factor and the offset from a stored unit to the variable's."""
-        if (name, unit) not in self._conversions:
-            self._conversions[name, unit] = self._worked_out(name, unit)
-        return self._conversions[name, unit]
+        earlier = self._earlier(stored["decisions"], dict(stored.get("earlier", {})))
+        self.earlier = problem.recourse | earlier
 
     def measurement(self, name: str, value: float | None, rounding: float) -> Measurement:
         """A choice is stored by its option's name, so that options may be added or reordered."""
@@ -84,10 +77,8 @@ class ChangesOfPlan:
 
     def _compare_names(self, decisions: list[str], intermediates: list[str]) -> None:
         problem = self._problem
-        dropped, added = (
-            _only(intermediates, problem.y_names),
-            _only(problem.y_names, intermediates),
-        )
+        dropped = _only(intermediates, problem.y_names)
+        added = _only(problem.y_names, intermediates)
         gone, new = _only(decisions, problem.x_names), _only(problem.x_names, decisions)
         if gone or dropped == intermediates:
             differences = {
@@ -96,10 +87,8 @@ class ChangesOfPlan:
                 "intermediates only in the file": dropped,
                 "intermediates only in the problem": added,
             }
-            listed = "; ".join(
-                f"{k}: {', '.join(names)}" for k, names in differences.items() if names
-            )
-            hold = " To hold a decision constant, keep it and give it equal bounds." * bool(gone)
+            listed = "; ".join(f"{k}: {', '.join(v)}" for k, v in differences.items() if v)
+            hold = " To hold a decision constant, keep it and give it equal bounds." if gone else ""
             raise StorageError(
                 f"'{self._file}' is a study of another problem ({listed}). Declare the same names, "
                 f"or start a new file.{hold}"
@@ -126,10 +115,8 @@ class ChangesOfPlan:
         if new or added or dropped:
             self.settings |= {"decisions": problem.x_names, "intermediates": problem.y_names}
 
-    def _earlier(self, decisions: list[str], stored: dict[str, Any]) -> dict[str, float]:
-        earlier = {}
-        for name, (value, unit) in stored.items():
-            earlier[name] = self.value(name, value, unit)
+    def _earlier(self, decisions: list[str], stored: Settings) -> dict[str, float]:
+        earlier = {name: self.value(name, value, unit) for name, (value, unit) in stored.items()}
         for decision in self._problem.declared:
             name, value = decision.name, decision.earlier
             is_added = name in stored or name not in decisions
@@ -137,12 +124,15 @@ class ChangesOfPlan:
                 _, written, unit, _ = self.measurement(name, value, 0.0)
                 shown = written if isinstance(written, str) else f"{value:g}"
                 logger.warning("the runs before '%s' was a decision count as at %s", name, shown)
-                earlier[name], stored[name] = value, [written, unit]
+                earlier[name] = value
+                stored[name] = [written, unit]
                 self.settings["earlier"] = stored
         return earlier
 
-    def _worked_out(self, name: str, unit: str | None) -> tuple[float, float]:
-        now, unit = self.units[name], unit or self._assumed.get(name)
+    def _conversion(self, name: str, unit: str | None) -> tuple[float, float]:
+        """The factor and the offset from a stored unit to the variable's."""
+        now = self.units[name]
+        unit = unit or self._assumed.get(name)
         if (unit or DIMENSIONLESS) == (now or DIMENSIONLESS):
             return 1.0, 0.0
         if unit is None:

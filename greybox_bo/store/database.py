@@ -9,7 +9,7 @@ import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from greybox_bo.errors import StorageError
 from greybox_bo.interrupts import deferred_interrupt, is_interrupted
@@ -20,6 +20,8 @@ MEMORY = ":memory:"
 HEADER_SIZE = 100  # bytes; SQLite would take a shorter file for an empty one and overwrite it
 # Seconds of waiting for a lock: at one go, before we say so or heed Ctrl-C, and in all.
 ONE_TRY, SHORT_WAIT, LONGEST_WAIT = 0.1, 1.0, 600.0
+
+Row: TypeAlias = tuple[Any, ...]  # SQLite lets any column hold any type
 
 _NOT_WRITABLE = (sqlite3.SQLITE_READONLY, sqlite3.SQLITE_CANTOPEN)
 
@@ -48,9 +50,10 @@ class Database:
             self.close()
             raise
 
-    def query(self, statement: str, values: Sequence[Any] = ()) -> list[Any]:
+    def query(self, statement: str, values: Sequence[object] = ()) -> list[Row]:
         """All rows. While another program holds the file, it waits, and says so."""
-        start, has_said = time.monotonic(), False
+        start = time.monotonic()
+        has_said = False
         with self.explained():
             while True:
                 try:
@@ -69,7 +72,7 @@ class Database:
                 if waited > SHORT_WAIT and is_interrupted():
                     raise KeyboardInterrupt
 
-    def insert(self, table: str, rows: Sequence[Sequence[Any]]) -> None:
+    def insert(self, table: str, rows: Sequence[Sequence[object]]) -> None:
         """Within `writing`."""
         if rows:
             marks = ", ".join("?" * len(rows[0]))
@@ -94,7 +97,7 @@ class Database:
             yield
 
     def tidy(self, write: Callable[[], None]) -> None:
-        """A write that a reader needs too. Of a read-only file, a copy in memory takes it."""
+        """Make a write that readers need too. If the file is read-only, use a copy in memory."""
         try:
             with self._transaction():
                 write()
@@ -125,6 +128,11 @@ class Database:
             f"'{self.name}' is not a greybox-bo study. Name a study file, or a new one."
         )
 
+    def damaged(self, cause: str = "rows are missing from it") -> StorageError:
+        return StorageError(
+            f"cannot use the study '{self.name}': {cause}. It is damaged: restore a copy."
+        )
+
     @contextmanager
     def explained(self) -> Iterator[None]:
         try:
@@ -132,10 +140,10 @@ class Database:
         except (sqlite3.Error, json.JSONDecodeError) as error:
             if (code := _code(error)) == sqlite3.SQLITE_NOTADB:
                 raise self.no_study() from None
+            if code == sqlite3.SQLITE_CORRUPT or isinstance(error, json.JSONDecodeError):
+                raise self.damaged(str(error)) from error
             if code == sqlite3.SQLITE_BUSY:
                 advice = "Close it in the program that holds it."
-            elif code == sqlite3.SQLITE_CORRUPT or isinstance(error, json.JSONDecodeError):
-                advice = "It is damaged: restore a copy."
             else:
                 advice = "Check that its folder exists and is writable, and that the disk has room."
             raise StorageError(f"cannot use the study '{self.name}': {error}. {advice}") from error

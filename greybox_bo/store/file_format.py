@@ -7,11 +7,12 @@ docs/study-file.md describes the format.
 import json
 from collections.abc import Mapping, Sequence
 from itertools import groupby
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 from greybox_bo.errors import StorageError
 from greybox_bo.store.database import Database
 from greybox_bo.tables import digits
+from greybox_bo.tables.entry import Status
 
 FORMAT_VERSION = 2
 APPLICATION_ID = 0x4742424F  # "GBBO"
@@ -43,6 +44,7 @@ _TABLES = (
 )
 
 Action = Literal["ask", "claim", "tell", "abandon", "amend", "retract"]
+Settings: TypeAlias = dict[str, Any]  # each value is stored as JSON
 
 
 class Measurement(NamedTuple):
@@ -60,7 +62,7 @@ class Change(NamedTuple):
     revision: int
     trial: int
     action: Action
-    status: str
+    status: Status
     reason: str
     note: str
     owner: str
@@ -68,7 +70,7 @@ class Change(NamedTuple):
     measurements: Sequence[Measurement]
 
 
-def create(db: Database, settings: Mapping[str, Any]) -> None:
+def create(db: Database, settings: Mapping[str, object]) -> None:
     """Make a blank file a study, and check that any other is one that we can read."""
     if _is_blank(db):
         with db.writing():
@@ -85,18 +87,18 @@ def create(db: Database, settings: Mapping[str, Any]) -> None:
         )
 
 
-def settings(db: Database) -> dict[str, Any]:
+def settings(db: Database) -> Settings:
     with db.explained():
         return {name: json.loads(value) for name, value in db.query("SELECT * FROM settings")}
 
 
-def put_settings(db: Database, values: Mapping[str, Any]) -> None:
+def put_settings(db: Database, values: Mapping[str, object]) -> None:
     for name, value in values.items():
         db.query("INSERT OR REPLACE INTO settings VALUES (?, ?)", (name, json.dumps(value)))
 
 
 def changes(db: Database, after: int) -> list[Change]:
-    """Those since this revision, in order."""
+    """The changes after this revision, in order."""
     rows = db.query(
         "SELECT changes.*, name, value, unit, rounding FROM changes LEFT JOIN measurements "
         "USING (revision) WHERE changes.revision > ? ORDER BY changes.revision",
@@ -118,7 +120,7 @@ def is_outdated(db: Database) -> bool:
 
 
 def migrate(db: Database, units: Mapping[str, str | None]) -> None:
-    """From format 1, which kept one row a trial and no units. Its values get these.
+    """Convert from format 1, which had one row a trial and no units. Its values get `units`.
 
     The caller's one transaction holds all of it, so a kill leaves the old file or the new.
     """
@@ -137,10 +139,7 @@ def migrate(db: Database, units: Mapping[str, str | None]) -> None:
         except (TypeError, ValueError):
             measurements = []
         if number != len(converted) or not decisions <= {m.name for m in measurements}:
-            raise StorageError(
-                f"cannot use the study '{db.name}': trial {len(converted)} is missing or "
-                "unreadable. It is damaged: restore a copy."
-            )
+            raise db.damaged(f"trial {len(converted)} is missing or unreadable")
         action: Action = "ask" if status == "pending" and not y else "tell"
         converted.append(
             Change(revision, number, action, status, reason, "", owner, changed_at, measurements)
@@ -155,6 +154,6 @@ def _is_blank(db: Database) -> bool:
     return not (tables or db.pragma("application_id") or db.pragma("user_version"))
 
 
-def _storable(field: Any) -> Any:
+def _storable(field: object) -> object:
     """Text from a simulator's error may hold bytes that are no characters."""
     return field.encode(errors="backslashreplace").decode() if isinstance(field, str) else field

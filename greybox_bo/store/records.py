@@ -7,15 +7,14 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
-from greybox_bo.errors import StorageError
 from greybox_bo.problem.choice import options_of
 from greybox_bo.problem.whitebox.plant import CompiledProblem
 from greybox_bo.store import file_format
 from greybox_bo.store.changes_of_plan import ChangesOfPlan
 from greybox_bo.store.database import Database
-from greybox_bo.store.file_format import Action, Change, Measurement
+from greybox_bo.store.file_format import Action, Change, Measurement, Settings
 from greybox_bo.tables.entry import Status
 
 logger = logging.getLogger(__name__)
@@ -45,7 +44,7 @@ class Record:
     plan: dict[str, float] = field(default_factory=dict)  # the decisions that are not in `x`
 
     def decisions(self, problem: CompiledProblem) -> dict[str, float]:
-        """Those that are known: all, unless a black box was run alone without being asked for."""
+        """The known decisions. Some may lack if a black box was run alone without an ask."""
         if not self.black_box:
             return dict(self.x)
         known = self.plan | problem.black_boxes[self.black_box].decisions_set(self.x)
@@ -73,12 +72,13 @@ class Draft:
         self.records, self._plan_changes = records, plan_changes
         self.trials = list(records.trials)
         self.changes: list[Change] = []
-        self.settings: dict[str, Any] = {}
+        self.settings: Settings = {}
         self._now = datetime.now(UTC).isoformat(timespec="seconds")
 
     def put(self, record: Record, action: Action) -> Record:
         """Add a trial, or change the one with its number. No change is no write."""
-        number, before = record.number, {}
+        number = record.number
+        before = {}
         if number < len(self.trials):
             if (old := self.trials[number]) == record:
                 return record
@@ -92,12 +92,12 @@ class Draft:
         if record.black_box and not before:
             measurements.append(Measurement(BLACK_BOX, record.black_box, None, 0.0))
         # Whether a finished trial lacks a result depends on the problem, not on the file.
-        status = "complete" if record.status == "incomplete" else record.status
+        status: Status = "complete" if record.status == "incomplete" else record.status
         owner = record.owner if status == "pending" else ""
         revision = self.records.revision + len(self.changes) + 1
         state = status, record.reason, record.note, owner
         self.changes.append(Change(revision, number, action, *state, self._now, measurements))
-        self.trials[number : number + 1] = [record]
+        self.trials[number : number + 1] = [record]  # replaces it, or appends a new one
         return record
 
 
@@ -111,7 +111,7 @@ class TrialStore:
         file_format.create(db, declared | {"seed": secrets.randbits(63) if seed is None else seed})
         self._settings = file_format.settings(db)
         if not self._settings.keys() >= {*declared, "seed"}:
-            raise self._damaged()
+            raise self.db.damaged()
         self._plan_changes = ChangesOfPlan(problem, self._settings, db.name)
         if file_format.is_outdated(db):
             self._migrate()
@@ -124,7 +124,7 @@ class TrialStore:
                 self._replay(file_format.changes(self.db, self._records.revision))
             return self._records
 
-    def setting(self, name: str, default: Any = None) -> Any:
+    def setting(self, name: str, default: object = None) -> Any:
         with self.lock:
             if not self.db.is_closed:
                 self._settings = file_format.settings(self.db)
@@ -166,21 +166,25 @@ class TrialStore:
     def _replay(self, changes: list[Change]) -> None:
         if not changes:
             return
-        trials, corrections = dict(enumerate(self._records.trials)), list(self._records.corrections)
+        trials = dict(enumerate(self._records.trials))
+        corrections = list(self._records.corrections)
         for change in changes:
             before = trials.get(change.trial)
             trials[change.trial] = after = self._changed(before, change)
             if before is not None and change.action in ("amend", "retract"):
                 corrections.append(Correction(before, after, change.changed_at))
         if max(trials) >= len(trials):
-            raise self._damaged()
-        ordered = tuple(map(trials.__getitem__, range(len(trials))))
+            raise self.db.damaged()
+        ordered = tuple(trials[number] for number in range(len(trials)))
         self._records = Records(changes[-1].revision, ordered, tuple(corrections))
 
     def _changed(self, old: Record | None, change: Change) -> Record:
         problem, plan_changes = self._problem, self._plan_changes
-        values = old.plan | old.x | old.y if old else dict(plan_changes.earlier)
-        rounding, black_box = (dict(old.rounding), old.black_box) if old else ({}, "")
+        if old is None:
+            earlier = plan_changes.earlier
+            old = Record(change.trial, "pending", {}, revision=change.revision, plan=earlier)
+        values = old.plan | old.x | old.y
+        rounding, black_box = dict(old.rounding), old.black_box
         for name, value, unit, stored_rounding in change.measurements:
             if value is None:
                 values.pop(name, None)
@@ -192,23 +196,18 @@ class TrialStore:
                     rounding[name] = stored_rounding * plan_changes.conversion(name, unit)[0]
         scope = plan_changes.black_box(black_box, values) if black_box else problem
         if not values.keys() >= set(scope.x_names):
-            raise self._damaged()
+            raise self.db.damaged()
         x = scope.named([values[name] for name in scope.x_names])
         y = {name: values[name] for name in scope.y_names if name in values}
         plan = {name: values[name] for name in problem.x_names if name in values and name not in x}
-        status, is_whole = cast(Status, change.status), not scope.lacking(x, y)
-        if status == ("pending" if is_whole else "complete"):
-            status = "complete" if is_whole else "incomplete"
-        asked = x if change.action == "ask" else old.asked if old else None
-        is_same = old is not None and (old.status, old.x, old.y) == (status, x, y)
-        revision = old.revision if old and is_same else change.revision
+        status = change.status
+        if status == "pending" and not scope.lacking(x, y):
+            status = "complete"
+        elif status == "complete" and scope.lacking(x, y):
+            status = "incomplete"
+        asked = x if change.action == "ask" else old.asked
+        revision = old.revision if (old.status, old.x, old.y) == (status, x, y) else change.revision
         texts = change.reason, change.note, change.owner
         return Record(
             change.trial, status, x, y, rounding, *texts, asked, revision, black_box, plan
-        )
-
-    def _damaged(self) -> StorageError:
-        return StorageError(
-            f"cannot use the study '{self.db.name}': rows are missing from it. It is damaged: "
-            "restore a copy."
         )
