@@ -35,12 +35,13 @@ class Budget:
     def starting_at(
         cls, records: Records, problem: CompiledProblem, total: Amount, names: tuple[str, ...]
     ) -> "Budget":
-        """Confirming takes a run of each unit, or two if a recycle leads back to its inputs."""
+        """Reserve one confirming run of each unit, or two if a recycle leads back to its inputs."""
         runs = cost = 0.0
         for box in (box for name, box in problem.black_boxes.items() if name in names):
-            times = 1 + (not set(box.outputs).isdisjoint(box.upstream))
+            times = 1 if set(box.outputs).isdisjoint(box.upstream) else 2
             runs, cost = runs + times, cost + times * box.cost
-        left = (plain := cls(problem, total, names)).left(records)
+        plain = cls(problem, total, names)
+        left = plain.left(records)
         if runs > CONFIRMING_SHARE * left.runs or cost > CONFIRMING_SHARE * left.cost:
             return plain
         return cls(problem, total, names, Amount(runs, cost))

@@ -13,7 +13,7 @@ from concurrent.futures import (
 )
 from functools import partial
 from numbers import Real
-from typing import Any
+from typing import Any, TypeVar
 
 import cloudpickle
 
@@ -30,6 +30,8 @@ logger = logging.getLogger(__name__)
 RELEASE_ROUNDS = 10
 LINGER = 0.05  # seconds, times the round
 
+T = TypeVar("T")
+
 
 class Workers:
     """`count` evaluations at once: on an `Executor`, a Dask `Client`, or else threads.
@@ -44,14 +46,18 @@ class Workers:
             raise StudyError(
                 f"executor={executor!r} is no concurrent.futures.Executor and no Dask Client."
             )
-        self.count, self._given, self._timeout = count, executor, checked_timeout(timeout)
+        is_number = isinstance(timeout, Real) and not isinstance(timeout, bool)
+        if timeout is not None and not (is_number and float(timeout) > 0):
+            raise StudyError(f"timeout={timeout!r} must be a number of seconds above 0, or None.")
+        self.count, self._given = count, executor
+        self._timeout = None if timeout is None else float(timeout)
         self._executor = executor or (Inline() if count == 1 else ThreadPoolExecutor(count))
         is_dask = type(executor).__module__.startswith("distributed")
         self._cluster = Cluster(executor) if is_dask else None
         self._run = new_mark()
         self._family = Family(self._run)
-        self._pickled: dict[int, tuple[Any, bytes]] = {}  # by the id of the function, kept with it
-        self._unread: set[Future[Any]] = set()
+        self._pickled: dict[int, tuple[object, bytes]] = {}  # by the function's id, kept with it
+        self._unread: set[Future[object]] = set()
         self._holders: set[str] = set()  # the workers that keep something alive for this run
 
     @property
@@ -68,7 +74,7 @@ class Workers:
     def have_time_limit(self) -> bool:
         return self._timeout is not None and math.isfinite(self._timeout)
 
-    def submit(self, function: Callable[..., Any], x: dict[str, float], trial: int) -> Future[Any]:
+    def submit(self, function: calls.Simulate, x: calls.Point, trial: int) -> Future[object]:
         """Start `function(x)` for the trial with this number. `outcome` reads the future."""
         if self._timeout is not None:
             call = partial(Parcel(calls.call_in_child), self._pickle(function), self._timeout)
@@ -84,7 +90,7 @@ class Workers:
         self._unread.add(future)
         return future
 
-    def outcome(self, future: Future[Any]) -> tuple[Any, BaseException | None]:
+    def outcome(self, future: Future[object]) -> tuple[Any, BaseException | None]:
         """The result of a finished evaluation, or else its error.
 
         Raises:
@@ -96,7 +102,8 @@ class Workers:
         error = future.exception()
         outcome = calls.read(future.result()) if error is None else calls.Outcome(None, error)
         result, error, kind, holder = outcome
-        self._holders |= {holder} - {""}
+        if holder:
+            self._holders.add(holder)
         if kind == "unloadable":
             raise _unsendable(error)
         if is_setup_error(error):
@@ -118,7 +125,8 @@ class Workers:
             return False
         logger.warning("a worker died and broke the process pool; going on with new processes")
         names = ("mp_context", "initializer", "initargs")  # the pool has no public word for them
-        self._executor = SeparateProcesses(**{n: getattr(self._executor, f"_{n}") for n in names})
+        settings = {name: getattr(self._executor, f"_{name}") for name in names}
+        self._executor = SeparateProcesses(partial(ProcessPoolExecutor, 1, **settings))
         self._holders.clear()
         return True
 
@@ -149,21 +157,13 @@ class Workers:
             if late or self._unread or not self._holders:
                 return
 
-    def _pickle(self, function: Callable[..., Any]) -> bytes:
+    def _pickle(self, function: calls.Simulate) -> bytes:
         if id(function) not in self._pickled:
             try:
                 self._pickled[id(function)] = function, cloudpickle.dumps(function)
             except Exception as error:
                 raise _unsendable(error) from error
         return self._pickled[id(function)][1]
-
-
-def checked_timeout(timeout: Any) -> float | None:
-    if timeout is None:
-        return None
-    if isinstance(timeout, bool) or not isinstance(timeout, Real) or not float(timeout) > 0:
-        raise StudyError(f"timeout={timeout!r} must be a number of seconds above 0, or None.")
-    return float(timeout)
 
 
 def _unsendable(error: BaseException | None) -> SimulationError:
@@ -181,8 +181,8 @@ def is_a_lost_worker(error: BaseException | None) -> bool:
 class Inline(Executor):
     """Runs each call at once, in the caller's thread."""
 
-    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
-        future: Future[Any] = Future()
+    def submit(self, fn: Callable[..., T], /, *args: object, **kwargs: object) -> Future[T]:
+        future: Future[T] = Future()
         try:
             future.set_result(fn(*args, **kwargs))
         except (Exception, SystemExit) as error:
@@ -193,18 +193,18 @@ class Inline(Executor):
 class SeparateProcesses(Executor):
     """A pool of one for each worker, so that a process that dies fails its own call only."""
 
-    def __init__(self, **settings: Any) -> None:
-        self._settings = settings
+    def __init__(self, new_pool: Callable[[], ProcessPoolExecutor]) -> None:
+        self._new_pool = new_pool
         self._pools: dict[ProcessPoolExecutor, Future[Any]] = {}  # each with its latest call
 
-    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+    def submit(self, fn: Callable[..., T], /, *args: object, **kwargs: object) -> Future[T]:
         for pool in [pool for pool, latest in self._pools.items() if latest.done()]:
             try:
                 self._pools[pool] = pool.submit(fn, *args, **kwargs)
                 return self._pools[pool]
             except RuntimeError:  # broken
                 del self._pools[pool]
-        pool = ProcessPoolExecutor(1, **self._settings)
+        pool = self._new_pool()
         self._pools[pool] = pool.submit(fn, *args, **kwargs)
         return self._pools[pool]
 

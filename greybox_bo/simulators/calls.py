@@ -8,7 +8,7 @@ import socket
 import time
 from collections.abc import Callable
 from threading import current_thread, main_thread
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from greybox_bo.simulators.child import Child
 from greybox_bo.simulators.holdings import Context, evaluating, holdings_of
@@ -16,6 +16,9 @@ from greybox_bo.simulators.setup_error import SimulatorSetupError
 
 # A report is a plain tuple, (REPORT, kind, content, holder), which any executor can carry.
 REPORT = "greybox-bo report"
+
+Point: TypeAlias = dict[str, float]
+Simulate: TypeAlias = Callable[[Point], object]
 
 
 class Outcome(NamedTuple):
@@ -26,13 +29,13 @@ class Outcome(NamedTuple):
         holder: the worker, if that now keeps something alive for the run.
     """
 
-    result: Any
+    result: object
     error: BaseException | None
     kind: str = ""
     holder: str = ""
 
 
-def call_here(function: Callable[..., Any], run: str, trial: int, x: Any) -> Any:
+def call_here(function: Simulate, run: str, trial: int, x: Point) -> object:
     """Evaluate in the worker's own thread."""
     holdings = holdings_of(run)
     try:
@@ -47,20 +50,13 @@ def call_here(function: Callable[..., Any], run: str, trial: int, x: Any) -> Any
     return result if holdings.is_empty else (REPORT, "", (result, None), _this_worker())
 
 
-def call_in_child(function: bytes, limit: float, run: str, trial: int, x: Any) -> Any:
+def call_in_child(function: bytes, limit: float, run: str, trial: int, x: Point) -> object:
     """Evaluate a pickled function in a child of the worker, for at most `limit` seconds."""
-    is_new = False
-
-    def new_child() -> Child:
-        nonlocal is_new
-        is_new = True
-        return Child(run)
-
     while True:
-        with holdings_of(run).lend("child", new_child) as child:
+        with holdings_of(run).lend("child", lambda: Child(run)) as child:
             kind, content = child.evaluate(function, x, trial, limit)
         # An old child may have died while it was idle, or hung as it stopped its session.
-        if is_new or kind not in ("unloadable", "unready"):
+        if child.requests == 1 or kind not in ("unloadable", "unready"):
             return REPORT, kind, content, _this_worker()
 
 
@@ -71,12 +67,13 @@ def release(run: str, linger: float = 0.0) -> str:
     return _this_worker()
 
 
-def read(returned: Any) -> Outcome:
+def read(returned: object) -> Outcome:
     """The outcome in what a call returned."""
-    is_report = type(returned) is tuple and len(returned) == 4 and isinstance(returned[0], str)
-    if not (is_report and returned[0] == REPORT):
+    if type(returned) is not tuple or len(returned) != 4:
         return Outcome(returned, None)
-    _, kind, content, holder = returned
+    mark, kind, content, holder = returned
+    if not (isinstance(mark, str) and mark == REPORT):
+        return Outcome(returned, None)
     result, error = None, None
     if kind == "":
         result, error = content

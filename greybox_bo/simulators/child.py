@@ -12,7 +12,9 @@ import sys
 import threading
 import time
 import traceback
+from collections.abc import Callable
 from contextlib import suppress
+from multiprocessing.connection import Connection
 from typing import Any
 
 import cloudpickle
@@ -20,7 +22,7 @@ import psutil
 
 from greybox_bo.simulators.family import Family, ending, is_alive, new_mark
 from greybox_bo.simulators.folders import with_evidence
-from greybox_bo.simulators.holdings import Context, evaluating, holdings_of, shared
+from greybox_bo.simulators.holdings import Context, Message, evaluating, holdings_of, shared
 from greybox_bo.simulators.parcel import Parcel
 from greybox_bo.simulators.windows import ignore_ctrl_c, is_windows
 
@@ -29,7 +31,7 @@ LONGEST_STOP = 30.0  # seconds for a child to stop its sessions and exit
 
 
 class Child:
-    """Its answers are pairs of a kind and a content.
+    """A child process. Each answer is a pair of a kind and a content.
 
     "result" has the pickled result. "raised" has an exception's name, message and traceback.
     "timeout" and "crash" have a reason. So have "unloadable" for a function and "unready" for a
@@ -38,6 +40,7 @@ class Child:
 
     def __init__(self, run: str) -> None:
         self.is_usable = True
+        self.requests = 0
         self._loaded: set[bytes] = set()
         self._family = Family(new_mark())
         marks = {run: "1", self._family.mark: "1"}
@@ -46,12 +49,9 @@ class Child:
         theirs.close()
         self._family.adopt(self._process.pid)
 
-    @property
-    def has_died(self) -> bool:
-        return not self._process.is_alive()
-
-    def evaluate(self, function: bytes, x: Any, trial: int, limit: float) -> tuple[str, Any]:
+    def evaluate(self, function: bytes, x: object, trial: int, limit: float) -> Message:
         """Call a pickled function. The clock starts once it is loaded, with all its imports."""
+        self.requests += 1
         key = hashlib.sha256(function).digest()
         request = key, None if key in self._loaded else function, x, trial
         kind, phase, deadline, folder = "", "loading", math.inf, None
@@ -99,18 +99,18 @@ class Child:
         self._family.kill()
         self._process.join(1)
 
-    def _receive(self, deadline: float) -> tuple[str, Any] | None:
+    def _receive(self, deadline: float) -> Message | None:
         """None at the deadline. Raises EOFError if the child is dead."""
         while not self._pipe.poll(POLL):
             # Its own children may hold the pipe open.
-            if (self.has_died or not self.is_usable) and not self._pipe.poll():
+            if not (self._process.is_alive() and self.is_usable) and not self._pipe.poll():
                 raise EOFError
             if time.monotonic() > deadline:
                 return None
         return self._pipe.recv()
 
 
-def _start(marks: dict[str, str], *args: Any) -> Any:
+def _start(marks: dict[str, str], *args: object) -> Any:
     settings: dict[str, Any] = {"target": Parcel(_serve), "args": args, "daemon": False}
     try:
         from loky.backend import get_context
@@ -131,8 +131,8 @@ def _start(marks: dict[str, str], *args: Any) -> Any:
     return process
 
 
-def _serve(pipe: Any, parent: int, run: str, mark: str) -> None:
-    """The child's life."""
+def _serve(pipe: Connection, parent: int, run: str, mark: str) -> None:
+    """The child's main function: evaluate each request until it is told to stop."""
     # Ctrl-C is the parent's to answer: here it would look like a failure of the point.
     signal.signal(signal.SIGINT, lambda *_: None)
     if hasattr(os, "setsid"):
@@ -146,11 +146,11 @@ def _serve(pipe: Any, parent: int, run: str, mark: str) -> None:
     family.adopt(os.getpid())
     threading.Thread(target=_end_with, args=(psutil.Process(parent), family), daemon=True).start()
 
-    def notify(message: tuple[str, Any]) -> None:
+    def notify(message: Message) -> None:
         _follow(message, family)
         pipe.send(message)
 
-    functions: dict[bytes, Any] = {}
+    functions: dict[bytes, Callable[..., object]] = {}
     try:
         while request := pipe.recv():
             key, pickled, x, trial = request
@@ -169,13 +169,15 @@ def _serve(pipe: Any, parent: int, run: str, mark: str) -> None:
         family.kill()
 
 
-def _follow(message: tuple[str, Any], family: Family) -> None:
+def _follow(message: Message, family: Family) -> None:
     kind, pid = message
-    if kind in ("adopt", "disown"):
-        (family.adopt if kind == "adopt" else family.disown)(pid)
+    if kind == "adopt":
+        family.adopt(pid)
+    elif kind == "disown":
+        family.disown(pid)
 
 
-def _answer(function: Any, x: Any) -> tuple[str, Any]:
+def _answer(function: Callable[..., object], x: object) -> Message:
     try:
         return "result", cloudpickle.dumps(function(x))
     except BaseException as error:  # as text, since many exceptions do not survive pickling

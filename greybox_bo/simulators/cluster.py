@@ -6,14 +6,16 @@ import asyncio
 import logging
 import math
 import time
-from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING
 
 import cloudpickle
 
-from greybox_bo.simulators.calls import call_here, call_in_child, release
+from greybox_bo.simulators.calls import Point, Simulate, call_here, call_in_child, release
+
+if TYPE_CHECKING:
+    from distributed.cfexecutor import ClientExecutor
 
 logger = logging.getLogger(__name__)
 
@@ -23,13 +25,13 @@ PATIENCE = 30.0  # seconds without workers before a warning; a restart takes a f
 class Cluster:
     """One run's use of a `Client.get_executor()`."""
 
-    def __init__(self, executor: Any) -> None:
+    def __init__(self, executor: ClientExecutor) -> None:
         self._executor = executor
         self._client = executor._client  # the executor has no public word for it
         self._last_manned = time.monotonic()
         self.is_deserted = False  # when last looked at
 
-    def submit(self, call: Callable[[Any], Any], x: Any) -> Future[Any]:
+    def submit(self, call: Simulate, x: Point) -> Future[object]:
         # Plain pickle refuses a lambda, so Dask turns to cloudpickle. It would take pure calls
         # with equal arguments for one, and share their result.
         return self._executor.submit(lambda: call(x), pure=False)
@@ -54,7 +56,7 @@ class Cluster:
         self._client.run(_release, run, on_error="ignore")
 
 
-def call_warily(function: Callable[..., Any], run: str, trial: int, x: Any) -> Any:
+def call_warily(function: Simulate, run: str, trial: int, x: Point) -> object:
     """Evaluate in the worker, unless an earlier attempt died with its worker.
 
     Dask retries every task of a dead worker, the guilty and the innocent. In child processes the

@@ -16,7 +16,8 @@ def new_folder(parent: Path, trial: int | None) -> Path:
         if trial is None:
             folder = parent / f"run-{attempt:04d}"
         else:
-            folder = parent / (f"trial-{trial:04d}" + f"-{attempt}" * (attempt > 1))
+            suffix = f"-{attempt}" if attempt > 1 else ""
+            folder = parent / f"trial-{trial:04d}{suffix}"
         with suppress(FileExistsError):
             folder.mkdir()
             break

@@ -10,11 +10,14 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from multiprocessing.util import Finalize
 from types import ModuleType
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias, TypeVar
 
 from greybox_bo.simulators.family import new_mark
 
 logger = logging.getLogger(__name__)
+
+Message: TypeAlias = tuple[str, Any]  # a kind and its content: see `Context` and `Child`
+T = TypeVar("T")
 
 
 class Held(Protocol):
@@ -92,7 +95,7 @@ class Context:
     """
 
     def __init__(
-        self, run: str, trial: int | None, notify: Callable[[Any], None] | None = None
+        self, run: str, trial: int | None, notify: Callable[[Message], None] | None = None
     ) -> None:
         self.run, self.trial = run, trial
         self.notify = notify or (lambda _: None)
@@ -100,7 +103,8 @@ class Context:
 
 @contextmanager
 def evaluating(context: Context) -> Iterator[None]:
-    here, outer = shared("thread", threading.local), _current()
+    here = shared("thread", threading.local)
+    outer = _current()
     here.context = context
     try:
         yield
@@ -129,7 +133,7 @@ def holdings_of(run: str) -> Holdings:
     return shared(run, Holdings)
 
 
-def shared(name: str, make: Callable[[], Any]) -> Any:
+def shared(name: str, make: Callable[[], T]) -> T:
     """The one object of this name in this process.
 
     Code that travels by value arrives with new globals each time, so its state lives elsewhere.

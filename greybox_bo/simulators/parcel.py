@@ -2,7 +2,6 @@
 
 import pickle
 from collections.abc import Callable
-from typing import Any
 
 import cloudpickle
 
@@ -10,11 +9,11 @@ import cloudpickle
 class Parcel:
     """Calls like the function, and is unpickled as the function itself."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., object]) -> None:
         self._function = function
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: object) -> object:
         return self._function(*args)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return pickle.loads, (cloudpickle.dumps(self._function),)

@@ -137,7 +137,7 @@ class ExternalProgram:
         (folder / INPUTS).write_text(json.dumps(dict(x), indent=2, default=float), "utf-8")
         for source in map(Path, self._files):
             (shutil.copytree if source.is_dir() else shutil.copy)(source, folder / source.name)
-        warned = shared(f"{run} placeholders", set)
+        warned: set[str] = shared(f"{run} placeholders", set)
         for name, template in self._templates.items():
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             (folder / name).write_bytes(filled(template, x).encode(errors="surrogateescape"))
@@ -211,7 +211,7 @@ class _Running:
     stop = kill
 
 
-def _command(words: Any) -> list[str]:
+def _command(words: object) -> list[str]:
     if isinstance(words, str | bytes) or not isinstance(words, Sequence) or not words:
         refuse(
             f"command={words!r} must be a list of the program and its arguments, such as "
@@ -227,7 +227,7 @@ def _absolute(path: str | os.PathLike[str]) -> str:
     return os.path.abspath(os.path.expanduser(path))
 
 
-def _inside(name: Any) -> str:
+def _inside(name: str | os.PathLike[str]) -> str:
     is_name = isinstance(name, str | os.PathLike) and Path(name).parts
     if not is_name or Path(name).anchor or ".." in Path(name).parts:
         refuse(f"{name!r} must name a file inside the trial's folder, such as 'case.out'.")

@@ -12,12 +12,12 @@ SHOWN = 80  # characters of a file that makes no sense
 class Results(dict[str, Any]):
     """A program's results. If they do not fit the problem, the trial fails and the run goes on."""
 
-    def __init__(self, values: Mapping[str, Any], folder: Path) -> None:
+    def __init__(self, values: Mapping[str, object], folder: Path) -> None:
         super().__init__(values)
         self.program_folder = str(folder)
 
 
-def parsed(path: Path, content: bytes) -> dict[str, Any]:
+def parsed(path: Path, content: bytes) -> dict[str, object]:
     """A JSON object, or for any other suffix lines of `name = value` or `name: value`.
 
     A value that is no number is kept as text: it matters only if the problem needs it.
@@ -30,7 +30,7 @@ def parsed(path: Path, content: bytes) -> dict[str, Any]:
     raise ValueError(f"{path.name} holds no {form}, but {text[:SHOWN]!r}")
 
 
-def _from_json(text: str) -> dict[str, Any]:
+def _from_json(text: str) -> dict[str, object]:
     try:
         values = json.loads(text, parse_int=float)
     except ValueError:
@@ -40,8 +40,8 @@ def _from_json(text: str) -> dict[str, Any]:
     return {name: str(v) if isinstance(v, bool) else v for name, v in values.items()}
 
 
-def _from_lines(text: str) -> dict[str, Any]:
-    values = {}
+def _from_lines(text: str) -> dict[str, object]:
+    values: dict[str, object] = {}
     for line in text.splitlines():
         name, _, value = map(str.strip, line.rpartition("=" if "=" in line else ":"))
         if name and name.isprintable():

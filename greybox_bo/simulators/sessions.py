@@ -10,7 +10,7 @@ import uuid
 from collections.abc import Callable, Mapping
 from concurrent.futures import Future
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 from greybox_bo.simulators.family import Family, new_mark
 from greybox_bo.simulators.holdings import Context, evaluating, holdings_of, in_a_run
@@ -19,6 +19,9 @@ from greybox_bo.simulators.setup_error import SimulatorSetupError, refuse
 logger = logging.getLogger(__name__)
 
 LONGEST_EXIT = 5.0  # seconds for a simulator's process to go, after `stop` has returned
+
+Handle: TypeAlias = Any  # whatever the user's `start` returns
+T = TypeVar("T")
 
 
 class SimulatorSession:
@@ -60,12 +63,12 @@ class SimulatorSession:
 
     def __init__(
         self,
-        start: Callable[[], Any],
-        run: Callable[[Any, dict[str, float]], Mapping[str, float] | None],
-        stop: Callable[[Any], object] | None = None,
+        start: Callable[[], Handle],
+        run: Callable[[Handle, dict[str, float]], Mapping[str, float] | None],
+        stop: Callable[[Handle], object] | None = None,
         *,
         restart_after: int | None = None,
-        process_id: Callable[[Any], int] | None = None,
+        process_id: Callable[[Handle], int] | None = None,
         start_timeout: float = 600.0,
     ) -> None:
         functions = {"start": start, "run": run, "stop": stop, "process_id": process_id}
@@ -78,7 +81,8 @@ class SimulatorSession:
             refuse(f"restart_after={restart_after!r} must be a whole number, at least 1, or None.")
         if not isinstance(start_timeout, float | Real) or not start_timeout > 0:
             refuse(f"start_timeout={start_timeout!r} must be a number of seconds above 0.")
-        self._recipe = start, run, stop, process_id, restart_after, start_timeout
+        self._start, self._run, self._stop, self._process_id = start, run, stop, process_id
+        self._restart_after, self._start_timeout = restart_after, start_timeout
         self._name = uuid.uuid4().hex  # the same in the copies that workers get
 
     def __call__(self, x: Mapping[str, float]) -> Mapping[str, float] | None:
@@ -95,7 +99,7 @@ class SimulatorSession:
         """
         with (
             in_a_run() as context,
-            holdings_of(context.run).lend(self._name, lambda: _Slot(*self._recipe)) as slot,
+            holdings_of(context.run).lend(self._name, lambda: _Slot(self)) as slot,
         ):
             return slot.evaluate(dict(x), context)
 
@@ -105,24 +109,15 @@ class _Slot:
 
     is_usable = True
 
-    def __init__(
-        self,
-        start: Callable[[], Any],
-        run: Callable[[Any, Any], Any],
-        stop: Callable[[Any], object] | None,
-        process_id: Callable[[Any], int] | None,
-        restart_after: int | None,
-        start_timeout: float,
-    ) -> None:
-        self._start, self._run, self._stop, self._process_id = start, run, stop, process_id
-        self._restart_after, self._start_timeout = restart_after, start_timeout
+    def __init__(self, session: SimulatorSession) -> None:
+        self._session = session
         self._home = _HomeThread()
-        self._handle: Any = None
+        self._handle: Handle = None
         self._is_open = self._is_sound = False
         self._runs, self._pid = 0, 0
         self._family = Family(new_mark())
 
-    def evaluate(self, x: dict[str, float], context: Context) -> Any:
+    def evaluate(self, x: dict[str, float], context: Context) -> Mapping[str, float] | None:
         try:
             return self._home.call(lambda: self._evaluate(x, context))
         except KeyboardInterrupt:  # it may be hung, and then `stop` would hang too
@@ -140,28 +135,29 @@ class _Slot:
             self._is_open = self._is_sound = False
             self._family.kill()
 
-    def _evaluate(self, x: dict[str, float], context: Context) -> Any:
+    def _evaluate(self, x: dict[str, float], context: Context) -> Mapping[str, float] | None:
         # A session is replaced before a run, not after: trouble in `stop` then loses no result.
         has_died = bool(self._pid) and not self._family.has_living_head
-        if not self._is_sound or has_died or self._runs == self._restart_after:
-            context.notify(("preparing", self._start_timeout))
+        if not self._is_sound or has_died or self._runs == self._session._restart_after:
+            context.notify(("preparing", self._session._start_timeout))
             self._close()
             context.notify(("disown", self._pid))
             self._open(context)
             context.notify(("clock", None))
-        self._runs, self._is_sound = self._runs + 1, False
+        self._runs += 1
+        self._is_sound = False
         with evaluating(context):
-            result = self._run(self._handle, x)
+            result = self._session._run(self._handle, x)
         self._is_sound = True
         return result
 
     def _open(self, context: Context) -> None:
         self._runs, self._pid = 0, 0
         try:
-            self._handle = self._start()
+            self._handle = self._session._start()
             self._is_open = True
-            if self._process_id:
-                self._pid = int(self._process_id(self._handle))
+            if process_id := self._session._process_id:
+                self._pid = int(process_id(self._handle))
                 self._family.adopt(self._pid)
                 context.notify(("adopt", self._pid))
         except Exception as error:
@@ -171,10 +167,11 @@ class _Slot:
             ) from error
 
     def _close(self) -> None:
-        was_open, self._is_open, self._is_sound = self._is_open, False, False
+        was_open = self._is_open
+        self._is_open = self._is_sound = False
         try:
-            if was_open and self._stop:
-                self._stop(self._handle)
+            if was_open and (stop := self._session._stop):
+                stop(self._handle)
                 deadline = time.monotonic() + LONGEST_EXIT
                 while self._family.has_living_head and time.monotonic() < deadline:
                     time.sleep(0.02)
@@ -198,10 +195,10 @@ class _HomeThread:
             self._calls = queue.SimpleQueue()
             threading.Thread(target=self._serve, args=(self._calls,), daemon=True).start()
 
-    def call(self, function: Callable[[], Any]) -> Any:
+    def call(self, function: Callable[[], T]) -> T:
         if self._calls is None:
             return function()
-        future: Future[Any] = Future()
+        future: Future[T] = Future()
         self._calls.put((function, future))
         return future.result()
 

@@ -2,14 +2,13 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any
 
 from greybox_bo.simulators.setup_error import SimulatorSetupError
 
 _NAME_LIKE = r"\{\{ *([A-Za-z_][\w.]*(?:\[[^\]{}]*\][\w.]*)*) *(?::[^{}\s]*)? *\}\}"
 
 
-def filled(template: str, x: Mapping[str, Any]) -> str:
+def filled(template: str, x: Mapping[str, object]) -> str:
     """Only the names in `x` are placeholders, so all other braces stay as they are."""
 
     def value(match: re.Match[str]) -> str:
@@ -25,6 +24,6 @@ def filled(template: str, x: Mapping[str, Any]) -> str:
     return re.sub(rf"\{{\{{ *({names}) *(?::([^{{}}\n]*?))? *\}}\}}", value, template)
 
 
-def strangers(template: str, x: Mapping[str, Any]) -> list[str]:
+def strangers(template: str, x: Mapping[str, object]) -> list[str]:
     """What looks like a placeholder, but names nothing in `x`."""
     return sorted(set(re.findall(_NAME_LIKE, filled(template, x))))

@@ -5,7 +5,6 @@ import os
 import re
 import sys
 from pathlib import Path
-from typing import Any
 
 from greybox_bo.simulators.setup_error import SimulatorSetupError
 
@@ -20,7 +19,7 @@ def is_windows() -> bool:
     return sys.platform == "win32"
 
 
-def _kernel() -> Any:
+def _kernel() -> ctypes.CDLL:
     kernel = vars(ctypes)["WinDLL"]("kernel32")
     kernel.CreateJobObjectW.restype = kernel.OpenProcess.restype = ctypes.c_void_p
     return kernel
