@@ -5,7 +5,6 @@ from importlib.abc import MetaPathFinder
 from importlib.machinery import ModuleSpec
 from importlib.util import find_spec
 from types import ModuleType
-from typing import Any
 
 FACTORY = "pyomo.opt.base.solvers"  # the module that holds it
 
@@ -22,7 +21,7 @@ def _announce(module: ModuleType) -> None:
     module.SolverFactory.register("greybox_ipopt", doc="In-process IPOPT")(_solver)
 
 
-def _solver(**settings: Any) -> Any:
+def _solver(**settings: object) -> object:
     from greybox_bo.nlp.solver.greybox_ipopt import GreyboxIpopt  # it registers itself
 
     return GreyboxIpopt(**settings)
@@ -34,7 +33,7 @@ class _Watcher(MetaPathFinder):
     def __init__(self) -> None:
         self._is_asking = False
 
-    def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:  # type: ignore[override]
+    def find_spec(self, name: str, *_: object) -> ModuleSpec | None:  # type: ignore[override]
         if name != FACTORY or self._is_asking:
             return None
         self._is_asking = True

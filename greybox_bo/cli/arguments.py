@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 from greybox_bo import __version__
 
@@ -127,7 +126,7 @@ def parser() -> argparse.ArgumentParser:
 
 
 def _command(
-    commands: Any, function: str, text: str, example: str, more: str = ""
+    commands: argparse._SubParsersAction, function: str, text: str, example: str, more: str = ""
 ) -> argparse.ArgumentParser:
     """`function` is a module of this package and a name in it. It loads only if it is to run."""
     name = function.partition(".")[2]

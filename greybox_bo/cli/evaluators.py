@@ -3,10 +3,13 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from greybox_bo.cli.target import Target
 from greybox_bo.errors import GreyboxError
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 CONNECT_WAIT = 10  # seconds
 
@@ -30,7 +33,7 @@ def evaluators(
         yield {"simulate": target, "timeout": timeout}
 
 
-def _connect(address: str) -> Any:
+def _connect(address: str) -> "Client":
     try:
         from distributed import Client
     except ImportError:

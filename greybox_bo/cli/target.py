@@ -5,12 +5,11 @@ import importlib.util
 import os
 import sys
 import traceback
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from types import ModuleType
-from typing import Any
 
 import cloudpickle
 
@@ -37,30 +36,30 @@ class Target:
             )
         return problem
 
-    def function(self, name: str, purpose: str) -> Any:
+    def function(self, name: str, purpose: str) -> Callable[..., object]:
         function = getattr(_load(self._source), name, None)
         if not callable(function):
             raise GreyboxError(f"'{self.name}' has no {name}(). Define one {purpose}.")
         return function
 
-    def simulate(self) -> Any:
-        """This, to be called as `simulate`; or if that is a dict, one like it for each entry."""
+    def simulate(self) -> "Target | dict[str, Target]":
+        """This target, to be called as `simulate`. If that is a dict, a target for each entry."""
         if isinstance(given := getattr(_load(self._source), "simulate", None), Mapping):
             return {name: Target(self.name, name) for name in given}
         self.function("simulate", "that maps a dict of decisions to a dict of intermediates")
         return self
 
-    def portable(self) -> Any:
+    def portable(self) -> object:
         """`simulate` for a worker on another machine. A file's code travels with it."""
         if isinstance(self._source, Path):
             cloudpickle.register_pickle_by_value(_load(self._source))
         return _load(self._source).simulate
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
         _load(self._source)  # now, so that slow imports do not count against a time limit
 
-    def __call__(self, x: dict[str, float]) -> Any:
+    def __call__(self, x: dict[str, float]) -> object:
         simulate = _load(self._source).simulate
         return (simulate if self._black_box is None else simulate[self._black_box])(x)
 
@@ -100,10 +99,8 @@ def _blamed(activity: str) -> Iterator[None]:
     except GreyboxError:
         raise
     except Exception as error:
-        frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename != __file__]
-        own = [
-            f for f in frames if "site-packages" not in f.filename and Path(f.filename).is_file()
-        ]
+        own = [f for f in traceback.extract_tb(error.__traceback__) if f.filename != __file__]
+        own = [f for f in own if "site-packages" not in f.filename and Path(f.filename).is_file()]
         own = [f for f in own if not f.filename.startswith(sys.base_prefix)]
         where = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
         raise GreyboxError(f"{activity} failed{where}: {type(error).__name__}: {error}") from error

@@ -41,17 +41,18 @@ def note(axes: Axes, text: str) -> None:
 
 
 def name_axes(axes: Axes, x: str = "", y: str = "", title: str = "") -> None:
-    for artist, text, width in ((axes.xaxis.label, x, 38), (axes.yaxis.label, y, 30)):
-        artist.set(**_keywords(text, width))
-    axes.title.set(**_keywords(title, 36))
+    labels = (axes.xaxis.label, x, 38), (axes.yaxis.label, y, 30), (axes.title, title, 36)
+    for artist, text, width in labels:
+        keywords = literal(text, width)
+        artist.set(text=keywords.pop("s"), **keywords)
 
 
 def legend(axes: Axes) -> None:
     """Above the plot, where it hides no point."""
     if axes.get_legend_handles_labels()[0]:
-        spacing: Any = {"columnspacing": 0.9, "handletextpad": 0.4, "handlelength": 1.2}
-        where: Any = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
-        axes.legend(ncols=3, frameon=False, fontsize=SMALL, **where, **spacing)
+        spacing = {"columnspacing": 0.9, "handletextpad": 0.4, "handlelength": 1.2}
+        where = {"bbox_to_anchor": (1, 1), "borderaxespad": 0}
+        axes.legend(ncols=3, frameon=False, fontsize=SMALL, loc="lower right", **where, **spacing)
 
 
 def printable(text: str) -> str:
@@ -82,11 +83,6 @@ def literal(text: str, width: int, lines: int = 2, size: float = NORMAL) -> dict
     }
 
 
-def _keywords(text: str, width: int) -> dict[str, Any]:
-    keywords = literal(text, width)
-    return {"text": keywords.pop("s"), **keywords}
-
-
 @cache
 def _font_with(character: str) -> str | None:
     """An installed font that has this character; Matplotlib's own has no Chinese, for one."""
@@ -105,9 +101,10 @@ def fit_scale(axes: Axes, which: str, values: np.ndarray) -> None:
     """Linear, unless the values span decades: then logarithmic, on both sides of 0 if need be."""
     values = values[np.isfinite(values)]
     sizes = np.abs(values[values != 0])
-    scale: dict[str, Any] = {"value": "linear"}
+    scale = "linear"
+    options = {}
     if len(sizes) and values.min() > 0 and sizes.max() > WIDE * sizes.min():
-        scale = {"value": "log"}
+        scale = "log"
     elif len(sizes):
         # Values that cross zero come near it by chance, so their smallest size says nothing.
         crosses = values.min() < 0 < values.max()
@@ -115,9 +112,10 @@ def fit_scale(axes: Axes, which: str, values: np.ndarray) -> None:
         if sizes.max() > WIDE * small:
             linear_below = 10.0 ** math.floor(math.log10(small))
             decades = math.log10(sizes.max() / linear_below)
-            scale = {"value": "symlog", "linthresh": linear_below, "linscale": max(1, decades / 5)}
+            scale = "symlog"
+            options = {"linthresh": linear_below, "linscale": max(1, decades / 5)}
     for name in which:
-        set_scale(axes, name, **scale)
+        set_scale(axes, name, scale, **options)
 
 
 def set_scale(axes: Axes, name: str, value: str, **options: float) -> None:
