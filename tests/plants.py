@@ -16,6 +16,7 @@ from scipy.sparse import coo_matrix
 
 import greybox_bo as gbo
 from flowsheets._initialize import initialize_states
+from greybox_bo.rules import search
 from greybox_bo.study.study import session_of
 
 # Studies of any plant
@@ -43,7 +44,7 @@ def proposal(study):
     """What the study's rules propose for the whole plant. It adds no trial."""
     session = session_of(study)
     with session.working() as state:
-        return session.workspace.search.propose(state.model, state.rng(), [""], False)
+        return search.propose(session.workspace.rule, state.model, state.solver(), [""], False)
 
 
 def inside(problem, x):

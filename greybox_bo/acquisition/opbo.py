@@ -19,19 +19,13 @@ class OPBO(Method):
     and within its bounds.
 
     Args:
-        kappa: the weight of uncertainty. 0 trusts the predictions, and more explores more. By
-            default, steps take turns to exploit and to explore.
-        nu: how smooth the GPs are, as the order of their Matérn kernel: 1.5, 2.5 or `math.inf`.
-        transforms: whether a GP may learn the logarithm or logit of its quantity. False turns each
-            `transform="auto"` into "none".
+        kappa: the weight of uncertainty. `BOIS` says more about this and the next seven.
+        nu: the order of the GPs' Matérn kernel: 1.5, 2.5 or `math.inf`.
+        transforms: whether a GP may learn the logarithm or logit of its quantity.
         trend: whether the GPs have a linear and a quadratic term in each input.
-        priors: whether the GPs' hyperparameters have priors. False fits them by plain marginal
-            likelihood, as `GaussianProcess` describes. It does not switch off an `Intermediate`'s
-            `prior`.
-        parent_uncertainty: whether a GP that has other intermediates as inputs takes in their
-            uncertainty. False gives it only their means.
-        candidates: how many points a step screens for IPOPT to start from. A large model gets
-            fewer.
+        priors: whether the GPs' hyperparameters have priors.
+        parent_uncertainty: whether a GP takes in the uncertainty of its inputs.
+        candidates: how many points a step screens for IPOPT to start from.
         starts: how many times a usual step runs IPOPT. With 0 it takes the best candidate.
 
     Raises:

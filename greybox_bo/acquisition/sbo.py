@@ -19,19 +19,14 @@ class SBO(Method):
     and cannot run a `BlackBox` alone.
 
     Args:
-        kappa: the weight of uncertainty. 0 trusts the predictions, and more explores more. By
-            default, steps take turns to exploit and to explore.
-        nu: how smooth the GPs are, as the order of their Matérn kernel: 1.5, 2.5 or `math.inf`.
-        transforms: whether a GP may learn the logarithm or logit of its quantity. False turns each
-            `transform="auto"` into "none".
+        kappa: the weight of uncertainty. `BOIS` says more about this and the next seven.
+        nu: the order of the GPs' Matérn kernel: 1.5, 2.5 or `math.inf`.
+        transforms: whether a GP may learn the logarithm or logit of its quantity.
         trend: whether the GPs have a linear and a quadratic term in each input.
-        priors: whether the GPs' hyperparameters have priors. False fits them by plain marginal
-            likelihood, as `GaussianProcess` describes. It does not switch off an `Intermediate`'s
-            `prior`.
+        priors: whether the GPs' hyperparameters have priors.
         parent_uncertainty: has no effect on the search, whose GPs have only the decisions as
             inputs. In predictions of the intermediates it acts as in `BOIS`.
-        candidates: how many points a step screens for IPOPT to start from. A large model gets
-            fewer.
+        candidates: how many points a step screens for IPOPT to start from.
         starts: how many times a usual step runs IPOPT. With 0 it takes the best candidate.
 
     Raises:

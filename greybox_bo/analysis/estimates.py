@@ -9,12 +9,11 @@ import numpy as np
 from greybox_bo.analysis import diagnostics
 from greybox_bo.analysis.moments import at_means
 from greybox_bo.analysis.scatter import Scatter
-from greybox_bo.model.fit import Surrogates
 from greybox_bo.model.hybrid import HybridModel
 from greybox_bo.observations.data import Dataset
 from greybox_bo.observations.replicates import Replicates
 from greybox_bo.observations.slips import slips
-from greybox_bo.problem.whitebox.equations import Solution
+from greybox_bo.problem.whitebox.equations import Solution, errors_logged
 from greybox_bo.problem.whitebox.plant import CompiledProblem
 
 logger = logging.getLogger(__name__)
@@ -24,6 +23,7 @@ class Estimator:
     """Knows which intermediates are noisy. `data` has a dataset for each.
 
     Attributes:
+        scatter: what the latest GPs found. Let it `adopt` newer ones.
         is_quiet: True keeps the diagnostics out of the log, for a caller that shows them itself.
     """
 
@@ -38,28 +38,20 @@ class Estimator:
 
     def forget(self) -> None:
         """Start afresh, since readings have been corrected."""
-        self._scatter = Scatter(self._problem.y_names)
+        self.scatter = Scatter(self._problem.y_names)
         self._solved: dict[tuple[int, bytes], Solution] = {}
         self._grouped: tuple[list[Dataset], list[Replicates]] = [], []
 
     @property
     def noisy(self) -> np.ndarray:
         """Which intermediates have noise, as declared or as the latest GPs found."""
-        if not self._scatter.gps:
+        if not self.scatter.gps:
             return self._is_declared
-        return self._is_declared | (self._is_open & [gp.noise_ > 0 for gp in self._scatter.gps])
+        return self._is_declared | (self._is_open & [gp.noise_ > 0 for gp in self.scatter.gps])
 
     def needs_a_fit(self, data: list[Dataset]) -> bool:
         """Whether `estimates` needs GPs of just these data."""
-        return bool(self.noisy.any() or (self._is_open.any() and self._scatter.is_outdated(data)))
-
-    def adopt(self, gps: Surrogates, data: list[Dataset]) -> None:
-        """Take in GPs that were fitted to these data."""
-        self._scatter.adopt(gps, data)
-
-    def look_for_wild_readings(self) -> None:
-        """Now, as opposed to when the next surprise comes."""
-        self._scatter.look_at_all()
+        return bool(self.noisy.any() or (self._is_open.any() and self.scatter.is_outdated(data)))
 
     def estimates(
         self, solutions: dict[int, Solution], data: list[Dataset], model: HybridModel | None
@@ -87,8 +79,8 @@ class Estimator:
         """All that there is to say about the readings. What is new is also logged."""
         found: dict[Hashable, str] = {}
         for i, y in enumerate(self._problem.intermediates):
-            gp = self._scatter.gps[i] if self._scatter.gps else None
-            wild = self._scatter.wild[i]
+            gp = self.scatter.gps[i] if self.scatter.gps else None
+            wild = self.scatter.wild[i]
             beyond = slips(y, data[i])
             replicates = self._replicates(data)[i].widest()
             if text := diagnostics.on_scatter(y, gp, replicates, bool(wild or beyond)):
@@ -109,11 +101,7 @@ class Estimator:
         return self._grouped[1]
 
     def _solve(self, seen: Solution, y: np.ndarray, number: int) -> Solution:
-        try:
-            problem, x = self._problem, seen.values[self._white.x]
-            results = dict(zip(problem.y_names, y.tolist(), strict=True))
-            solution = problem.solve(problem.named(x), results, [seen])
+        with errors_logged(f"at the estimates of trial {number}"):
+            solution = self._problem.solve_at(seen.values[self._white.x], y, [seen])
             return replace(solution, excused=seen.excused, outside=seen.outside)
-        except Exception:  # from the user's external functions; the study must stay readable
-            logger.exception("the white box raised an error at the estimates of trial %d", number)
-            return seen
+        return seen

@@ -1,5 +1,6 @@
 """The means and deviations that a study shows, each as its method would work them out."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -49,10 +50,11 @@ def linearised(model: HybridModel, points: np.ndarray) -> tuple[Moments, np.ndar
     if not model.problem.recourse:
         return found, terms
     axes = np.eye(terms.shape[1])
+    solve = partial(model.problem.solve_at, earlier=model.history.solutions)
     for i in np.flatnonzero(np.isfinite(found.mean[:, 1:]).all(axis=1)):
-        point, centre = points[i], model.solution(points[i], found.mean[i, 1:])
+        point, centre = points[i], solve(points[i], found.mean[i, 1:])
         moved = [
-            model.solution(point, y).objective if np.isfinite(y).all() else np.nan
+            solve(point, y).objective if np.isfinite(y).all() else np.nan
             for y in model.sample(point[None], np.vstack([axes, -axes]))[0, :, 1:]
         ]
         changes = np.reshape(moved, (2, -1)) - centre.objective

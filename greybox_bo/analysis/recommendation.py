@@ -46,7 +46,7 @@ def recommend(model: HybridModel, best: Solution | None, is_exact: bool) -> Reco
     std = float(np.fmax(moments.std[0, 0], std))
     if best is not None and problem.point(problem.decisions_in(best)) == point.tolist():
         return Recommendation(problem.decisions_in(best), best.objective, std)
-    solution = model.solution(point, moments.mean[0, 1:])
+    solution = problem.solve_at(point, moments.mean[0, 1:], model.history.solutions)
     if not solution.exists or solution.lacks_slacks:
         raise StudyError(
             "there is nothing to recommend: at the point that looks best, "

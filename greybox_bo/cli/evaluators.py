@@ -21,12 +21,9 @@ def evaluators(
     """The `simulate`, `executor`, `workers` and `timeout` arguments of `Study.optimize`."""
     if scheduler is not None:
         with _connect(scheduler) as client:
-            yield {
-                "simulate": target.portable(),
-                "executor": client,
-                "workers": workers or max(sum(client.nthreads().values()), 1),
-                "timeout": timeout,
-            }
+            threads = workers or max(sum(client.nthreads().values()), 1)
+            simulate = target.portable()
+            yield {"simulate": simulate, "executor": client, "workers": threads, "timeout": timeout}
     elif workers is not None:  # any timeout gives each worker a process
         yield {"simulate": target, "workers": workers, "timeout": timeout or math.inf}
     else:

@@ -22,12 +22,8 @@ def run(arguments: argparse.Namespace) -> int:
         study = studies.open_or_create(problem, arguments)
         interrupted = False
         try:
-            with (
-                evaluators(
-                    target, arguments.workers, arguments.scheduler, arguments.timeout
-                ) as where,
-                progress(study, arguments.budget) as callback,
-            ):
+            pool = evaluators(target, arguments.workers, arguments.scheduler, arguments.timeout)
+            with pool as where, progress(study, arguments.budget) as callback:
                 limits = {n: vars(arguments)[n] for n in ("budget", "cost_budget", "tolerance")}
                 where |= {"simulate": simulate} if where["simulate"] is target else {}
                 study.optimize(callback=callback, **limits, **where)

@@ -166,16 +166,12 @@ class TableMatcher:
         for row in self._unpaired(rows):
             self._pair_open(row, "repeats")
         self.current = {row: self._without_outdated(row) for row in self.matches}
-        if stale := [
-            f"{row.where('')} (trial {self.matches[row].trial.number})"
-            for row, place in self._places.items()
-            if row in self._stale
-            or (
-                self._status[place] == "retracted"
-                and row.status in ("complete", "failed")
-                and self.matches[row].kind == "copies"
-            )
-        ]:
+        for row, place in self._places.items():
+            is_copy = self.matches[row].kind == "copies" and row.status in ("complete", "failed")
+            if is_copy and self._status[place] == "retracted":
+                self._stale.add(row)
+        paired = [(row, self.matches[row].trial.number) for row in self._places]
+        if stale := [f"{row.where('')} (trial {n})" for row, n in paired if row in self._stale]:
             self.warnings.append(
                 f"skipped what was since corrected or retracted: {_some(stale)}. To restore it, "
                 "amend the trial directly."

@@ -11,14 +11,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from greybox_bo.errors import ProblemError, StorageError, StudyError
-from greybox_bo.intake import merging
-from greybox_bo.intake.matching import (
-    Match,
-    TableMatcher,
-    black_box_meant,
-    match_call,
-    pending_near,
-)
+from greybox_bo.intake import matching, merging
+from greybox_bo.intake.matching import Match, TableMatcher
 from greybox_bo.problem.whitebox.plant import CompiledProblem
 from greybox_bo.problem.whitebox.scope import Scope, numbers
 from greybox_bo.store.records import Draft, Record, TrialStore
@@ -72,15 +66,10 @@ class Recorder:
         """The trials that are new, newly finished or corrected."""
         news = []
         with self._store.writing() as draft:
-            matchers = {
-                name: TableMatcher(
-                    self._problem.scope(name),
-                    draft.records,
-                    [row for row in rows if row.black_box == name],
-                    amend,
-                )
-                for name in dict.fromkeys(row.black_box for row in rows)
-            }
+            matchers = {}
+            for name in dict.fromkeys(row.black_box for row in rows):
+                own = [row for row in rows if row.black_box == name]
+                matchers[name] = TableMatcher(self._problem.scope(name), draft.records, own, amend)
             for row in rows:
                 matcher = matchers[row.black_box]
                 match, row = matcher.matches.get(row), matcher.current.get(row, row)
@@ -152,7 +141,7 @@ class Recorder:
         x = self._problem.renamed(trial)
         scope = self._scope(x, {}, None, None)
         point = dict(zip(scope.x_names, scope.point(x), strict=True))
-        match = match_call(scope, draft.records, _entry(scope, point, "abandoned"))
+        match = matching.match_call(scope, draft.records, _entry(scope, point, "abandoned"))
         return match.trial if match else None
 
     def _scope(self, x: Given, y: Given, trial: object, box: str | None) -> Scope:
@@ -162,7 +151,8 @@ class Recorder:
             return problem.scope(box)
         trials = self._store.read().trials
         if trial is None:
-            return problem.scope(box or black_box_meant(problem, trials, _keys(x), _keys(y)))
+            box = box or matching.black_box_meant(problem, trials, _keys(x), _keys(y))
+            return problem.scope(box)
         named = _trial(trial, trials)
         if box and box != named.black_box:
             raise StudyError(f"trial {named.number} is no run of '{box}'. Leave out black_box=.")
@@ -178,8 +168,8 @@ class Recorder:
     def _matched(self, entry: Entry, trial: object, draft: Draft) -> tuple[Entry, Match | None]:
         entry = entry if trial is None else replace(entry, trial=_trial(trial, draft.trials).number)
         scope = self._problem.scope(entry.black_box)
-        match = match_call(scope, draft.records, entry)
-        if match is None and (near := pending_near(scope, draft.records, entry)):
+        match = matching.match_call(scope, draft.records, entry)
+        if match is None and (near := matching.pending_near(scope, draft.records, entry)):
             logger.warning(
                 "this is recorded as a new trial, and trial %d stays pending. If it was run in "
                 "place of that one, abandon that; next time, name it with trial=%d.",

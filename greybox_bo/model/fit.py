@@ -81,17 +81,12 @@ class Fitter:
             guess = start[self._white.y[i] if y.prior is None else inputs[-1]]
             x, readings, transform = start[None, inputs], np.array([guess]), "none"
         # A logit never predicts a value beyond the bounds, so it could not warn of one.
-        is_guarded = self.problem.caution and transform == "auto" and y.var.bounds != (0, 1)
-        return self._fit(
-            warm.get(y.name),
-            inputs,
-            x,
-            readings,
-            GaussianProcess if y.prior is None else ProcessWithPrior,
-            transform=transform,
-            noise=y.noise,
-            output_bounds=(None, None) if is_guarded else y.var.bounds,
-        )
+        bounds = y.var.bounds
+        if self.problem.caution and transform == "auto" and bounds != (0, 1):
+            bounds = None, None
+        kind = GaussianProcess if y.prior is None else ProcessWithPrior
+        gp = self._gp(inputs, kind, transform=transform, noise=y.noise, output_bounds=bounds)
+        return gp.fit(x, readings, warm_start=warm.get(y.name))
 
     def outcomes(
         self, history: History, limits: tuple[int, ...], warm: WarmStart
@@ -114,8 +109,8 @@ class Fitter:
             if not known.any():
                 return None
             transform = "auto" if name == OBJECTIVE else "none"  # a limit must be free to cross 0
-            settings = {"transform": transform, "noise": noise}
-            fitted[name] = self._fit(warm.get(name), inputs, x[known], target[known], **settings)
+            gp = self._gp(inputs, GaussianProcess, transform=transform, noise=noise)
+            fitted[name] = gp.fit(x[known], target[known], warm_start=warm.get(name))
         return fitted
 
     def success(self, history: History, warm: WarmStart) -> Surrogates:
@@ -129,25 +124,17 @@ class Fitter:
         for name, runs in seen.units.items():
             works = [True] * len(runs.worked)
             outcomes[SUCCESS + name] = runs.worked, works, runs.failed, runs.transient
-        fitted, settings = {}, {"transform": "none", "noise": "learn", "priors": True}
+        fitted = {}
         for key, (finished, works, failed, transient) in outcomes.items():
             labels = np.append(np.where(works, 1.0, -1.0), [-1.0] * len(failed))
             if any(works) and (labels.min() < 0 or len(transient)):
                 inputs, x = success_inputs(self.problem)[key], np.vstack([finished, failed])
                 x, inputs = self._white.encoded(inputs, x), self._white.features(inputs)
-                fitted[key] = self._fit(warm.get(key), inputs, x, labels, **settings)
+                gp = self._gp(inputs, GaussianProcess, transform="none", noise="learn", priors=True)
+                fitted[key] = gp.fit(x, labels, warm_start=warm.get(key))
         return fitted
 
-    def _fit(
-        self,
-        warm: dict[str, list[float]] | None,
-        inputs: Slots,
-        x: np.ndarray,
-        y: np.ndarray,
-        kind: type[GaussianProcess] = GaussianProcess,
-        /,
-        **settings: Any,
-    ) -> GaussianProcess:
+    def _gp(self, inputs: Slots, kind: type[GaussianProcess], **settings: Any) -> GaussianProcess:
         if settings["transform"] == "auto" and not self.options.transforms:
             settings["transform"] = "none"
         # A decision's bounds are its range; those of a state or an intermediate are often loose.
@@ -158,11 +145,10 @@ class Fitter:
         ]
         box[[j for columns in categories for j in columns]] = 0.0, 1.0
         shared = {name: getattr(self.options, name) for name in ("nu", "trend", "priors")}
-        gp = kind(
+        return kind(
             input_bounds=box.tolist(),
             positive_inputs=self._positive[inputs].tolist(),
             log_inputs=self._logged[inputs].tolist(),
             categories=list(filter(None, categories)),
             **shared | settings,
         )
-        return gp.fit(x, y, warm_start=warm)

@@ -21,12 +21,10 @@ class History:
     @cached_property
     def ranking(self) -> list[int]:
         """The points in order: within the box, breaking the fewest limits, the cheapest."""
-        ranks = [
-            (0, bool(s.outside), int(s.broken.sum()), self.sign * s.objective)
-            if s.exists
-            else (1, bool(s.outside), int(s.broken.sum()), 0.0)
-            for s in self.solutions
-        ]
+        ranks = []
+        for s in self.solutions:
+            cost = self.sign * s.objective if s.exists else 0.0
+            ranks.append((not s.exists, bool(s.outside), int(s.broken.sum()), cost))
         return sorted(range(len(ranks)), key=ranks.__getitem__)
 
     @property

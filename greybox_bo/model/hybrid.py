@@ -18,8 +18,8 @@ from greybox_bo.model.history import History
 from greybox_bo.model.prediction import AtDraws, AtMeans, Prediction
 from greybox_bo.problem.whitebox.equations import Solution
 
-# By its formulas, the latest compiled formulation, which later revisions fill with their own GPs.
-Compiled = dict[tuple[Formula, ...], CompiledFormulation]
+Formulas = tuple[Formula, ...]
+Compiled = dict[Formulas, CompiledFormulation]  # the latest of each; later revisions reuse them
 
 
 class HybridModel:
@@ -32,6 +32,7 @@ class HybridModel:
         self.problem, self.options, self.domain = fitter.problem, fitter.options, fitter.domain
         self.history, self.observations = history, history.observations
         self.warm_start, self._fitter, self._kept = warm_start, fitter, kept
+        self._starts: list[Solution] = []  # for Newton's method, beside those of the history
         self.unmeasured = unmeasured(self.problem, self.observations.datasets)
 
     @cached_property
@@ -77,13 +78,7 @@ class HybridModel:
         return tuple(sorted({*chosen, *self.broken_bounds, *safety}))
 
     def predict(
-        self,
-        points: np.ndarray,
-        of: Sequence[int] = (),
-        *,
-        limits: bool = True,
-        nested: bool = True,
-        starts: Sequence[Solution] = (),
+        self, points: np.ndarray, of: Sequence[int] = (), limits: bool = True, nested: bool = True
     ) -> Prediction:
         """Solve the flowsheet on the GPs at `points`, (N, decisions).
 
@@ -91,11 +86,10 @@ class HybridModel:
             of: the slots of further quantities whose deviations are wanted.
             limits: whether those of all chance constraints are wanted.
             nested: whether a GP takes in the uncertainty of its inputs.
-            starts: further solutions to start Newton's method from.
         """
         formula = AtMeans(tuple(of), nested)
         chosen = self.chance_constraints if limits else self.broken_bounds
-        return formula.read(self.compiled((formula,), self.gps, chosen, starts=starts), points)
+        return formula.read(self.compiled((formula,), self.gps, chosen), points)
 
     def sample(self, points: np.ndarray, draws: np.ndarray) -> np.ndarray:
         """The objectives and the intermediates, (points, draws, quantities).
@@ -108,18 +102,8 @@ class HybridModel:
         table = compiled.read(pairs, compiled.block.report.values())
         return table.reshape(len(points), len(draws), table.shape[1])
 
-    def solution(self, point: np.ndarray, y: np.ndarray) -> Solution:
-        """The white box at these decisions and intermediates, with any slacks at their best."""
-        results = dict(zip(self.problem.y_names, y.tolist(), strict=True))
-        return self.problem.solve(self.problem.named(point), results, self.history.solutions)
-
     def compiled(
-        self,
-        formulas: tuple[Formula, ...],
-        gps: Surrogates,
-        limits: tuple[int, ...],
-        form: Form = "reusable",
-        starts: Sequence[Solution] = (),
+        self, formulas: Formulas, gps: Surrogates, limits: tuple[int, ...], form: Form = "reusable"
     ) -> CompiledFormulation:
         """This model with these formulas, GPs and chance constraints, ready to be evaluated.
 
@@ -133,8 +117,12 @@ class HybridModel:
             found = CompiledFormulation(nlp, self.domain)
             if form == "reusable":
                 self._kept[formulas] = found
-        found.update(gps, [*self.history.solutions, *starts])
+        found.update(gps, self.history.solutions + self._starts)
         return found
+
+    def with_starts(self, solutions: list[Solution]) -> Self:
+        """With further solutions to solve from."""
+        return self._changed(_starts=solutions, gps=self.gps)
 
     def with_history(self, history: History) -> "HybridModel":
         """For other points or failures, but the same readings. So it shares the `gps`."""

@@ -19,7 +19,7 @@ def with_unconfirmed(model: HybridModel) -> HybridModel:
     problem, seen = model.problem, model.observations
     if not len(seen.unconfirmed):
         return model
-    values = model.predict(seen.unconfirmed, starts=seen.near_solutions).values
+    values = model.with_starts(seen.near_solutions).predict(seen.unconfirmed).values
     found = [judged(problem, solution) for solution in problem.white.solutions(values)]
     exists = np.array([solution.exists for solution in found])
     for name, box in problem.black_boxes.items():

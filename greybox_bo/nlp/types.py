@@ -1,8 +1,7 @@
-"""Names for what Pyomo and CasADi give no static type, so that a signature says what it takes."""
+"""Names for what Pyomo gives no static type, so that a signature says what it takes."""
 
 from typing import Any, TypeAlias
 
-import casadi as ca
 import numpy as np
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlockData
 from pyomo.core.base.block import BlockData
@@ -22,7 +21,6 @@ Objective: TypeAlias = ObjectiveData
 Expression: TypeAlias = NumericValue  # any Pyomo algebra, down to a Var or a plain number
 Node: TypeAlias = PyomoObject  # an operator or a leaf of an expression, but no plain number
 Numeric: TypeAlias = np.ndarray | Expression  # in a formula that serves both NumPy and Pyomo
-Symbolic: TypeAlias = ca.SX
 Slots: TypeAlias = np.ndarray  # whole numbers: places in a translated model's vector of values
 BoundArrays: TypeAlias = tuple[np.ndarray, np.ndarray]  # lower and upper
 IpoptOptions: TypeAlias = dict[str, Any]  # a value that is no number is passed on as its text

@@ -5,7 +5,6 @@ it gives each unit the inputs that this unit was run at, the runs together are a
 whole plant. No GP has a part in it.
 """
 
-import logging
 from collections.abc import Sequence
 from itertools import compress
 from typing import NamedTuple
@@ -14,12 +13,10 @@ import numpy as np
 
 from greybox_bo.observations.data import Dataset
 from greybox_bo.problem.whitebox import agreement
-from greybox_bo.problem.whitebox.equations import Solution
+from greybox_bo.problem.whitebox.equations import Solution, errors_logged
 from greybox_bo.problem.whitebox.feasibility import MOST_EXCUSED, judged
 from greybox_bo.problem.whitebox.plant import CompiledProblem
 from greybox_bo.store.records import Record
-
-logger = logging.getLogger(__name__)
 
 NOISE_REACH = 2  # standard deviations
 
@@ -51,11 +48,9 @@ class Confirmations:
         for record in (record for record in runs if record.revision not in self._checks):
             rows = [revisions[part.trials] <= record.revision for part in data]
             earlier = [Dataset(*(a[r] for a in part)) for part, r in zip(data, rows, strict=True)]
-            try:
+            self._checks[record.revision] = None
+            with errors_logged(f"at trial {record.number}"):
                 self._checks[record.revision] = self._check(record, trials, earlier)
-            except Exception:  # from the user's external functions; the study must stay readable
-                logger.exception("the white box raised an error at trial %d", record.number)
-                self._checks[record.revision] = None
         return {r.number: check for r in runs if (check := self._checks[r.revision])}
 
     def _check(self, run: Record, trials: Sequence[Record], data: list[Dataset]) -> Check | None:
@@ -73,7 +68,7 @@ class Confirmations:
             y = white.known(())[0][white.y]
             for i, row in enumerate(rows):
                 y[i] = y[i] if row is None else data[i].readings[row]
-            solution = problem.solve(decisions, dict(zip(problem.y_names, y.tolist(), strict=True)))
+            solution = problem.solve_at(x, y, ())
             used, rows = rows, list(rows)
             for i, (slots, part) in enumerate(zip(white.inputs, data, strict=True)):
                 if len(part.trials) and problem.y_names[i] not in run.y:
@@ -84,15 +79,11 @@ class Confirmations:
         taken = {i: row for i in exists if (row := used[i]) is not None}
         if not solution.exists or len(taken) < len(exists):
             return Check(solution, False)
-        leeway = self._leeway(
-            solution, {i: trials[int(data[i].trials[r])] for i, r in taken.items()}
-        )
+        sources = {i: trials[int(data[i].trials[row])] for i, row in taken.items()}
+        leeway = self._leeway(solution, sources)
         for i, row in taken.items():
-            slots, inputs = white.inputs[i], data[i].inputs[row, None]
-            if (
-                agreement.mismatch(solution.values[slots], inputs, allowed[i][row] + leeway[slots])
-                > 1
-            ):
+            given, room = solution.values[white.inputs[i]], leeway[white.inputs[i]]
+            if agreement.mismatch(given, data[i].inputs[row, None], allowed[i][row] + room) > 1:
                 return Check(solution, False)
         rounding = np.array([run.rounding.get(name, 0.0) for name in problem.x_names])
         return Check(judged(problem, solution, rounding), True)

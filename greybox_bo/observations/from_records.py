@@ -81,19 +81,10 @@ def _runs(
     problem: CompiledProblem, box: CompiledBlackBox, trials: Sequence[Record], values: Values
 ) -> UnitRuns:
     own = [record for record in trials if record.black_box == box.name]
-    worked = [
-        row[box.x]
-        for number, row in values.items()
-        if trials[number].y.keys() >= set(box.y_names) and np.isfinite(row[box.x]).all()
-    ]
-    succeeded, failed, pending = (
-        _table(rows, len(box.x))
-        for rows in (
-            worked,
-            [list(record.x.values()) for record in own if record.status == "failed"],
-            [list(record.x.values()) for record in own if record.status == "pending"],
-        )
-    )
+    measured = [v[box.x] for n, v in values.items() if trials[n].y.keys() >= set(box.y_names)]
+    succeeded = _table([inputs for inputs in measured if np.isfinite(inputs).all()], len(box.x))
+    failed = _table([list(r.x.values()) for r in own if r.status == "failed"], len(box.x))
+    pending = _table([list(r.x.values()) for r in own if r.status == "pending"], len(box.x))
     is_transient = np.zeros(len(failed), dtype=bool)
     if len(failed):
         is_transient = by_chance(failed, succeeded, box.space(np.vstack([succeeded, failed])))

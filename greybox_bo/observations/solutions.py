@@ -1,19 +1,16 @@
 """The white box at each trial, solved once."""
 
-import logging
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from greybox_bo.nlp.equations.structure import downstream
-from greybox_bo.problem.whitebox.equations import Solution
+from greybox_bo.problem.whitebox.equations import Solution, errors_logged
 from greybox_bo.problem.whitebox.feasibility import judged
 from greybox_bo.problem.whitebox.plant import CompiledProblem
 from greybox_bo.problem.whitebox.roots import NEIGHBOURS
 from greybox_bo.store.records import Record
-
-logger = logging.getLogger(__name__)
 
 
 class Solutions:
@@ -93,18 +90,15 @@ class Solutions:
 
     def _solve(self, record: Record, y: dict[str, float], earlier: list[Solution]) -> Solution:
         white, x = self._white, list(record.x.values())
-        try:
+        with errors_logged(f"at trial {record.number}"):
             return self._problem.solve(record.x, y, earlier)
-        except Exception:  # from the user's external functions; the study must stay readable
-            logger.exception("the white box raised an error at trial %d", record.number)
-            values = np.full(len(white.start), np.nan)
-            values[white.x] = x
-            values[white.y] = [y.get(name, math.nan) for name in self._problem.y_names]
-            unknown = np.full(len(white.limits), np.nan)
-            return Solution(values, math.nan, unknown, unknown)
+        values, unknown = np.full(len(white.start), np.nan), np.full(len(white.limits), np.nan)
+        values[white.x] = x
+        values[white.y] = [y.get(name, math.nan) for name in self._problem.y_names]
+        return Solution(values, math.nan, unknown, unknown)
 
     def _judged(self, solution: Solution, rounding: np.ndarray) -> Solution:
         try:
             return judged(self._problem, solution, rounding)
-        except Exception:  # as above, next to the trial
+        except Exception:  # from the user's external functions, next to the trial
             return judged(self._problem, solution)

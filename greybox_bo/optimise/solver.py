@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -32,18 +32,18 @@ class Result(NamedTuple):
 
 @dataclass(frozen=True)
 class Solver:
-    """Every subproblem passes through `restrain` first, so that no rule can get round it."""
+    """For one step. Every subproblem passes through `restrain`, so no rule can get round that."""
 
     method: Method
     external: ExternalSolver | None  # makes the local solves in place of the built-in IPOPT
+    diagnostics: Diagnostics
+    rng: np.random.Generator  # for all that is random in the step, a rule's own choices too
     restrain: Callable[[HybridModel, Subproblem], Subproblem] = lambda _, subproblem: subproblem
-    diagnostics: Diagnostics = field(default_factory=Diagnostics)
 
     def solve(
         self,
         model: HybridModel,
         subproblem: Subproblem,
-        rng: np.random.Generator,
         also: np.ndarray | None = None,
         gives_up: Callable[[np.ndarray], bool] | None = None,
     ) -> Result:
@@ -54,9 +54,8 @@ class Solver:
         """
         compiled, subproblem = self._posed(model, subproblem)
         share, width = 1 if subproblem.gap is None else IN_A_GAP, len(model.domain.lower)
-        points = candidates.for_a_step(
-            model, compiled, math.ceil(share * self.method.candidates), rng
-        )
+        wanted = math.ceil(share * self.method.candidates)
+        points = candidates.for_a_step(model, compiled, wanted, self.rng)
         if also is not None:
             points = np.vstack([points, compiled.padded(also)])
         search = Multistart(compiled, points, subproblem.continuation)
@@ -77,7 +76,7 @@ class Solver:
         if subproblem.is_strict:
             return Result(model, subproblem, found.feasible)
         if not search.feasible and subproblem.margin > 0 and model.chance_constraints:
-            return self.solve(model, subproblem.optimistic(subproblem.kappa), rng, also, gives_up)
+            return self.solve(model, subproblem.optimistic(subproblem.kappa), also, gives_up)
         if not search.feasible and len(search.points) and model.observations.trials >= FAIR_TRY:
             self.diagnostics.warn_if_infeasible(model)
         return Result(model, subproblem, found)

@@ -7,15 +7,8 @@ import pyomo.environ as pyo
 
 from greybox_bo.errors import ProblemError
 from greybox_bo.nlp.types import Component
-from greybox_bo.problem.declaration import (
-    INPUTS,
-    Intermediate,
-    changed,
-    expand_intermediates,
-    is_number,
-    listed,
-    members,
-)
+from greybox_bo.problem import declaration
+from greybox_bo.problem.declaration import INPUTS, Intermediate, changed, expand_intermediates
 
 
 class BlackBox:
@@ -56,13 +49,13 @@ class BlackBox:
                 f"a BlackBox's name is a text without spaces at its ends, not {name!r}. Write "
                 "BlackBox('reactor', inputs, outputs)."
             )
-        if not (is_number(cost) and 0 < cost < math.inf):
+        if not (declaration.is_number(cost) and 0 < cost < math.inf):
             raise ProblemError(
                 f"black box '{name}': cost={cost!r} is no positive number. Give the cost of one "
                 "run, such as its minutes."
             )
         self.name, self.cost = name, float(cost)
-        given = members(inputs, f"an input of black box '{name}'", INPUTS)
+        given = declaration.members(inputs, f"an input of black box '{name}'", INPUTS)
         self.inputs = list({id(part): part for part in given}.values())
         outputs = expand_intermediates(outputs)
         if not self.inputs or not outputs:
@@ -83,7 +76,7 @@ class BlackBox:
 
 def unpacked(given: object) -> tuple[list[Intermediate], list[BlackBox]]:
     """A problem's scalar intermediates, the black boxes' among them; and those black boxes."""
-    parts = listed(given)
+    parts = declaration.listed(given)
     boxes = [part for part in parts if isinstance(part, BlackBox)]
     intermediates: list[Intermediate] = []
     for part in parts:

@@ -6,15 +6,9 @@ from typing import Any
 
 from greybox_bo.errors import ProblemError
 from greybox_bo.nlp.types import Block, Component
+from greybox_bo.problem import declaration
 from greybox_bo.problem.choice import Choice
-from greybox_bo.problem.declaration import (
-    INPUTS,
-    STEP_ROUNDING,
-    Decision,
-    Intermediate,
-    is_number,
-    members,
-)
+from greybox_bo.problem.declaration import Decision, Intermediate, is_number, members
 
 
 def check_roles(
@@ -27,7 +21,7 @@ def check_roles(
     declared = [x for x in expanded if isinstance(x, Decision)]
     outputs = [y.var for y in intermediates]
     choices = [x for x in expanded if isinstance(x, Choice)]
-    decisions = [x.var for x in declared] + members(choices, "a decision", INPUTS)
+    decisions = [x.var for x in declared] + members(choices, "a decision", declaration.INPUTS)
     if not decisions or not outputs:
         missing = "intermediates" if decisions else "decisions"
         raise ProblemError(f"`{missing}` is empty. List at least one Var.")
@@ -114,7 +108,7 @@ def _check_decision(decision: Decision) -> None:
             f"decision '{name}' is an integer, but has step={step:g}. Give a whole step, or set "
             "its domain to Reals."
         )
-    if 0 < (upper - lower) / step < 1 - STEP_ROUNDING:
+    if 0 < (upper - lower) / step < 1 - declaration.STEP_ROUNDING:
         raise ProblemError(
             f"decision '{name}' has step={step:g}, which leaves only one value from {lower:g} to "
             f"{upper:g}. Give a smaller step in the variable's units, or widen the bounds."

@@ -187,7 +187,7 @@ class Findings:
         is_known = np.isfinite(objective) or self.problem.recourse
         if not (self.problem.white.limits and is_known and np.isfinite(y).all()):
             return False
-        solution = self._model.solution(x, y)
+        solution = self.problem.solve_at(x, y, self._history.solutions)
         return solution.exists and not solution.feasible
 
     def require_one_objective(self) -> None:

@@ -5,7 +5,6 @@ import html
 import io
 import logging
 import os
-import secrets
 import threading
 import warnings
 from collections import Counter
@@ -27,6 +26,7 @@ from greybox_bo.study import display
 from greybox_bo.study.formatting import Value, count, shown, unit
 from greybox_bo.study.study import Study
 from greybox_bo.study.trial import objective_values
+from greybox_bo.tables.writing import write_whole
 
 logger = logging.getLogger(__name__)
 
@@ -107,7 +107,7 @@ def write_report(study: Study, path: str | os.PathLike[str]) -> Path:
         head, history = _head(findings), _history(findings) + _corrections(findings)
         sections = [(title, aid, _panels(plot, findings)) for title, aid, plot in _plan(findings)]
     body = [head, *(_section(*section) for section in sections), history, "</body></html>\n"]
-    _save("\n".join(body), file)
+    write_whole("\n".join(body).encode(), file, overwrite=True, advice=" Name another file.")
     return file
 
 
@@ -356,18 +356,3 @@ def _cell(text: str) -> str:
 
 def _text(value: Value) -> str:
     return html.escape(drawing.printable(shown(value)))
-
-
-def _save(page: str, path: Path) -> None:
-    draft = path.with_name(f".{secrets.token_hex(8)}.tmp")
-    try:
-        with draft.open("xb") as file:
-            file.write(page.encode())
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, path)
-    except OSError as error:
-        raise StudyError(f"cannot write '{path}': {error.strerror}. Name another file.") from None
-    finally:
-        if draft.exists():
-            draft.unlink()

@@ -135,21 +135,14 @@ def front(findings: Findings) -> list[Panel]:
         raise NothingToShow("This needs several objectives. plot_convergence shows one.")
     predicted, objectives = findings.predicted_front(), [aim[0] for aim in findings.problem.aims]
     on_front = {trial.number for trial in findings.state.pareto}
-    groups = [
-        np.reshape(
-            [objective_values(t) for t in findings.estimates if test(t)], (-1, len(objectives))
-        )
-        for test in (
-            lambda t: t.number in on_front,
-            lambda t: t.feasible and t.number not in on_front,
-            lambda t: not t.feasible,
-        )
-    ]
+    groups: dict[str, list[list[float]]] = {"on the front": [], "beaten": [], "infeasible": []}
+    for trial in findings.estimates:
+        kind = "beaten" if trial.feasible else "infeasible"
+        groups["on the front" if trial.number in on_front else kind].append(objective_values(trial))
+    points = [predicted, *(np.reshape(rows, (-1, len(objectives))) for rows in groups.values())]
     return [
-        partial(
-            _draw_front, [objectives[i] for i in pair], [g[:, pair] for g in (predicted, *groups)]
-        )
-        for pair in map(list, combinations(range(len(objectives)), 2))
+        partial(_draw_front, [objectives[i], objectives[j]], [p[:, [i, j]] for p in points])
+        for i, j in combinations(range(len(objectives)), 2)
     ]
 
 
@@ -186,8 +179,8 @@ def convergence(findings: Findings) -> list[Panel]:
     series = shown, findings.predictions(), steps, best
     panels: list[Panel] = [partial(_draw_trials, findings.objective, trials, *series)]
     if best and (values != best.objective).any():
-        gaps = np.abs(values - best.objective), np.abs(record - best.objective)
-        panels.append(partial(_draw_gaps, findings.objective, trials, numbers, *gaps))
+        gaps = np.abs(np.array([values, record]) - best.objective)
+        panels.append(partial(_draw_gaps, findings.objective, trials, numbers, gaps))
     return panels
 
 
@@ -253,13 +246,9 @@ def _draw_trials(
 
 
 def _draw_gaps(
-    objective: Objective,
-    trials: list[Trial],
-    numbers: np.ndarray,
-    gaps: np.ndarray,
-    record: np.ndarray,
-    axes: Axes,
+    objective: Objective, trials: list[Trial], numbers: np.ndarray, both: np.ndarray, axes: Axes
 ) -> None:
+    gaps, record = both  # of each trial, and of the best so far
     drawing.set_scale(axes, "y", "log")
     apart = gaps > 0
     _dots(axes, numbers[apart], gaps[apart], color=BLUE, label="feasible")

@@ -19,7 +19,7 @@ from greybox_bo.observations.data import without
 from greybox_bo.optimise.solver import Solver
 from greybox_bo.problem.whitebox import agreement
 from greybox_bo.problem.whitebox.scope import CompiledBlackBox
-from greybox_bo.rules.initial_design import FEWEST_OBSERVED, design_point
+from greybox_bo.rules.initial_design import FEWEST_OBSERVED, design_point, design_size
 from greybox_bo.rules.progress import has_converged
 from greybox_bo.rules.rule import Proposal, Rule, UnitRun
 
@@ -37,16 +37,15 @@ Boxes = list[CompiledBlackBox]
 @dataclass(frozen=True)
 class WhichBlackBox:
     rule: Rule
-    size: int  # of the first design
     among: Collection[str]
     confirms: bool  # whether to confirm the best point first, as it does once it has converged
 
-    def propose(self, model: HybridModel, solver: Solver, rng: np.random.Generator) -> Proposal:
+    def propose(self, model: HybridModel, solver: Solver) -> Proposal:
         _check(model)
         boxes = [box for box in model.problem.black_boxes.values() if box.name in self.among]
         boxes.sort(key=lambda box: len(box.upstream))
         result = None
-        for (point, solved, _), some, by_worth in self._options(model, solver, rng, boxes):
+        for (point, solved, _), some, by_worth in self._options(model, solver, boxes):
             assert point is not None
             result, predicted = solved or result, model.predict(point[None])
             if runs := _worthwhile(model, some, point, predicted.values[0]):
@@ -54,18 +53,18 @@ class WhichBlackBox:
                     worth = _worth(model, predicted)
                     runs.sort(key=lambda r: -worth[r.black_box.outputs].sum() / r.black_box.cost)
                 return Proposal(point, result, _clear_of_failures(model, runs[0]))
-        point, run = self._without_gps(model, rng, boxes)
+        point, run = _without_gps(model, solver, boxes)
         return Proposal(point, result, _clear_of_failures(model, run))
 
     def _options(
-        self, model: HybridModel, solver: Solver, rng: np.random.Generator, boxes: Boxes
+        self, model: HybridModel, solver: Solver, boxes: Boxes
     ) -> Iterator[tuple[Proposal, Boxes, bool]]:
         """Points to try in turn, each with the units that may run there, the preferred first.
 
         The flag says to prefer the unit that teaches most for its cost instead.
         """
         history, units = model.history, model.observations.units
-        if lacking := [box for box in boxes if self._needs_design(model, box)]:
+        if lacking := [box for box in boxes if _needs_design(model, solver, box)]:
             boxes = [min(lacking, key=lambda box: len(units[box.name].tried))]
             own = units[boxes[0].name]
             if not len(own.worked) and len(own.failed) >= FEWEST_OBSERVED:
@@ -76,55 +75,58 @@ class WhichBlackBox:
             if history.is_led_by_a_prediction and (self.confirms or has_converged(model)):
                 best = history.incumbents(1)[0]
                 yield Proposal(best), sorted(boxes, key=lambda b: _repeats(model, b, best)), False
-            yield self.rule.propose(model, solver, rng), boxes, True
+            yield self.rule.propose(model, solver), boxes, True
         boxes = sorted(boxes, key=lambda box: len(units[box.name].tried) * box.cost)
-        for point in self._design_points(model, rng):
+        for point in _design_points(model, solver):
             yield Proposal(point), boxes, False
 
-    def _design_points(self, model: HybridModel, rng: np.random.Generator) -> Iterator[np.ndarray]:
-        if model.problem.caution is None:
-            for _ in range(DESIGN_TRIES):
-                yield design_point(model, self.size, rng)
 
-    def _needs_design(self, model: HybridModel, box: CompiledBlackBox) -> bool:
-        runs, white = model.observations.units[box.name], model.problem.white
-        size = min(max(len(white.inputs[i]) for i in box.outputs) + 1, self.size)
-        is_unknown = len(runs.worked) < FEWEST_OBSERVED or not len(model.history.points)
-        return model.problem.caution is None and (is_unknown or len(runs.tried) < size)
+def _design_points(model: HybridModel, solver: Solver) -> Iterator[np.ndarray]:
+    if model.problem.caution is None:
+        for _ in range(DESIGN_TRIES):
+            yield design_point(model, solver)
 
-    def _without_gps(
-        self, model: HybridModel, rng: np.random.Generator, boxes: Boxes
-    ) -> tuple[np.ndarray, UnitRun]:
-        """With the intermediates as at the nearest known solution, as in direct substitution.
 
-        One that has no measurement yet gets a random value. Of several tries, the inputs furthest
-        from those that were run are taken.
-        """
-        white, seen, solutions = model.problem.white, model.observations, model.history.solutions
-        is_measured = [len(data.readings) > 0 for data in seen.datasets]
-        lower, upper = (bound[white.y] for bound in white.bounds)
-        boxes, found = sorted(boxes, key=lambda box: len(seen.units[box.name].worked)), []
-        for point in self._design_points(model, rng):
-            y = white.nearest_known(point[None], solutions)[0, white.y]
-            guess = np.clip(y * np.exp(GUESS_SPREAD * rng.standard_normal(len(y))), lower, upper)
-            with np.errstate(invalid="ignore"):
-                across = lower + rng.random(len(y)) * (upper - lower)
-            y = np.where(is_measured, y, np.where(np.isfinite(across), across, guess))
-            if runs := _worthwhile(model, boxes, point, white.solve(point, y, solutions).values):
-                found.append((point, runs[0]))
-        if not found:
-            raise SearchExhausted(
-                f"found no new inputs for {[box.name for box in boxes]}: at the points tried, the "
-                "flowsheet has no solution, or gives inputs that have been run. Check the initial "
-                "values of the intermediates, or widen the decisions' bounds."
-            )
-        box = min((run.black_box for _, run in found), key=boxes.index)
-        found = [(point, run) for point, run in found if run.black_box is box]
-        if not len(tried := seen.units[box.name].tried):
-            return found[0]
-        inputs = np.vstack([*(run.inputs for _, run in found), tried])
-        ranks = (inputs[:, None] > inputs).sum(axis=1)  # since a state may span decades
-        return found[cdist(ranks[: len(found)], ranks[len(found) :]).min(axis=1).argmax()]
+def _needs_design(model: HybridModel, solver: Solver, box: CompiledBlackBox) -> bool:
+    runs, white = model.observations.units[box.name], model.problem.white
+    size = min(max(len(white.inputs[i]) for i in box.outputs) + 1, design_size(model, solver))
+    is_unknown = len(runs.worked) < FEWEST_OBSERVED or not len(model.history.points)
+    return model.problem.caution is None and (is_unknown or len(runs.tried) < size)
+
+
+def _without_gps(model: HybridModel, solver: Solver, boxes: Boxes) -> tuple[np.ndarray, UnitRun]:
+    """With the intermediates as at the nearest known solution, as in direct substitution.
+
+    One that has no measurement yet gets a random value. Of several tries, the inputs furthest
+    from those that were run are taken.
+    """
+    white, seen, solutions = model.problem.white, model.observations, model.history.solutions
+    is_measured = [len(data.readings) > 0 for data in seen.datasets]
+    lower, upper = (bound[white.y] for bound in white.bounds)
+    boxes, found = sorted(boxes, key=lambda box: len(seen.units[box.name].worked)), []
+    for point in _design_points(model, solver):
+        y = white.nearest_known(point[None], solutions)[0, white.y]
+        guess = y * np.exp(GUESS_SPREAD * solver.rng.standard_normal(len(y)))
+        with np.errstate(invalid="ignore"):
+            across = lower + solver.rng.random(len(y)) * (upper - lower)
+        y = np.where(
+            is_measured, y, np.where(np.isfinite(across), across, guess.clip(lower, upper))
+        )
+        if runs := _worthwhile(model, boxes, point, white.solve(point, y, solutions).values):
+            found.append((point, runs[0]))
+    if not found:
+        raise SearchExhausted(
+            f"found no new inputs for {[box.name for box in boxes]}: at the points tried, the "
+            "flowsheet has no solution, or gives inputs that have been run. Check the initial "
+            "values of the intermediates, or widen the decisions' bounds."
+        )
+    box = min((run.black_box for _, run in found), key=boxes.index)
+    found = [(point, run) for point, run in found if run.black_box is box]
+    if not len(tried := seen.units[box.name].tried):
+        return found[0]
+    inputs = np.vstack([*(run.inputs for _, run in found), tried])
+    ranks = (inputs[:, None] > inputs).sum(axis=1)  # since a state may span decades
+    return found[cdist(ranks[: len(found)], ranks[len(found) :]).min(axis=1).argmax()]
 
 
 def _check(model: HybridModel) -> None:

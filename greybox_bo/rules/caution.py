@@ -24,7 +24,7 @@ class Cautious:
 
     rule: Rule
 
-    def propose(self, model: HybridModel, solver: Solver, rng: np.random.Generator) -> Proposal:
+    def propose(self, model: HybridModel, solver: Solver) -> Proposal:
         caution, count = model.problem.caution, len(model.history.points)
         if not model.history.has_feasible:
             known = f"None of the {count} so far is. " if count else ""
@@ -33,7 +33,7 @@ class Cautious:
                 f"{known}Tell the result of one at settings known to be safe, such as today's "
                 "operating point: study.tell(x, y), or `greybox-bo tell` with a table."
             )
-        proposal = self.rule.propose(model, restrained(solver), rng)
+        proposal = self.rule.propose(model, restrained(solver))
         if proposal.point is not None:
             return proposal
         is_waiting = len(model.observations.pending) > 0

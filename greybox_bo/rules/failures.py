@@ -18,11 +18,11 @@ class RetryFailures:
 
     rule: Rule
 
-    def propose(self, model: HybridModel, solver: Solver, rng: np.random.Generator) -> Proposal:
+    def propose(self, model: HybridModel, solver: Solver) -> Proposal:
         seen, history = model.observations, model.history
         if seen.trials % PERIOD == 1 and 0 < len(seen.failed) < len(history.points):
             alone = is_isolated(seen.failed, history.points, model.domain)
             transient = np.vstack([seen.transient, seen.failed[alone]])
             seen = replace(seen, failed=seen.failed[~alone], transient=transient)
             model = model.with_history(replace(history, observations=seen))
-        return self.rule.propose(model, solver, rng)
+        return self.rule.propose(model, solver)

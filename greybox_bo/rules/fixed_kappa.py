@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from greybox_bo.model.hybrid import HybridModel
 from greybox_bo.optimise.solver import Solver
 from greybox_bo.optimise.subproblem import Subproblem
@@ -20,6 +18,6 @@ class FixedKappa:
 
     kappa: float
 
-    def propose(self, model: HybridModel, solver: Solver, rng: np.random.Generator) -> Proposal:
+    def propose(self, model: HybridModel, solver: Solver) -> Proposal:
         safe = Subproblem(self.kappa, MARGIN, continuation=False)
-        return step(model, safe if exploits(model) else safe.optimistic(self.kappa), solver, rng)
+        return step(model, safe if exploits(model) else safe.optimistic(self.kappa), solver)

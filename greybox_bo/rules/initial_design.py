@@ -28,27 +28,26 @@ NEAR_A_SOLUTION = (0.2, 0.05, 0.01)  # on the unit box, where equations fail all
 
 @dataclass(frozen=True)
 class InitialDesign:
-    """Spreads `size` points over the box, and then one more whenever `rule` proposes none."""
+    """Spreads the first points over the box, and then one more whenever `rule` proposes none."""
 
     rule: Rule
-    size: int
 
-    def propose(self, model: HybridModel, solver: Solver, rng: np.random.Generator) -> Proposal:
+    def propose(self, model: HybridModel, solver: Solver) -> Proposal:
         proposal = Proposal(None)
-        if _is_complete(model, self.size):
-            proposal = self.rule.propose(model, solver, rng)
+        if _is_complete(model, design_size(model, solver)):
+            proposal = self.rule.propose(model, solver)
         if proposal.point is None:
-            return proposal._replace(point=design_point(model, self.size, rng))
+            return proposal._replace(point=design_point(model, solver))
         return proposal
 
 
-def design_size(model: HybridModel, kappa: float | None) -> int:
+def design_size(model: HybridModel, solver: Solver) -> int:
     """How many points come before the first step: enough for a slope along each input of a GP.
 
     Steps that know less go to the corners of the box, and can settle there. A `kappa` that is
     given explores the whole box by itself, as in the paper, and priors bring slopes with them.
     """
-    if kappa is not None or has_priors(model):
+    if solver.method.kappa is not None or has_priors(model):
         return FEWEST_OBSERVED
     domain = model.domain
     inputs = int((domain.varies & ~domain.is_recourse).sum())
@@ -76,10 +75,10 @@ def _wanted(model: HybridModel) -> np.ndarray:
     return (model.problem.exists(model.history.tried).sum(axis=0) < FEWEST_OBSERVED) & is_optional
 
 
-def design_point(model: HybridModel, size: int, rng: np.random.Generator) -> np.ndarray:
+def design_point(model: HybridModel, solver: Solver) -> np.ndarray:
     """The model's operating point, and after it an admissible point far from those tried.
 
-    As far as the limits allow, the first points form a Latin hypercube of this `size`.
+    As far as the limits allow, the first points form a Latin hypercube.
     """
     problem, white, domain = model.problem, model.problem.white, model.domain
     wanted, is_first = _wanted(model), not model.observations.trials
@@ -89,7 +88,7 @@ def design_point(model: HybridModel, size: int, rng: np.random.Generator) -> np.
             return first[0]
     count = max(white.system.affordable(POOL), FEWEST_CHECKED)
     listed = domain.size <= LARGEST_LISTED
-    for pool in _pools(model, size, rng):
+    for pool in _pools(model, design_size(model, solver), solver.rng):
         fresh = _far_ones_first(pool, model)
         if (units := problem.exists(fresh)[:, wanted].sum(axis=1)).any():
             fresh = fresh[units == units.max()]

@@ -23,17 +23,17 @@ class Pareto:
 
     kappa: float
 
-    def propose(self, model: HybridModel, solver: Solver, rng: np.random.Generator) -> Proposal:
+    def propose(self, model: HybridModel, solver: Solver) -> Proposal:
         if model.learned is None:
             return Proposal(None)
-        subproblem = Subproblem(self.kappa, MARGIN, seed=int(rng.integers(2**63)))
+        subproblem = Subproblem(self.kappa, MARGIN, seed=int(solver.rng.integers(2**63)))
         front = Front(model := solver.with_fantasies(model, subproblem))
-        if (target := front.largest_gap(rng)) is None:
+        if (target := front.largest_gap(solver.rng)) is None:
             subproblem = subproblem.optimistic(max(self.kappa, KAPPA))
-            gap = front.random_gap(rng)
-            return _fill(gap, model.history.points[0], model, subproblem, solver, rng)
+            gap = front.random_gap(solver.rng)
+            return _fill(gap, model.history.points[0], model, subproblem, solver)
         gap, start, volume = target
-        proposal = _fill(gap, start, model, subproblem, solver, rng)
+        proposal = _fill(gap, start, model, subproblem, solver)
         point, result, _ = proposal
         if point is None or result is None or not is_new(model, start[None])[0]:
             return proposal
@@ -54,20 +54,15 @@ class LookElsewhere:
 
     rule: Rule
 
-    def propose(self, model: HybridModel, solver: Solver, rng: np.random.Generator) -> Proposal:
+    def propose(self, model: HybridModel, solver: Solver) -> Proposal:
         trials = model.observations.trials
         if trials >= FIRST_LOOK and trials.bit_count() == 1:
             return Proposal(None)
-        return self.rule.propose(model, solver, rng)
+        return self.rule.propose(model, solver)
 
 
 def _fill(
-    gap: Gap,
-    start: np.ndarray,
-    model: HybridModel,
-    subproblem: Subproblem,
-    solver: Solver,
-    rng: np.random.Generator,
+    gap: Gap, start: np.ndarray, model: HybridModel, subproblem: Subproblem, solver: Solver
 ) -> Proposal:
     """Solve the problem whose one objective is to fill this gap."""
     costs = [model.problem.costs(solution.values) for solution in model.history.solutions]
@@ -75,4 +70,4 @@ def _fill(
     subproblem = subproblem._replace(gap=gap)
     if not model.options.is_composite:  # it has new GPs for the new objective
         model = solver.with_fantasies(model, subproblem)
-    return best_new_point(model, subproblem, solver, rng, start[None])
+    return best_new_point(model, subproblem, solver, start[None])

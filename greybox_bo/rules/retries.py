@@ -19,22 +19,16 @@ LARGER_KAPPA = 3  # times the last, after it led to a known point
 WELL_AWAY = 0.1  # on the unit box
 
 
-def step(
-    model: HybridModel, subproblem: Subproblem, solver: Solver, rng: np.random.Generator
-) -> Proposal:
+def step(model: HybridModel, subproblem: Subproblem, solver: Solver) -> Proposal:
     """Propose the best new point of this subproblem, with pending points taken into account."""
     if model.learned is None:
         return Proposal(None)
-    subproblem = subproblem._replace(seed=int(rng.integers(2**63)))
-    return best_new_point(solver.with_fantasies(model, subproblem), subproblem, solver, rng)
+    subproblem = subproblem._replace(seed=int(solver.rng.integers(2**63)))
+    return best_new_point(solver.with_fantasies(model, subproblem), subproblem, solver)
 
 
 def best_new_point(
-    model: HybridModel,
-    subproblem: Subproblem,
-    solver: Solver,
-    rng: np.random.Generator,
-    also: np.ndarray | None = None,
+    model: HybridModel, subproblem: Subproblem, solver: Solver, also: np.ndarray | None = None
 ) -> Proposal:
     """The proposal's result holds just that point. `also` are further candidates."""
     width = len(model.domain.lower)
@@ -46,10 +40,10 @@ def best_new_point(
 
     def retried(again: Subproblem, earlier: Result) -> Result:
         # If the known point is still the best, IPOPT sees that soonest by starting there.
-        later = solver.solve(model, again, rng, earlier.found.points[:1])
+        later = solver.solve(model, again, earlier.found.points[:1])
         return later._replace(found=later.found.followed_by(earlier.found))
 
-    result = solver.solve(model, subproblem, rng, also, will_be_retried)
+    result = solver.solve(model, subproblem, also, will_be_retried)
     if not len(result.found.points) and result.subproblem.radius < 1:
         result = retried(result.subproblem._replace(radius=math.inf), result)
     if not len(result.found.points):

@@ -31,5 +31,5 @@ class Proposal(NamedTuple):
 
 
 class Rule(Protocol):
-    def propose(self, model: HybridModel, solver: Solver, rng: np.random.Generator) -> Proposal:
-        """The next run. It must follow from these three alone, or a resumed study would differ."""
+    def propose(self, model: HybridModel, solver: Solver) -> Proposal:
+        """The next run. It must follow from these two alone, or a resumed study would differ."""

@@ -33,8 +33,8 @@ class Schedule:
     elsewhere.
     """
 
-    def propose(self, model: HybridModel, solver: Solver, rng: np.random.Generator) -> Proposal:
-        return step(model, _subproblem(model), solver, rng)
+    def propose(self, model: HybridModel, solver: Solver) -> Proposal:
+        return step(model, _subproblem(model), solver)
 
 
 def _subproblem(model: HybridModel) -> Subproblem:

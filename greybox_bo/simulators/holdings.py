@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import os
 import sys
 import threading
@@ -13,8 +12,6 @@ from types import ModuleType
 from typing import Any, Protocol, TypeAlias, TypeVar
 
 from greybox_bo.simulators.family import new_mark
-
-logger = logging.getLogger(__name__)
 
 Message: TypeAlias = tuple[str, Any]  # a kind and its content: see `Context` and `Child`
 T = TypeVar("T")

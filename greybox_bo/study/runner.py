@@ -22,6 +22,7 @@ from greybox_bo.problem.whitebox.plant import NO_BLACK_BOX, CompiledProblem
 from greybox_bo.run import owners
 from greybox_bo.run.budget import Amount, Budget
 from greybox_bo.run.workers import Workers, is_a_lost_worker
+from greybox_bo.simulators.calls import Point
 from greybox_bo.store.records import Record
 from greybox_bo.study.session import Session
 from greybox_bo.study.state import State
@@ -41,8 +42,8 @@ POLL = 1.0  # seconds; on Windows an endless wait would not notice Ctrl-C
 class Listener(Protocol):
     """The study's public way in."""
 
-    def tell(self, x: Any, y: Any, *, trial: int | None = None) -> Trial: ...
-    def tell_failure(self, x: Any, reason: object, *, trial: int | None = None) -> Trial: ...
+    def tell(self, x: Point, y: Any, *, trial: int | None = None) -> Trial: ...
+    def tell_failure(self, x: Point, reason: object, *, trial: int | None = None) -> Trial: ...
 
 
 class Runner:
@@ -222,7 +223,7 @@ class Runner:
         self._count_failures(trial, error)
         return trial
 
-    def _settings(self, record: Record) -> dict[str, Any]:
+    def _settings(self, record: Record) -> Point:
         return self._session.problem.scope(record.black_box).labelled(record.x)
 
     def _tell(self, tell: Callable[..., Trial], record: Record, outcome: object) -> Trial:

@@ -16,7 +16,8 @@ from greybox_bo.model.fit import WarmStart
 from greybox_bo.observations.from_records import points
 from greybox_bo.optimise.external import PyomoSolver
 from greybox_bo.problem.whitebox import feasibility
-from greybox_bo.rules.rule import Rule
+from greybox_bo.problem.whitebox.equations import errors_logged
+from greybox_bo.rules import search
 from greybox_bo.run import owners
 from greybox_bo.run.budget import Budget
 from greybox_bo.store.database import Database
@@ -67,11 +68,6 @@ class Session:
         with self.store.lock:
             self.workspace, self._state = Workspace(self.problem, method, solver), None
 
-    def follow(self, rule: Rule) -> None:
-        """Take the next steps by this rule, until the method is changed."""
-        with self.store.lock:
-            self.workspace.search = replace(self.workspace.search, rule=rule)
-
     def ask(
         self,
         owner: str,
@@ -116,9 +112,8 @@ class Session:
         self, state: State, among: Sequence[str], confirms: bool
     ) -> tuple[Record, WarmStart]:
         problem, model = self.problem, state.model
-        point, result, run = proposal = self.workspace.search.propose(
-            model, state.rng(), among, confirms
-        )
+        proposal = search.propose(self.workspace.rule, model, state.solver(), among, confirms)
+        point, result, run = proposal
         assert point is not None
         record = Record(0, "pending", problem.named(point) | problem.recourse)
         if run:
@@ -253,11 +248,9 @@ class Session:
         if not len(x := points(self.problem, [record])):
             return []
         rounding = np.array([record.rounding.get(name, 0.0) for name in self.problem.x_names])
-        try:
+        with errors_logged(f"at trial {record.number}"):
             return feasibility.forbidden(self.problem, x[0], rounding)
-        except Exception:  # from the user's external functions; the study must stay readable
-            logger.exception("the white box raised an error at trial %d", record.number)
-            return []
+        return []
 
 
 def _listed(numbers: list[int]) -> str:

@@ -1,8 +1,8 @@
 """One revision of a study, and all that follows from it. The command and the report read this."""
 
-import logging
 import math
 from collections import Counter
+from contextlib import suppress
 from functools import cached_property
 from itertools import compress
 from typing import NamedTuple
@@ -27,23 +27,22 @@ from greybox_bo.optimise import diagnostics
 from greybox_bo.optimise.external import PyomoSolver, external_solver
 from greybox_bo.optimise.solver import Solver
 from greybox_bo.problem.whitebox import feasibility
-from greybox_bo.problem.whitebox.equations import Solution
+from greybox_bo.problem.whitebox.equations import Solution, errors_logged
 from greybox_bo.problem.whitebox.plant import CompiledProblem
 from greybox_bo.rules.hypervolume import is_on_front
-from greybox_bo.rules.search import Search
+from greybox_bo.rules.search import default_rule
 from greybox_bo.store.records import FINISHED, Record, Records, TrialStore
 from greybox_bo.study.formatting import Value
 from greybox_bo.study.trial import Trial
 from greybox_bo.tables.entry import Status
-
-logger = logging.getLogger(__name__)
 
 
 class Workspace:
     """What a study keeps from one revision to the next."""
 
     def __init__(self, problem: CompiledProblem, method: Method, solver: PyomoSolver) -> None:
-        self.method, self.search = method, Search(Solver(method, external_solver(solver)))
+        self.method, self.rule = method, default_rule(method.kappa, bool(problem.goals))
+        self.external, self.diagnostics = external_solver(solver), diagnostics.Diagnostics()
         self.fitter, self.estimator = Fitter(problem, model_options(method)), Estimator(problem)
         self.solutions, self.confirmations = Solutions(problem), Confirmations(problem)
         self.compiled: Compiled = {}
@@ -161,7 +160,7 @@ class State:
 
     @cached_property
     def model(self) -> HybridModel:
-        """With `rng`, all that a suggestion may depend on."""
+        """With `solver`, all that a suggestion may depend on."""
         workspace, solutions = self._workspace, list(self.solutions.values())
         near = [check.solution for check in self._checks.values()]
         seen = from_records.observations(
@@ -172,9 +171,10 @@ class State:
         model = HybridModel(workspace.fitter, workspace.compiled, history, warm_start)
         return with_unconfirmed(model)
 
-    def rng(self) -> np.random.Generator:
-        """A new generator, whose numbers follow from the seed and the number of trials."""
-        return np.random.default_rng([self._seed, len(self.records.trials)])
+    def solver(self) -> Solver:
+        """A new one, whose random numbers follow from the seed and the number of trials."""
+        rng = np.random.default_rng([self._seed, len(self.records.trials)])
+        return Solver(self.method, self._workspace.external, self._workspace.diagnostics, rng)
 
     @cached_property
     def fitted(self) -> HybridModel:
@@ -186,14 +186,14 @@ class State:
 
     def predicted(self, points: np.ndarray) -> Moments:
         """See `Study.predict`."""
-        return moments(self.fitted, self.method, points, int(self.rng().integers(2**63)))
+        return moments(self.fitted, self.method, points, int(self.solver().rng.integers(2**63)))
 
     # What the GPs make of the readings.
 
     def take_note(self, of_the_fit: bool = False) -> None:
         """Log what is new about the readings, if so asked with what this revision's GPs find."""
         if of_the_fit:
-            self._workspace.estimator.adopt(self.model.gps, self.datasets)
+            self._workspace.estimator.scatter.adopt(self.model.gps, self.datasets)
             for answer in ("estimates", "best_number"):
                 self.__dict__.pop(answer, None)
         self._workspace.estimator.diagnostics(self.datasets)
@@ -202,7 +202,7 @@ class State:
         """On noise, rounding and wild readings, after a fresh look at all the trials."""
         if self._can_fit:
             self.take_note(of_the_fit=True)
-            self._workspace.estimator.look_for_wild_readings()
+            self._workspace.estimator.scatter.look_at_all()
         return self._workspace.estimator.diagnostics(self.datasets)
 
     @property
@@ -273,21 +273,14 @@ class State:
 
     def prospect(self) -> tuple[float, Recommendation | None]:
         """The remaining gain and the recommendation, for a view that must show what it can."""
-        if self.problem.goals:
-            return math.inf, None
-        try:
-            return self.remaining_gain, self.recommendation
-        except StudyError:
-            return math.inf, None
-        except Exception:  # from the user's external functions; the study must stay readable
-            logger.exception("the white box raised an error away from the trials")
-            return math.inf, None
+        if not self.problem.goals:
+            with errors_logged("away from the trials"), suppress(StudyError):
+                return self.remaining_gain, self.recommendation
+        return math.inf, None
 
     def search_diagnostics(self) -> list[str]:
         """Why nothing is feasible, and where most of the box has no solution, if so."""
         found = [None if self.pareto else diagnostics.infeasible(self.model)]
-        try:
+        with errors_logged("away from the trials"):
             found.append(diagnostics.unsolvable(self.model))
-        except Exception:  # as above
-            logger.exception("the white box raised an error away from the trials")
         return list(filter(None, found))

@@ -1,7 +1,6 @@
 """`Study`: ask, tell, and what has been learned."""
 
 import copy
-import logging
 import math
 import os
 from collections.abc import Callable, Mapping
@@ -22,6 +21,7 @@ from greybox_bo.problem.declaration import is_number
 from greybox_bo.problem.diagnosis import listing
 from greybox_bo.problem.problem import Problem, compiled, evaluation
 from greybox_bo.problem.whitebox.plant import NO_BLACK_BOX
+from greybox_bo.rules.search import acquisition_model
 from greybox_bo.run.budget import Amount
 from greybox_bo.run.workers import Workers
 from greybox_bo.store.database import Database
@@ -32,8 +32,6 @@ from greybox_bo.study.session import Session
 from greybox_bo.study.state import Difference, Workspace
 from greybox_bo.study.trial import Trial, history, objective_columns, tally
 from greybox_bo.tables.entry import column
-
-logger = logging.getLogger(__name__)
 
 
 class Study:
@@ -410,7 +408,7 @@ class Study:
         with session.working() as state:
             state.reading_diagnostics()  # no step has seen the last result
             if not state.pareto:
-                session.workspace.search.solver.diagnostics.warn_if_infeasible(state.model)
+                session.workspace.diagnostics.warn_if_infeasible(state.model)
             return state.best
 
     @property
@@ -561,7 +559,7 @@ class Study:
             StudyError: if there is no observation yet.
         """
         with self._session.working() as state:
-            return self._session.workspace.search.pyomo_model(state.model, state.rng())
+            return acquisition_model(self._session.workspace.rule, state.model, state.solver())
 
     def close(self) -> None:
         """Let go of the file. The trials can still be read, and nothing more can be recorded."""

@@ -11,7 +11,10 @@ import pandas as pd
 
 from greybox_bo.problem.units import unit_of
 from greybox_bo.problem.whitebox.plant import CompiledProblem
+from greybox_bo.study.formatting import Value
 from greybox_bo.tables.entry import BLACK_BOX, OWN_COLUMNS, Status, column, note_column
+
+Table = list[list[Value]]
 
 LONGEST_TEXT = 32_000  # characters; a spreadsheet's cell holds little more
 
@@ -56,7 +59,7 @@ def tally(statuses: Iterable[str]) -> str:
 
 
 def history(problem: CompiledProblem, trials: Sequence[Trial]) -> pd.DataFrame:
-    table: dict[str, list[Any]] = {}
+    table: dict[str, list[object]] = {}
     if problem.black_boxes:
         table[BLACK_BOX] = [trial.black_box or "" for trial in trials]
     rows = [trial.x | trial.inputs | trial.y for trial in trials]
@@ -72,9 +75,9 @@ def history(problem: CompiledProblem, trials: Sequence[Trial]) -> pd.DataFrame:
     return frame.astype({"feasible": bool, "status": str, "reason": str})
 
 
-def export_table(problem: CompiledProblem, trials: Sequence[Trial]) -> list[list[Any]]:
+def export_table(problem: CompiledProblem, trials: Sequence[Trial]) -> Table:
     """Rows, under their header, that `tell_table` reads back."""
-    table = [[*headings(problem), *objective_columns(problem), *OWN_COLUMNS[2:]]]
+    table: Table = [[*headings(problem), *objective_columns(problem), *OWN_COLUMNS[2:]]]
     for trial in trials:
         objectives = [float(v) if math.isfinite(v) else None for v in objective_values(trial)]
         outcome = [*objectives, bool(trial.feasible), trial.status, trial.reason[:LONGEST_TEXT]]
@@ -82,7 +85,7 @@ def export_table(problem: CompiledProblem, trials: Sequence[Trial]) -> list[list
     return _with_notes(problem, trials, table)
 
 
-def form(problem: CompiledProblem, trials: Sequence[Trial]) -> list[list[Any]]:
+def form(problem: CompiledProblem, trials: Sequence[Trial]) -> Table:
     """The same for pending trials, with room for their results.
 
     It has only what is to be set and measured: not the point that a black box is run for.
@@ -92,7 +95,7 @@ def form(problem: CompiledProblem, trials: Sequence[Trial]) -> list[list[Any]]:
     is_needed = [name in needed or not trials for name in problem.columns]
     shown = [replace(trial, x={}) if trial.black_box else trial for trial in trials]
     rows = [[*cells(problem, trial), None, None] for trial in shown]
-    table = [[*headings(problem), "status", "reason"], *rows]
+    table: Table = [[*headings(problem), "status", "reason"], *rows]
     first = [True, True] if problem.black_boxes else [True]
     is_kept = [*first, *is_needed, True, True]
     return _with_notes(problem, trials, [list(compress(row, is_kept)) for row in table])
@@ -106,13 +109,13 @@ def objective_values(trial: Trial) -> list[float]:
     return list(trial.objectives.values()) or [trial.objective]
 
 
-def headings(problem: CompiledProblem) -> list[Any]:
+def headings(problem: CompiledProblem) -> list[str]:
     units = {column(name): unit_of(variable) for name, variable in problem.columns.items()}
     first = ["trial", BLACK_BOX] if problem.black_boxes else ["trial"]
     return [*first, *(f"{name} [{unit}]" if unit else name for name, unit in units.items())]
 
 
-def cells(problem: CompiledProblem, trial: Trial) -> list[Any]:
+def cells(problem: CompiledProblem, trial: Trial) -> list[Value]:
     """What stands under the `headings`."""
     first = [trial.number, trial.black_box] if problem.black_boxes else [trial.number]
     values = map((trial.x | trial.inputs | trial.y).get, problem.columns)
@@ -120,10 +123,8 @@ def cells(problem: CompiledProblem, trial: Trial) -> list[Any]:
     return [*first, *(str(v) if isinstance(v, tuple) else v for v in known)]
 
 
-def _with_notes(
-    problem: CompiledProblem, trials: Sequence[Trial], table: list[list[Any]]
-) -> list[list[Any]]:
+def _with_notes(problem: CompiledProblem, trials: Sequence[Trial], table: Table) -> Table:
     notes = [note_column(problem.columns), *(trial.note[:LONGEST_TEXT] for trial in trials)]
-    return (
-        [[*row, note] for row, note in zip(table, notes, strict=True)] if any(notes[1:]) else table
-    )
+    if not any(notes[1:]):
+        return table
+    return [[*row, note] for row, note in zip(table, notes, strict=True)]

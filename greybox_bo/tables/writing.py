@@ -29,12 +29,16 @@ def check_destination(path: Path, *, overwrite: bool = False) -> None:
 
 
 def save(table: Table, path: Path, *, overwrite: bool = False) -> None:
-    """The file appears whole or not at all."""
     check_destination(path, overwrite=overwrite)
+    write_whole(encode(table, path.suffix), path, overwrite=overwrite)
+
+
+def write_whole(content: bytes, path: Path, *, overwrite: bool, advice: str = "") -> None:
+    """The file appears whole or not at all."""
     draft = path.with_name(f".{secrets.token_hex(8)}.tmp")
     try:
         with draft.open("xb") as file:
-            file.write(encode(table, path.suffix))
+            file.write(content)
             file.flush()
             os.fsync(file.fileno())
         if not overwrite:
@@ -44,6 +48,7 @@ def save(table: Table, path: Path, *, overwrite: bool = False) -> None:
                 check_destination(path)
         os.replace(draft, path)
     except OSError as error:
-        raise TableError(f"cannot write '{path}': {error.strerror}.") from None
+        raise TableError(f"cannot write '{path}': {error.strerror}.{advice}") from None
     finally:
-        draft.unlink(missing_ok=True)
+        if draft.exists():  # on a read-only disk, unlinking fails even if it does not
+            draft.unlink()

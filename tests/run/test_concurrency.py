@@ -17,7 +17,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import greybox_bo as gbo
-from greybox_bo.rules.search import Search
+from greybox_bo.rules import search
 from greybox_bo.run.workers import Workers
 from greybox_bo.simulators import cluster as dask_side
 from tests.plants import reactor, run_reactor
@@ -40,7 +40,7 @@ def test_no_finished_evaluation_is_lost_to_an_error(culprit, monkeypatch):
         raise OSError("disk full")
 
     def break_the_step(_):
-        monkeypatch.setattr(Search, "propose", fail)
+        monkeypatch.setattr(search, "propose", fail)
 
     all_started = threading.Barrier(3)
     with pytest.raises(OSError, match="disk full"):

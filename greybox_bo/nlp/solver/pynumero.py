@@ -8,6 +8,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.contrib.pynumero.exceptions import PyNumeroEvaluationError
 from pyomo.contrib.pynumero.interfaces.nlp import ExtendedNLP
+from pyomo.contrib.pynumero.interfaces.pyomo_nlp import PyomoNLP
 from scipy.sparse import coo_matrix
 
 from greybox_bo.nlp import ipopt
@@ -269,23 +270,11 @@ class PyNumeroNlp(ExtendedNLP):
         hessian.sum_duplicates()
         return _into(out, hessian)
 
-    def extract_subvector_grad_objective(self, pyomo_variables: Iterable[Component]) -> Array:
-        return self.evaluate_grad_objective()[self.get_primal_indices(pyomo_variables)]
-
-    def extract_subvector_constraints(self, pyomo_constraints: Iterable[Component]) -> Array:
-        return self.evaluate_constraints()[self.get_constraint_indices(pyomo_constraints)]
-
-    def extract_submatrix_jacobian(
-        self, pyomo_variables: Iterable[Component], pyomo_constraints: Iterable[Component]
-    ) -> coo_matrix:
-        rows = self.evaluate_jacobian().tocsr()[self.get_constraint_indices(pyomo_constraints)]
-        return rows[:, self.get_primal_indices(pyomo_variables)].tocoo()
-
-    def extract_submatrix_hessian_lag(
-        self, pyomo_variables_rows: Iterable[Component], pyomo_variables_cols: Iterable[Component]
-    ) -> coo_matrix:
-        rows = self.evaluate_hessian_lag().tocsr()[self.get_primal_indices(pyomo_variables_rows)]
-        return rows[:, self.get_primal_indices(pyomo_variables_cols)].tocoo()
+    # PyNumero writes these in terms of the methods above.
+    extract_subvector_grad_objective = PyomoNLP.extract_subvector_grad_objective
+    extract_subvector_constraints = PyomoNLP.extract_subvector_constraints
+    extract_submatrix_jacobian = PyomoNLP.extract_submatrix_jacobian
+    extract_submatrix_hessian_lag = PyomoNLP.extract_submatrix_hessian_lag
 
     def _scaling(self) -> scaling.Factors | None:
         suffixes = self.pyomo_model().component_objects(pyo.Suffix, active=True)

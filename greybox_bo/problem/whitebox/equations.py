@@ -1,7 +1,9 @@
 """The user's equations, compiled: states, objective and limits at given x and y."""
 
+import logging
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -24,7 +26,18 @@ from greybox_bo.problem.space import Space
 from greybox_bo.problem.whitebox.limits import LimitSet, limits_of, newton_bounds
 from greybox_bo.problem.whitebox.roots import RootFinder
 
+logger = logging.getLogger(__name__)
+
 NOISE_REACH = 4  # standard deviations
+
+
+@contextmanager
+def errors_logged(where: str) -> Iterator[None]:
+    """Go on after an error from the user's external functions: a study must stay readable."""
+    try:
+        yield
+    except Exception:
+        logger.exception("the white box raised an error %s", where)
 
 
 @dataclass(frozen=True, eq=False)

@@ -100,6 +100,11 @@ class CompiledProblem(Scope):
             found.append(y[name] if exists else float(absent))
         return self.white.solve(list(x.values()), found, earlier, self._recourse.best)
 
+    def solve_at(self, point: np.ndarray, y: np.ndarray, earlier: Sequence[Solution]) -> Solution:
+        """The same, for arrays of all decisions and intermediates."""
+        results = dict(zip(self.y_names, y.tolist(), strict=True))
+        return self.solve(self.named(point), results, earlier)
+
     def exists(self, points: np.ndarray) -> np.ndarray:
         """(N, intermediates): which of them exist at each point."""
         x = dict(zip(self.x_names, points.T, strict=True))

@@ -8,20 +8,14 @@ from pyomo.network import Port
 
 from greybox_bo.errors import ProblemError
 from greybox_bo.nlp.types import Block, Component, Expression, Var
+from greybox_bo.problem import stand_ins
 from greybox_bo.problem.black_box import BlackBox, rebound
 from greybox_bo.problem.declaration import Intermediate
 from greybox_bo.problem.diagnosis import listing
 from greybox_bo.problem.rewrite.cutting import inactive
 from greybox_bo.problem.rewrite.cutting.freedom import Freedom
 from greybox_bo.problem.rewrite.cutting.outlets import CutUnit, learned_members
-from greybox_bo.problem.stand_ins import (
-    StandIn,
-    attach,
-    free_variables,
-    is_empty,
-    port_members,
-    variables_in,
-)
+from greybox_bo.problem.stand_ins import StandIn, is_empty, port_members, variables_in
 
 logger = logging.getLogger(__name__)
 
@@ -57,7 +51,7 @@ class _Cut:
         self, model: Block, decisions: list[Var], listed: list[Intermediate], also: list[Component]
     ) -> None:
         self._model, self._decisions = model, decisions
-        self._block = attach(model, "cut", pyo.Block(concrete=True))
+        self._block = stand_ins.attach(model, "cut", pyo.Block(concrete=True))
         self._outlets = [y.var for y in listed if y.var.ctype is Port]
         self._stand_ins: dict[int, list[StandIn]] = {}  # by the id of a Port or an Expression
         self._ties: dict[int, Expression] = {}  # by the id of a stand-in: what it equals
@@ -158,7 +152,7 @@ class _Cut:
     def _behind(self, quantities: list[Expression]) -> list[Var]:
         """The Vars in these, and in whatever they stand for, that the equations hold."""
         tied = [self._ties[id(part)] for part in quantities if id(part) in self._ties]
-        found = {id(v): v for part in quantities + tied for v in free_variables(part)}
+        found = {id(v): v for part in quantities + tied for v in stand_ins.free_variables(part)}
         return [variable for variable in found.values() if self.freedom.holds(variable)]
 
     def _own_decisions(self, y: Intermediate) -> list[Var]:
