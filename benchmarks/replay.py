@@ -46,7 +46,9 @@ def train(*features: str) -> gbo.Problem:
     m.recovery = pyo.Var(bounds=(0, 1), initialize=0.9)
     m.made = pyo.Var(bounds=(0, 20), initialize=12)
     m.balance = pyo.Constraint(expr=m.made == 20 * m.conversion)
-    m.hot_spot = pyo.Constraint(expr=m.T + 50 * m.conversion <= 420)
+    m.hot_spot = pyo.Constraint(
+        expr=m.T + 50 * m.conversion <= (330 if "tight" in features else 420)
+    )
     cost = 0.25 * m.T + 2 * m.tau - 8 * m.made * m.recovery
     decisions = [gbo.Decision(m.T, step=4 if "grid" in features else None), m.tau]
     options: dict[str, Any] = {"caution": 0.9} if "caution" in features else {}
@@ -141,6 +143,8 @@ def campaigns() -> dict[str, Campaign]:
         "three objectives": Campaign(front.problem, front.simulate, 20),
         "front, failures, noise": of_train("front", "noise", fails=True, budget=20),
         "front, sbo": of_train("front", method="sbo", batch=2),
+        "front, hardly feasible": of_train("front", "tight", budget=12),
+        "hardly feasible": of_train("tight"),
         "front, units": of_train("front", "units"),
         "units in a recycle": Campaign(
             units.LOOPS["williams_otto_b"][0], williams_otto.rate_laws, 20, alone=20

@@ -1,14 +1,13 @@
 """MC-BO: the objective's moments from samples of the intermediates."""
 
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import dataclass
 
 import pyomo.environ as pyo
 
-from greybox_bo.acquisition.method import Method
+from greybox_bo.acquisition.method import Method, whole_number
 from greybox_bo.model.formulation import Formulation
 from greybox_bo.model.linearisation import STD_FLOOR
-from greybox_bo.model.replication import sample, set_to_means
+from greybox_bo.model.replication import sample
 from greybox_bo.nlp.types import Block, Expression
 
 
@@ -38,33 +37,18 @@ class MCBO(Method):
     samples: int = 32
     candidates: int = 250
 
+    _paper = Method._paper | {"samples": 100}
+
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._check_count("samples", 2)
-
-    @classmethod
-    def paper(cls, **changes: Any) -> Self:
-        """Make this method with the settings of González and Zavala's paper.
-
-        They are those of `BOIS.paper`, and `samples=100`.
-
-        Args:
-            **changes: options that override those settings.
-
-        Returns:
-            The method, to pass to `Study`.
-
-        Raises:
-            StudyError: if an option is out of its range.
-        """
-        return replace(super().paper(samples=100), **changes)
+        whole_number("samples", self.samples, 2)
 
     def _formulate(self, nlp: Formulation) -> None:
         block, draws = nlp.block, range(self.samples)
         block.draw = pyo.Param(draws, nlp.names, mutable=True, initialize=0.0)
         block.sample = pyo.Block(draws)
         nlp.draws = [{name: block.draw[s, name] for name in nlp.names} for s in draws]
-        set_to_means(nlp)
+        nlp.set_intermediates(slopes=False)  # the user's own variables hold the means
         nested = self.parent_uncertainty
         in_sample = [sample(nlp, block.sample[s], nlp.draws[s], nested) for s in draws]
         block.cost = pyo.Block()

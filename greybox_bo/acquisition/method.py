@@ -1,7 +1,7 @@
 """The options that all four methods share."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 from greybox_bo.errors import StudyError
@@ -24,21 +24,23 @@ class Method:
     starts: int = 2
 
     _composite: ClassVar[bool] = True  # whether the GPs model the intermediates
+    _paper: ClassVar[dict[str, Any]] = {"kappa": 2.6, "nu": 1.5, "parent_uncertainty": False}
+    _paper |= {"transforms": False, "trend": False, "priors": False}
 
     def __post_init__(self) -> None:
         if self.kappa is not None and not 0 <= self.kappa < math.inf:
             raise StudyError(f"kappa={self.kappa!r} must be zero or more, or None.")
         if self.nu not in SMOOTHNESS:
             raise StudyError(f"nu={self.nu!r} must be 1.5, 2.5 or math.inf.")
-        self._check_count("candidates", 1)
-        self._check_count("starts", 0)
+        whole_number("candidates", self.candidates, 1)
+        whole_number("starts", self.starts, 0)
 
     @classmethod
     def paper(cls, **changes: Any) -> Self:
         """Make this method with the settings of González and Zavala's paper.
 
         They are `kappa=2.6` and `nu=1.5`, with `transforms`, `trend`, `priors` and
-        `parent_uncertainty` all False.
+        `parent_uncertainty` all False. `MCBO` also gets `samples=100`.
 
         Args:
             **changes: options that override those settings.
@@ -49,19 +51,18 @@ class Method:
         Raises:
             StudyError: if an option is out of its range.
         """
-        paper = cls(
-            kappa=2.6, nu=1.5, transforms=False, trend=False, priors=False, parent_uncertainty=False
-        )
-        return replace(paper, **changes)
-
-    def _check_count(self, name: str, least: int) -> None:
-        value = getattr(self, name)
-        if not hasattr(value, "__index__") or value < least:
-            raise StudyError(f"{name}={value!r} must be a whole number, at least {least}.")
+        return cls(**cls._paper | changes)
 
     def _formulate(self, nlp: Formulation) -> None:
         """Add the acquisition function and the uncertain limits to `nlp.block`."""
         raise NotImplementedError
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    """The value of the argument with this name. Raises `StudyError` if it is none, or too small."""
+    if not hasattr(value, "__index__") or value < least:
+        raise StudyError(f"{name}={value!r} must be a whole number, at least {least}.")
+    return int(value)
 
 
 def formula(method: Method) -> Formula:

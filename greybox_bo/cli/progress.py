@@ -7,6 +7,7 @@ from contextlib import contextmanager
 
 from tqdm.contrib.logging import logging_redirect_tqdm
 
+from greybox_bo.study.formatting import shown
 from greybox_bo.study.progress import Callback, progress_bar, standing
 from greybox_bo.study.study import Study, session_of
 from greybox_bo.study.trial import Trial, objective_values
@@ -23,7 +24,7 @@ def progress(study: Study, budget: int | None) -> Iterator[Callback]:
 
     def log(trial: Trial) -> None:
         values = trial.objectives or {"objective": trial.objective}
-        outcome = ", ".join(f"{name} {value:.6g}" for name, value in values.items())
+        outcome = ", ".join(f"{name} {shown(v) or 'nan'}" for name, v in values.items())
         if not trial.feasible:
             outcome += " (infeasible)"
         if trial.status != "complete" or (

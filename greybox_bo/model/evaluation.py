@@ -14,7 +14,8 @@ from greybox_bo.nlp.equations.square import SquareSystem, starting_values
 from greybox_bo.nlp.equations.structure import solve_order
 from greybox_bo.nlp.solver import feasible_path
 from greybox_bo.nlp.translation.compiled import CompiledModel, Row, row_bounds
-from greybox_bo.nlp.types import Var
+from greybox_bo.nlp.types import Component, Var
+from greybox_bo.problem.stand_ins import blocks_around
 from greybox_bo.problem.whitebox.domain import Domain
 from greybox_bo.problem.whitebox.equations import Solution
 
@@ -61,8 +62,8 @@ class CompiledFormulation:
             self._origins, self._twins = self._origins[:0], self._twins[:0]
         self._start = starting_values(compiled, guides)
         sources = compiled.translator.sources
-        self._parameters = [s for s in range(compiled.size) if sources[s].is_parameter_type()]
-        self._parameters = [s for s in self._parameters if not is_free[s] and self._is_ours(s)]
+        given = [s for s in range(compiled.size) if sources[s].is_parameter_type()]
+        self._parameters = [s for s in given if not is_free[s] and self._is_ours(sources[s])]
 
     def update(self, gps: Surrogates, solutions: Sequence[Solution]) -> None:
         """Take in refitted GPs and the solutions to start from."""
@@ -74,8 +75,7 @@ class CompiledFormulation:
         self._known = known[:, white.x], known[:, self._origins]
         # For each limit, the narrowest tolerance with which it has been judged.
         judged = [solution.tolerances for solution in solutions if solution.exists]
-        allowances = np.array([limit.allowance for limit in white.limits])
-        self._tolerances = np.min(judged, axis=0) if judged else allowances
+        self._tolerances = np.min(judged or [np.array([g.allowance for g in white.limits])], axis=0)
 
     def read_parameters(self) -> None:
         """Take in new values of the block's Params."""
@@ -235,8 +235,5 @@ class CompiledFormulation:
         assert blocks is not None
         return SquareSystem(self.compiled, blocks, self._bounds)
 
-    def _is_ours(self, slot: int) -> bool:
-        block = self.compiled.translator.sources[slot].parent_block()
-        while block is not None and block is not self.block:
-            block = block.parent_block()
-        return block is not None
+    def _is_ours(self, source: Component) -> bool:
+        return any(block is self.block for block in blocks_around(source))

@@ -1,6 +1,6 @@
 """The hybrid model in Pyomo: a copy of the user's, with the GPs and a block to fill."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import pyomo.environ as pyo
 from pyomo.common.modeling import unique_component_name
@@ -118,6 +118,14 @@ class Formulation:
         """An intermediate at this latent value, clipped to its bounds unless they are limits."""
         clipped = self.gp[name].clipped(self.gp[name].output(latent), *self._bounds[name])
         return self.where_it_exists(name, clipped)
+
+    def set_intermediates(self, slopes: bool, z: Mapping[str, Expression] | None = None) -> None:
+        """y = clip(m + z sigma) for each, by default at its mean. `slopes` adds the GPs' own."""
+        self.block.prediction = pyo.Constraint(self.names)
+        for name, y in self.y.items():
+            gp = self.latent(name, self.inputs(name), self.uncertain_inputs(name) if slopes else ())
+            value = gp["mean"] if z is None else gp["mean"] + z[name] * gp["std"]
+            self.block.prediction[name] = y == self.intermediate(name, value)
 
     def require(self, name: str, g: Expression, std: Expression | None = None) -> None:
         """Keep `g` below zero by the backoff.

@@ -47,13 +47,9 @@ class Linearisation:
             nlp.block.tangent_equation = pyo.ConstraintList()
 
     def set_intermediates(self, z: Mapping[str, Expression] | None = None) -> None:
-        """y = clip(m + z sigma) for each intermediate. By default it is at its mean."""
-        nlp = self._nlp
-        nlp.block.prediction = pyo.Constraint(nlp.names)
-        for name, y in nlp.y.items():
-            latent = nlp.latent(name, nlp.inputs(name), self.slopes(name))
-            value = latent["mean"] if z is None else latent["mean"] + z[name] * latent["std"]
-            nlp.block.prediction[name] = y == nlp.intermediate(name, value)
+        """As `Formulation.set_intermediates`, and with each GP's `spread`."""
+        self._nlp.set_intermediates(self._nested, z)
+        for name in self._nlp.names:
             self.spread(name)
 
     def slopes(self, name: str) -> list[int]:

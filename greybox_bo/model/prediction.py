@@ -79,7 +79,7 @@ class AtDraws:
         block = nlp.block
         block.draw, block.sample = pyo.Var(nlp.names), pyo.Block()
         nlp.free += block.draw.values()
-        replication.set_to_means(nlp)
+        nlp.set_intermediates(slopes=False)
         copy = replication.sample(nlp, block.sample, block.draw, self.nested)
         objectives = [objective for objective, _ in nlp.objectives]
         nlp.report([copy(quantity) for quantity in (*objectives, *nlp.y.values())])

@@ -29,14 +29,6 @@ def redraw(nlp: Formulation, seed: int) -> None:
             nlp.draws[s][nlp.names[i]].value = float(value)
 
 
-def set_to_means(nlp: Formulation) -> None:
-    """The user's own variables hold the case in which every GP is at its mean."""
-    nlp.block.prediction = pyo.Constraint(nlp.names)
-    for name, y in nlp.y.items():
-        latent = nlp.latent(name, nlp.inputs(name))
-        nlp.block.prediction[name] = y == nlp.intermediate(name, latent["mean"])
-
-
 def sample(
     nlp: Formulation, block: Block, draw: Mapping[str, Expression], nested: bool
 ) -> Callable[[Expression], Expression]:

@@ -110,7 +110,8 @@ class Solver:
         The user's own constraints may rule out the trust region, so that is left out.
         """
         model, subproblem, found = result
-        compiled = self._standalone(model, subproblem._replace(radius=math.inf))
+        form = self.external.form if self.external else "grey box"
+        compiled = self._posed(model, subproblem._replace(radius=math.inf), form)[0]
         point, x = model.history.points[0], compiled.nlp.x
         if len(found.points):
             point = found.points[0]
@@ -129,7 +130,7 @@ class Solver:
     def _local_solver(self, model: HybridModel, subproblem: Subproblem) -> LocalSolver | None:
         if (external := self.external) is None:
             return None
-        compiled = self._standalone(model, subproblem)
+        compiled = self._posed(model, subproblem, external.form)[0]
 
         def solve(start: np.ndarray, states: np.ndarray, moving: np.ndarray) -> Origin | None:
             compiled.start_from(start, states)
@@ -137,10 +138,6 @@ class Solver:
             return None if point is None else (point, compiled.present_states())
 
         return solve
-
-    def _standalone(self, model: HybridModel, subproblem: Subproblem) -> CompiledFormulation:
-        form = self.external.form if self.external else "grey box"
-        return self._posed(model, subproblem, form)[0]
 
     def _posed(
         self, model: HybridModel, subproblem: Subproblem, form: Form = "reusable"

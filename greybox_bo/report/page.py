@@ -266,10 +266,10 @@ def _best(findings: Findings) -> str:
         )
     elif findings.best_is_estimated:
         about += " These values rest on the mean of its replicates. The history has the readings."
-    decisions = [
-        _value(v, best.x[v.name], ", ".join(map(str, options_of(v))) or f"{v.lb:.6g} to {v.ub:.6g}")
-        for v in problem.decisions
-    ]
+    decisions = []
+    for v in problem.decisions:
+        span = ", ".join(map(shown, options_of(v))) or " to ".join(map(shown, map(float, v.bounds)))
+        decisions.append(_value(v, best.x[v.name], span))
     intermediates = [_value(problem.variables[name], value) for name, value in best.y.items()]
     headings = "<th>Value<th class=text>Unit"
     return f"""<h2>Best point</h2>

@@ -20,7 +20,7 @@ from greybox_bo.optimise.solver import Solver
 from greybox_bo.problem.whitebox import agreement
 from greybox_bo.problem.whitebox.scope import CompiledBlackBox
 from greybox_bo.rules.initial_design import FEWEST_OBSERVED, design_point, design_size
-from greybox_bo.rules.progress import has_converged
+from greybox_bo.rules.phases import has_converged
 from greybox_bo.rules.rule import Proposal, Rule, UnitRun
 
 MOST_REPEATS = 3  # runs of one unit for one point, to close a recycle that noise may keep open

@@ -10,7 +10,7 @@ from greybox_bo.errors import SearchExhausted, StudyError
 from greybox_bo.model.hybrid import HybridModel
 from greybox_bo.optimise.solver import Solver
 from greybox_bo.optimise.subproblem import Subproblem
-from greybox_bo.rules.progress import MOST_RADIUS
+from greybox_bo.rules.phases import MOST_RADIUS
 from greybox_bo.rules.rule import Proposal, Rule
 
 logger = logging.getLogger(__name__)

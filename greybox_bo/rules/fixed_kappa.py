@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from greybox_bo.model.hybrid import HybridModel
 from greybox_bo.optimise.solver import Solver
 from greybox_bo.optimise.subproblem import Subproblem
-from greybox_bo.rules.progress import exploits
+from greybox_bo.rules.phases import exploits
 from greybox_bo.rules.retries import step
 from greybox_bo.rules.rule import Proposal
 

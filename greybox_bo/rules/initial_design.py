@@ -14,7 +14,7 @@ from greybox_bo.optimise.subproblem import region
 from greybox_bo.problem.diagnosis import listing
 from greybox_bo.problem.presence import EVERYWHERE
 from greybox_bo.problem.whitebox.domain import Domain
-from greybox_bo.rules.progress import has_priors
+from greybox_bo.rules.phases import has_priors
 from greybox_bo.rules.rule import Proposal, Rule
 
 FEWEST_OBSERVED = 2  # before the first step

@@ -10,7 +10,7 @@ from greybox_bo.optimise.candidates import is_new
 from greybox_bo.optimise.solver import Solver
 from greybox_bo.optimise.subproblem import Gap, Subproblem
 from greybox_bo.rules.front import Front
-from greybox_bo.rules.progress import KAPPA, MARGIN
+from greybox_bo.rules.phases import KAPPA, MARGIN
 from greybox_bo.rules.retries import best_new_point
 from greybox_bo.rules.rule import Proposal, Rule
 

@@ -9,7 +9,7 @@ from greybox_bo.model.hybrid import HybridModel
 from greybox_bo.optimise.candidates import FAR, SAME_POINT, is_new
 from greybox_bo.optimise.solver import Result, Solver
 from greybox_bo.optimise.subproblem import Subproblem
-from greybox_bo.rules.progress import KAPPA, crowding, has_converged
+from greybox_bo.rules.phases import KAPPA, crowding, has_converged
 from greybox_bo.rules.rule import Proposal
 
 logger = logging.getLogger(__name__)

@@ -7,8 +7,8 @@ import numpy as np
 from greybox_bo.model.hybrid import HybridModel
 from greybox_bo.optimise.solver import Solver
 from greybox_bo.optimise.subproblem import NEAR, Subproblem, from_incumbent
-from greybox_bo.rules import progress
-from greybox_bo.rules.progress import KAPPA, MARGIN, MOST_RADIUS
+from greybox_bo.rules import phases
+from greybox_bo.rules.phases import KAPPA, MARGIN, MOST_RADIUS
 from greybox_bo.rules.retries import step
 from greybox_bo.rules.rule import Proposal
 
@@ -39,12 +39,12 @@ class Schedule:
 
 def _subproblem(model: HybridModel) -> Subproblem:
     has_choices = bool((model.domain.is_choice & model.domain.varies).any())
-    if progress.has_converged(model):
+    if phases.has_converged(model):
         cycle = ONCE_CONVERGED_AMONG_OPTIONS if has_choices else ONCE_CONVERGED
         return cycle[model.observations.trials % len(cycle)]
-    if progress.exploits(model):
+    if phases.exploits(model):
         return EXPLOIT
-    crowding = progress.crowding(model)
+    crowding = phases.crowding(model)
     if has_choices or not model.history.has_feasible:
         return Subproblem(KAPPA * crowding, MARGIN)
     return Subproblem(KAPPA * crowding, MARGIN, _radius(model) * crowding, continuation=False)

@@ -117,9 +117,8 @@ class State:
         problem, record = self.problem, self.records.trials[number]
         y, feasible, reason = dict(record.y), False, record.reason
         if solution is not None:
-            found = dict(
-                zip(problem.y_names, solution.values[problem.white.y].tolist(), strict=True)
-            )
+            values = solution.values[problem.white.y].tolist()
+            found = dict(zip(problem.y_names, values, strict=True))
             y = {name: found[name] for name in problem.results(record.decisions(problem))}
         if solution := solution or self.solutions.get(number):
             feasible, reason = solution.feasible, feasibility.verdict(problem, solution)

@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import pandas as pd
 
-from greybox_bo.acquisition.method import Method
+from greybox_bo.acquisition.method import Method, whole_number
 from greybox_bo.acquisition.methods import resolve
 from greybox_bo.analysis.recommendation import Recommendation
 from greybox_bo.analysis.stopping import checked_tolerance
@@ -90,7 +90,7 @@ class Study:
                 f"expected a Problem, got {type(problem).__name__}. "
                 "Make one with Problem(model, decisions, intermediates)."
             )
-        seed = None if seed is None else _whole("seed", seed, 0)
+        seed = None if seed is None else whole_number("seed", seed, 0)
         self._open(problem, resolve(method), seed, solver, storage, None)
 
     @property
@@ -170,7 +170,7 @@ class Study:
             StudyError: if `n` is no whole number of at least 0.
             SearchExhausted: if not even one point is left.
         """
-        records = self._session.ask_batch(_whole("n", n, 0), [""])
+        records = self._session.ask_batch(whole_number("n", n, 0), [""])
         return [self._session.problem.labelled(record.x) for record in records]
 
     def tell(
@@ -398,7 +398,7 @@ class Study:
         """
         if (tolerance := checked_tolerance(tolerance)) is not None:
             self._require_one_objective("tolerance=")
-        session, workers = self._session, _whole("workers", workers, 1)
+        session, workers = self._session, whole_number("workers", workers, 1)
         functions, total = checked_functions(session.problem, simulate), _total(budget, cost_budget)
         with (
             closing(Workers(executor, workers, timeout)) as pool,
@@ -639,11 +639,5 @@ def _total(budget: Any, cost: Any) -> Amount:
         raise StudyError(f"cost_budget={cost!r} must be a finite number, at least 0.")
     if budget is None and cost is None:
         raise StudyError("optimize needs a limit. Give budget=, the number of trials in all.")
-    runs = math.inf if budget is None else _whole("budget", budget, 0)
+    runs = math.inf if budget is None else whole_number("budget", budget, 0)
     return Amount(runs, math.inf if cost is None else cost)
-
-
-def _whole(name: str, value: Any, least: int) -> int:
-    if not hasattr(value, "__index__") or value < least:
-        raise StudyError(f"{name}={value!r} must be a whole number, at least {least}.")
-    return int(value)

@@ -14,19 +14,11 @@ from greybox_bo.problem.choice import options_of
 from greybox_bo.problem.whitebox.feasibility import is_verdict
 from greybox_bo.problem.whitebox.plant import CompiledProblem
 from greybox_bo.problem.whitebox.scope import Scope
+from greybox_bo.tables import grid
 from greybox_bo.tables.columns import ColumnReader, cell_of, level_in
 from greybox_bo.tables.delimited import NAME_THE_ENCODING
 from greybox_bo.tables.entry import BLACK_BOX, Entry, Status, column
-from greybox_bo.tables.grid import (
-    MOST_ROWS,
-    Cell,
-    Line,
-    TableError,
-    Unreadable,
-    is_blank,
-    shown,
-    too_large,
-)
+from greybox_bo.tables.grid import Cell, Line, TableError, Unreadable, is_blank, shown
 from greybox_bo.tables.header import Header, covered, find_header, variables
 from greybox_bo.tables.numerals import MISSING, plain
 from greybox_bo.tables.sources import grids
@@ -66,9 +58,9 @@ class _Reader:
         names = variables(problem.columns)
         self._headings = [h for name in names for h in header.columns.get(name, ())]
         self._has_doubted_the_encoding = False
-        lines = list(islice(self._grid.lines, MOST_ROWS + 1))
-        if len(lines) > MOST_ROWS:
-            raise too_large(self._grid.name, MOST_ROWS, "rows")
+        lines = list(islice(self._grid.lines, grid.MOST_ROWS + 1))
+        if len(lines) > grid.MOST_ROWS:
+            raise grid.too_large(self._grid.name, grid.MOST_ROWS, "rows")
         lines[:2] = [line for line in lines[:2] if not self._holds_kinds(line)]
         self._units_line = lines.pop(0) if lines and self._holds_units(lines[0]) else None
         self._lines = [line for line in lines if self._holds_a_run(line)]

@@ -172,7 +172,7 @@ def check_the_tutorial(names):
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p) and p not in RUN_ELSEWHERE])
 def test_a_page_does_what_it_shows(page, tmp_path, monkeypatch, capsys, caplog):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "path", list(sys.path))  # the command adds its target's folder
+    monkeypatch.syspath_prepend(tmp_path)  # as for a script; it also undoes what the command adds
     if page not in FULL_BUDGET:
         shrink_budgets(monkeypatch)
     if page == "simulators.md":

@@ -177,3 +177,11 @@ def test_each_time_the_trials_double_a_point_goes_far_from_them_all(count, is_a_
     points = np.random.default_rng(0).uniform((0, 0.2), (1, 0.4), (count, 2))
     point, result, _ = proposal(told(two_objectives(), run_two_objectives, points))
     assert (result is not None, point[1] < 0.7) == (is_a_step, is_a_step)
+
+
+def test_while_no_point_looks_feasible_a_step_is_optimistic_about_the_limit():
+    m = two_objectives_model()
+    m.limit = pyo.Constraint(expr=m.y >= 1.5)
+    points = [(0, 0), (0.2, 0.9), (0.5, 0.3), (0.7, 0.6), (0.3, 0.1)]
+    point, result, _ = proposal(told(two_objectives(m), run_two_objectives, points))
+    assert result.subproblem.margin < 0 and point[0] == pytest.approx(1)  # where y is largest

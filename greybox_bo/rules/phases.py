@@ -1,4 +1,4 @@
-"""How far the search has got, as several rules judge it."""
+"""Which phase the search is in: exploiting, exploring or converged. Several rules go by it."""
 
 import numpy as np
 
