@@ -10,6 +10,7 @@ import pytest
 import greybox_bo as gbo
 from examples import trade_off
 from greybox_bo.cli import main
+from greybox_bo.optimise.solver import Solver
 from greybox_bo.report import (
     plot_convergence,
     plot_front,
@@ -165,9 +166,11 @@ def test_a_finished_study_shows_a_trade_off_with_no_new_experiment(tmp_path):
     assert len(study.trials) == 12 and len(study.pareto) > 1
 
 
+WIDE_GAP = [(a, 0.3) for a in (0, 0.1, 0.2, 0.3, 0.9, 1)] + [(0.5, 0), (0.5, 0.6), (0.5, 1)]
+
+
 def test_a_step_goes_into_the_widest_gap_of_the_front():
-    points = [(a, 0.3) for a in (0, 0.1, 0.2, 0.3, 0.9, 1)] + [(0.5, 0), (0.5, 0.6), (0.5, 1)]
-    a, b = told(two_objectives(), run_two_objectives, points).ask().values()
+    a, b = told(two_objectives(), run_two_objectives, WIDE_GAP).ask().values()
     # A point between a = 0.3 and 0.9 adds (0.81 - a^2) (a - 0.3), which peaks at 0.63.
     assert (a, b) == pytest.approx((0.63, 0.3), abs=0.05)
 
@@ -185,3 +188,14 @@ def test_while_no_point_looks_feasible_a_step_is_optimistic_about_the_limit():
     points = [(0, 0), (0.2, 0.9), (0.5, 0.3), (0.7, 0.6), (0.3, 0.1)]
     point, result, _ = proposal(told(two_objectives(m), run_two_objectives, points))
     assert result.subproblem.margin < 0 and point[0] == pytest.approx(1)  # where y is largest
+
+
+def test_a_solve_that_ends_at_a_poor_point_gives_way_to_the_one_that_chose_the_gap(monkeypatch):
+    def worst_first(*arguments):
+        result = solve(*arguments)
+        return result._replace(found=result.found.at(np.argsort(-result.found.objective)))
+
+    solve = Solver.solve
+    monkeypatch.setattr(Solver, "solve", worst_first)
+    a, b = told(two_objectives(), run_two_objectives, WIDE_GAP).ask().values()
+    assert (a, b) == pytest.approx((0.63, 0.3), abs=0.1)
