@@ -109,9 +109,8 @@ def _without_gps(model: HybridModel, solver: Solver, boxes: Boxes) -> tuple[np.n
         guess = y * np.exp(GUESS_SPREAD * solver.rng.standard_normal(len(y)))
         with np.errstate(invalid="ignore"):
             across = lower + solver.rng.random(len(y)) * (upper - lower)
-        y = np.where(
-            is_measured, y, np.where(np.isfinite(across), across, guess.clip(lower, upper))
-        )
+        guess = np.where(np.isfinite(across), across, guess.clip(lower, upper))
+        y = np.where(is_measured, y, guess)
         if runs := _worthwhile(model, boxes, point, white.solve(point, y, solutions).values):
             found.append((point, runs[0]))
     if not found:

@@ -199,3 +199,11 @@ def test_a_solve_that_ends_at_a_poor_point_gives_way_to_the_one_that_chose_the_g
     monkeypatch.setattr(Solver, "solve", worst_first)
     a, b = told(two_objectives(), run_two_objectives, WIDE_GAP).ask().values()
     assert (a, b) == pytest.approx((0.63, 0.3), abs=0.1)
+
+
+def test_a_bound_that_readings_have_broken_clips_no_predicted_objective():
+    m = two_objectives_model()
+    m.y.bounds = None, 0.7
+    points = [(a, 0.3) for a in (0, 0.3, 0.6, 0.8, 0.9, 1)]
+    at = told(two_objectives(m), run_two_objectives, points).predict({"a": 0.95, "b": 0.3}).iloc[0]
+    assert (at["gain_mean"], at["y_mean"]) == pytest.approx((0.95, 0.95), abs=0.01)
