@@ -20,7 +20,7 @@ class MCBO(Method):
     needs no linearisation, but repeats the uncertain part of the model for each sample.
 
     Args:
-        kappa: the weight of uncertainty. `BOIS` says more about this and the next seven.
+        kappa: the weight of uncertainty. `BOIS` says more about the options that they share.
         nu: the order of the GPs' Matérn kernel: 1.5, 2.5 or `math.inf`.
         transforms: whether a GP may learn the logarithm or logit of its quantity.
         trend: whether the GPs have a linear and a quadratic term in each input.

@@ -19,7 +19,7 @@ class OPBO(Method):
     and within its bounds.
 
     Args:
-        kappa: the weight of uncertainty. `BOIS` says more about this and the next seven.
+        kappa: the weight of uncertainty. `BOIS` says more about the options that they share.
         nu: the order of the GPs' Matérn kernel: 1.5, 2.5 or `math.inf`.
         transforms: whether a GP may learn the logarithm or logit of its quantity.
         trend: whether the GPs have a linear and a quadratic term in each input.

@@ -32,7 +32,7 @@ class Result(NamedTuple):
 
 @dataclass(frozen=True)
 class Solver:
-    """For one step. Every subproblem passes through `restrain`, so no rule can get round that."""
+    """For one step. Every subproblem passes through `restrain`, but points handed in do not."""
 
     method: Method
     external: ExternalSolver | None  # makes the local solves in place of the built-in IPOPT

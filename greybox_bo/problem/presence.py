@@ -2,13 +2,10 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
-import numpy as np
+from greybox_bo.nlp.types import Numeric
 
-from greybox_bo.nlp.types import Expression
-
-Numeric: TypeAlias = float | np.ndarray | Expression
 Settings = tuple[tuple[str, int], ...]  # they hold if each of these decisions has this value
 
 
