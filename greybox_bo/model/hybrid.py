@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from pyomo.common.gc_manager import PauseGC
 
 from greybox_bo.gp.embedding import Form
 from greybox_bo.model import constraints
@@ -111,10 +112,11 @@ class HybridModel:
         """
         found = self._kept.get(formulas) if form == "reusable" else None
         if found is None or (list(found.nlp.gp), found.nlp.constraints) != (list(gps), limits):
-            nlp = Formulation(self.problem, gps, limits, form)
-            for formula in formulas:
-                formula(nlp)
-            found = CompiledFormulation(nlp, self.domain)
+            with PauseGC():  # building frees little, yet each full collection visits everything
+                nlp = Formulation(self.problem, gps, limits, form)
+                for formula in formulas:
+                    formula(nlp)
+                found = CompiledFormulation(nlp, self.domain)
             if form == "reusable":
                 self._kept[formulas] = found
         found.update(gps, self.history.solutions + self._starts)

@@ -1,24 +1,31 @@
-"""Symbolic gradients of whatever Pyomo lets users write.
+"""Symbolic gradients of whatever Pyomo lets users write, in reverse mode.
 
-Pyomo's reverse mode does the work. The nodes that it refuses or gets wrong (it freezes an
-ExternalFunction's slope) are hidden from it behind stand-in variables and chained in afterwards.
-So are roots, whose slope at zero must be finite for the reason given in `translation/edges.py`.
+Pyomo's own refuses several functions, freezes an ExternalFunction's slope, and copies the whole
+expression. Here a gradient shares its nodes with the expression, so they are translated only once.
+A root's slope at zero is finite, for the reason given in `translation/edges.py`.
 """
 
+import math
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 
 import pyomo.core.expr as pe
 import pyomo.environ as pyo
-from pyomo.core.expr.calculus.derivatives import Modes, differentiate
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from pyomo.core.expr.numvalue import is_constant
 
-from greybox_bo.nlp.expressions import evident_floor, fold, rebuild, substitution
+from greybox_bo.nlp.expressions import Memo, evident_floor, fold
 from greybox_bo.nlp.types import Expression, Node, Var
 
 ROOT_OFFSET = 1e-14  # keeps a root's slope finite for solvers that know no Expr_if
 
 _SLOPES: dict[str, Callable[[Expression], Expression]] = {
+    "log": lambda a: 1 / a,
+    "log10": lambda a: 1 / (math.log(10) * a),
+    "sin": pyo.cos,
+    "cos": lambda a: -pyo.sin(a),
+    "tan": lambda a: 1 / pyo.cos(a) ** 2,
+    "atan": lambda a: 1 / (1 + a**2),
     "tanh": lambda a: 1 - pyo.tanh(a) ** 2,
     "sinh": pyo.cosh,
     "cosh": pyo.sinh,
@@ -35,18 +42,9 @@ _STEEP: dict[str, Callable[[Expression], tuple[float, Expression]]] = {
     "acos": lambda a: (-1, 1 - a**2),
     "acosh": lambda a: (1, a**2 - 1),
 }
-_HIDDEN = (pe.Expr_ifExpression, pe.ExternalFunctionExpression, MaxExpression, MinExpression)
+_BRANCHING = (pe.Expr_ifExpression, MaxExpression, MinExpression)
 
 Gradient = dict[int, Expression]  # by the id of each variable that occurs
-
-
-def _is_hidden(node: Node) -> bool:
-    if isinstance(node, pe.UnaryFunctionExpression):
-        return node.getname() in _SLOPES or node.getname() in _STEEP
-    if isinstance(node, pe.PowExpression) and node.is_potentially_variable():
-        exponent = node.arg(1)
-        return not is_constant(exponent) or 0 <= pyo.value(exponent) < 1
-    return isinstance(node, _HIDDEN)
 
 
 class Differentiator:
@@ -65,64 +63,86 @@ class Differentiator:
         self._branches = branches
         self._wanted = {id(variable) for variable in variables}
         self._external_slopes = external_slopes
-        self._known: dict[int, tuple[Node, Gradient]] = {}
+        self._known_slopes: Memo = {}
+        self._known_branches: Memo = {}
 
     def __call__(self, expression: Expression) -> Gradient:
-        variables, hidden = [], []
+        varying: dict[int, Node] = {}  # the nodes that hold a variable, each after its arguments
 
-        def leaf(node: Node) -> Expression:
-            if id(node) in self._wanted:
-                variables.append(node)
-            elif node.is_expression_type():
-                hidden.append((pyo.Var(), node))
-                hidden[-1][0].construct()
-                return hidden[-1][0]
-            return node
+        def leaf(node: Node) -> None:
+            if id(node) in self._wanted or (_is_branching(node) and self._of_branches(node)):
+                varying[id(node)] = node
 
-        plain = fold(expression, leaf, rebuild, {}, _is_hidden)
-        symbols = variables + [stand_in for stand_in, _ in hidden]
-        if not symbols:
-            return {}
-        slopes = differentiate(plain, wrt_list=symbols, mode=Modes.reverse_symbolic)
-        if hidden:
-            slopes = list(map(substitution(hidden), slopes))
-        gradient = {id(variable): slope for variable, slope in zip(variables, slopes, strict=False)}
-        for (_, node), outer in zip(hidden, slopes[len(variables) :], strict=True):
-            if id(node) not in self._known:
-                self._known[id(node)] = node, self._of_hidden(node)
-            _accumulate(gradient, outer, self._known[id(node)][1])
-        return gradient
+        def combine(node: Node, _: list[None]) -> None:
+            if not varying.keys().isdisjoint(map(id, node.args)):
+                varying[id(node)] = node
 
-    def _of_hidden(self, node: Node) -> Gradient:
-        if isinstance(node, MaxExpression | MinExpression):
+        fold(expression, leaf, combine, {}, _is_branching)
+        # By node, the terms of the expression's derivative with respect to it.
+        terms: dict[int, list[Expression]] = defaultdict(list, {id(expression): [1]})
+        for key, node in reversed(varying.items()):
+            if key in self._wanted:
+                continue
+            weight = _total(terms.pop(key))
+            for inner, slope in self._local_gradient(node, varying):
+                terms[inner].append(weight * slope)
+        return {key: _total(parts) for key, parts in terms.items() if key in self._wanted}
+
+    def _local_gradient(
+        self, node: Node, varying: dict[int, Node]
+    ) -> Iterable[tuple[int, Expression]]:
+        """The ids of the varying nodes that this one reads, each with the derivative for it."""
+        if _is_branching(node):
+            return self._of_branches(node).items()
+        if id(node) not in self._known_slopes:
+            varies = [id(argument) in varying for argument in node.args]
+            triples = zip(node.args, self._slopes(node, varies), varies, strict=True)
+            slopes = [(id(argument), slope) for argument, slope, wanted in triples if wanted]
+            self._known_slopes[id(node)] = node, slopes
+        return self._known_slopes[id(node)][1]
+
+    def _of_branches(self, node: Node) -> Gradient:
+        """Each branch is differentiated alone, since the one not taken may have no value."""
+        if id(node) in self._known_branches:
+            return self._known_branches[id(node)][1]
+        if isinstance(node, pe.Expr_ifExpression):
+            condition, then, otherwise = node.arg(0), self(node.arg(1)), self(node.arg(2))
+            gradient = {
+                key: pyo.Expr_if(condition, then.get(key, 0), otherwise.get(key, 0))
+                for key in then | otherwise
+            }
+        else:
             result, *others = node.args
             for other in others:
                 first = result >= other if isinstance(node, MaxExpression) else result <= other
                 result = pyo.Expr_if(first, result, other)
-            return self(result)
-        if isinstance(node, pe.Expr_ifExpression):
-            condition, then, otherwise = node.arg(0), self(node.arg(1)), self(node.arg(2))
-            return {
-                key: pyo.Expr_if(condition, then.get(key, 0), otherwise.get(key, 0))
-                for key in then | otherwise
-            }
-        inner = [self(argument) for argument in node.args]
-        gradient: Gradient = {}
-        if any(inner):
-            for slope, part in zip(self._slopes(node, inner), inner, strict=True):
-                _accumulate(gradient, slope, part)
+            gradient = self(result)
+        self._known_branches[id(node)] = node, gradient
         return gradient
 
-    def _slopes(self, node: Node, inner: list[Gradient]) -> list[Expression]:
-        """The derivative of a node for each argument that has an `inner` gradient."""
-        if isinstance(node, pe.ExternalFunctionExpression):
-            return self._external_slopes(node)
+    def _slopes(self, node: Node, varies: list[bool]) -> list[Expression]:
+        """The derivative of a node for each argument that `varies`."""
+        if isinstance(node, pe.ProductExpression):
+            return [node.arg(1), node.arg(0)]
+        if isinstance(node, pe.SumExpression) or node.is_named_expression_type():
+            return [1] * len(varies)
+        if isinstance(node, pe.NegationExpression):
+            return [-1]
+        if isinstance(node, pe.DivisionExpression):
+            top, bottom = node.args
+            return [1 / bottom if varies[0] else 0, -top / bottom**2 if varies[1] else 0]
         if isinstance(node, pe.PowExpression):
             base, exponent = node.args
+            if is_constant(exponent) and not 0 <= pyo.value(exponent) < 1:
+                return [exponent * base ** (exponent - 1), 0]
             return [
-                exponent * self._off_zero(base, exponent) ** (exponent - 1) if inner[0] else 0,
-                node * pyo.log(self._off_zero(base)) if inner[1] else 0,
+                exponent * self._off_zero(base, exponent) ** (exponent - 1) if varies[0] else 0,
+                node * pyo.log(self._off_zero(base)) if varies[1] else 0,
             ]
+        if isinstance(node, pe.ExternalFunctionExpression):
+            return self._external_slopes(node)
+        if node.getname() == "exp":
+            return [node]
         if node.getname() in _STEEP:
             factor, radicand = _STEEP[node.getname()](*node.args)
             return [factor / pyo.sqrt(self._off_zero(radicand))]
@@ -137,6 +157,9 @@ class Differentiator:
         return base + pyo.Expr_if(base == 0, pyo.Expr_if(exponent < 1, 1, 0), 0)
 
 
-def _accumulate(gradient: Gradient, factor: Expression, part: Gradient) -> None:
-    for key, slope in part.items():
-        gradient[key] = gradient.get(key, 0) + factor * slope
+def _is_branching(node: Node) -> bool:
+    return isinstance(node, _BRANCHING)
+
+
+def _total(terms: list[Expression]) -> Expression:
+    return sum(terms[1:], terms[0])

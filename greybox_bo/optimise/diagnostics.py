@@ -1,6 +1,7 @@
 """What stands in the search's way, in words for the log, the command and the report."""
 
 import logging
+import math
 from collections import Counter
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from greybox_bo.gp.process import mean_and_variance
 from greybox_bo.model.hybrid import HybridModel
 from greybox_bo.nlp.equations.continuation import solve_or_walk
+from greybox_bo.problem.whitebox.equations import Solution
 from greybox_bo.problem.whitebox.feasibility import no_solution, tally
 
 logger = logging.getLogger(__name__)
@@ -64,10 +66,16 @@ def unsolvable(model: HybridModel) -> str | None:
             for gp, slot, inputs in zip(model.gps.values(), white.y, white.inputs, strict=True):
                 bounds = (bound[slot] for bound in white.bounds)
                 values[:, slot] = np.clip(mean_and_variance(gp, values[:, inputs])[0], *bounds)
-    solve_or_walk(white.system, values, origins.__getitem__, len(x))
-    unsolved = [solution for solution in white.solutions(values) if not solution.exists]
-    if 2 * len(unsolved) <= len(x):
-        return None
+    unsolved: list[Solution] = []
+    solved, half = 0, math.ceil(len(x) / 2)
+    for first in range(0, len(x), half):  # the first half often settles it
+        part, starts = values[first : first + half], origins[first : first + half]
+        solve_or_walk(white.system, part, starts.__getitem__, len(part))
+        missed = [solution for solution in white.solutions(part) if not solution.exists]
+        unsolved += missed
+        solved += len(part) - len(missed)
+        if 2 * solved >= len(x):
+            return None
     ((cause, _),) = Counter(no_solution(problem, s) for s in unsolved).most_common(1)
     return (
         f"Most of the box cannot be searched: {len(unsolved)} of {len(x)} random points have "

@@ -5,7 +5,10 @@ which a grey box is out of step with its inputs. Derivatives are exact, by the i
 theorem.
 """
 
+from functools import cached_property
+
 import numpy as np
+from scipy.sparse import csr_array
 
 from greybox_bo.nlp.equations.newton import TRACKING
 from greybox_bo.nlp.equations.sparse import SquarePattern
@@ -84,9 +87,18 @@ class ReducedModel:
         """(free, free) of the weighted sum of outputs, at the point last given to `jacobian`."""
         by_row = np.append(self.adjoints(weights), weights[: self._outputs.size])
         entries = self._all.hessian(values, by_row)
-        left, right = self._motion[self._column[self._all.hessian_slots]]
+        matrix, order = self._curvature
         # Infinite curvature in a direction that nothing moves, as in sqrt(0), must not spread.
-        return (left.T * np.where(np.isfinite(entries), entries, 0.0)) @ right
+        matrix.data[:] = np.where(np.isfinite(entries), entries, 0.0)[order]
+        return self._motion.T @ (matrix @ self._motion)
+
+    @cached_property
+    def _curvature(self) -> tuple[csr_array, np.ndarray]:
+        """A matrix by column for the Hessian's entries, and the order in which it holds them."""
+        rows, columns = self._column[self._all.hessian_slots]
+        order, size = np.argsort(rows, kind="stable"), len(self._motion)
+        starts = np.searchsorted(rows[order], np.arange(size + 1))
+        return csr_array((np.zeros(len(order)), columns[order], starts), (size, size)), order
 
 
 class ReducedNlp:

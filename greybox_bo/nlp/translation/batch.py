@@ -9,6 +9,9 @@ import numpy as np
 
 CHUNK = 32  # points in one call into CasADi
 MANY = 500  # points, from which NumPy's speed on a column repays the cost of its call
+# Instructions. Merging those that repeat saves about a fifth of each evaluation, and costs as much
+# as 2000 evaluations. A large model is evaluated at too few points to repay that.
+MERGED_UP_TO = 10_000
 
 # A function with any other operation stays with CasADi.
 _BY_COLUMN: dict[int, Callable[..., np.ndarray]] = {
@@ -48,33 +51,35 @@ class BatchFunction:
 
     def __init__(self, inputs: ca.SX, outputs: list[ca.SX]) -> None:
         result = ca.densify(ca.vertcat(ca.SX(0, 1), *outputs))
-        self._function = ca.Function("rows", [inputs], [result], {"cse": True})
+        self._function = ca.Function("rows", [inputs], [result])
+        if self._function.n_instructions() <= MERGED_UP_TO:
+            self._function = ca.Function("rows", [inputs], [result], {"cse": True})
         self._widths = inputs.numel(), result.numel()
-        self._bound: dict[int, _Buffers] = {}
+        self._arrays = [np.zeros((CHUNK, width)) for width in self._widths]
+        self._bound: dict[int, _Buffers] = {}  # by the number of points; they share those arrays
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         if len(points) >= MANY and self._program is not None:
             return self._by_column(self._program, points)
-        chunk = 1 if len(points) < 4 else CHUNK
-        given, computed, run, _ = self._bound.get(chunk) or self._bind(chunk)
         result = np.empty((len(points), self._widths[1]))
-        for start in range(0, len(points), chunk):
-            part = points[start : start + chunk]
-            given[: len(part)] = part
+        for start in range(0, len(points), CHUNK):
+            count = min(CHUNK, len(points) - start)
+            given, computed, run, _ = self._bound.get(count) or self._bind(count)
+            given[:] = points[start : start + count]
             run()
-            result[start : start + chunk] = computed[: len(part)]
+            result[start : start + count] = computed
         return result
 
-    def _bind(self, chunk: int) -> _Buffers:
-        function = self._function if chunk == 1 else self._function.map(chunk)
-        given, computed = (np.zeros((chunk, width)) for width in self._widths)
+    def _bind(self, count: int) -> _Buffers:
+        function = self._function if count == 1 else self._function.map(count)
+        given, computed = (array[:count] for array in self._arrays)
         buffer, run = function.buffer()
         if given.size:
             buffer.set_arg(0, given.reshape(-1).data)
         if computed.size:
             buffer.set_res(0, computed.reshape(-1).data)
-        self._bound[chunk] = given, computed, run, buffer
-        return self._bound[chunk]
+        self._bound[count] = given, computed, run, buffer
+        return self._bound[count]
 
     @cached_property
     def _program(self) -> list[_Instruction] | None:

@@ -14,6 +14,7 @@ from pyomo.network import Arc
 from greybox_bo.errors import UnsupportedModelError
 from greybox_bo.nlp.maps import MapGreyBox, argument_bounds
 from greybox_bo.nlp.translation.pruning import Pruner
+from greybox_bo.nlp.translation.symbols import binary, unary
 from greybox_bo.nlp.translation.translate import Call, Translator
 from greybox_bo.nlp.types import Block, Constraint, Expression, GreyBox, Objective, Slots, Var
 
@@ -168,18 +169,22 @@ class CompiledModel:
             expression = self._pruner(expression)
         body = self.translator.translate(expression, source)
         if right is not None:
-            body = body - self.translator.translate(right, source)
+            body = binary(ca.OP_SUB, body, self.translator.translate(right, source))
         return self._row(body, source, self.translator.domains.outside(expression))
 
     def _row(self, body: ca.SX, source: RowSource, outside: ca.SX | None = None) -> Row:
         """The row of `body`, which has no value where `outside` is positive."""
-        guarded = body if outside is None else body + ca.sqrt(-outside)  # adds NaN or zero
+        guarded = body
+        if outside is not None:
+            guarded = binary(ca.OP_ADD, body, unary(ca.OP_SQRT, -outside))  # adds NaN or zero
         # Row by row: colouring the whole Jacobian takes quadratic time when it has a dense row
         # and a dense column, as a total cost and a decision give it.
         slots = self.translator.slots_in(guarded)
         variables = [slot for slot in slots if self.translator.is_free[slot]]
         symbols = self.translator.stack(variables)
-        gradient = ca.densify(ca.gradient(body, symbols))
+        gradient = ca.gradient(body, symbols)
+        if not gradient.is_dense():
+            gradient = ca.densify(gradient)
         if outside is not None and variables:
             # A row that reads z/z is not linear in z, whatever its slope, and must not be solved
             # from its value at z = 0. A term that is always zero makes the slope say so.

@@ -4,7 +4,6 @@ The translated expression cannot be trusted to say so. CasADi rewrites x/x as 1,
 translation, and floating-point arithmetic makes 0 of exp(log(0)), where Python raises an error.
 """
 
-import operator
 from collections.abc import Callable, Hashable
 from functools import reduce
 from typing import NamedTuple
@@ -13,13 +12,13 @@ import casadi as ca
 import pyomo.core.expr as pe
 
 from greybox_bo.nlp.expressions import evident_floor
-from greybox_bo.nlp.translation.symbols import Translated, symbolic, template
+from greybox_bo.nlp.translation.symbols import Translated, binary, plus, symbolic, template, unary
 from greybox_bo.nlp.types import Expression, Node
 
 _OUTSIDE: dict[str, Callable[[ca.SX], ca.SX]] = {
-    "log": lambda a: a <= 0,
-    "log10": lambda a: a <= 0,
-    "sqrt": lambda a: a < 0,
+    "log": lambda a: binary(ca.OP_LE, a, 0),
+    "log10": lambda a: binary(ca.OP_LE, a, 0),
+    "sqrt": lambda a: binary(ca.OP_LT, a, 0),
     "asin": lambda a: ca.fabs(a) > 1,
     "acos": lambda a: ca.fabs(a) > 1,
     "acosh": lambda a: a < 1,
@@ -65,7 +64,7 @@ class Domains:
                 if not part.causes <= causes:
                     counts.append(part.count)
                     causes |= part.causes
-            known[id(node)] = _Faults(reduce(operator.add, counts), frozenset(causes))
+            known[id(node)] = _Faults(reduce(plus, counts), frozenset(causes))
 
     def _of_branches(self, node: Node, condition: Translated) -> list[_Faults]:
         """Only the branch that is taken must be defined."""
@@ -79,7 +78,7 @@ class Domains:
 
 def _own_faults(node: Node, args: list[Translated], varying: set[int]) -> _Faults | None:
     if isinstance(node, pe.DivisionExpression) and id(node.arg(1)) in varying:
-        count, cause = ca.logic_not(symbolic(args[1])), ("division", id(node.arg(1)))
+        count, cause = unary(ca.OP_NOT, args[1]), ("division", id(node.arg(1)))
     elif isinstance(node, pe.PowExpression):
         base, exponent = args
         if not isinstance(exponent, ca.SX) and exponent >= 0 and exponent % 1 == 0:

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from functools import cached_property
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -46,6 +47,15 @@ def group_calls(rows: list[Row]) -> list[CallGroup]:
         CallGroup(function, sorted(members, key=lambda member: member[1].output))
         for function, members in groups.items()
     ]
+
+
+class _Curvature(NamedTuple):
+    """The second derivatives of algebraic rows. The arrays have an item for each entry."""
+
+    triangle: BatchFunction  # the lower one of each row's Hessian
+    order: np.ndarray  # the entry's place in that function's result
+    rows: np.ndarray
+    slots: np.ndarray  # (2, entries)
 
 
 class RowSet:
@@ -95,8 +105,8 @@ class RowSet:
 
         `values` (slots,) must be the point last given to `linearise(..., order=2)`.
         """
-        point = np.concatenate([values[self._reads], weights[self._positions]])
-        entries = [self._curvature[0](point[None])[0]]
+        triangle, order, rows, _ = self._curvature
+        entries = [triangle(values[None, self._reads])[0, order] * weights[rows]]
         for group, jet in zip(self._groups, self._jets, strict=True):
             entries.append((-weights[group.positions, None, None] * jet.hessian[0]).ravel())
         return np.concatenate(entries)
@@ -104,7 +114,7 @@ class RowSet:
     @cached_property
     def hessian_slots(self) -> np.ndarray:
         """The two slots of each entry that `hessian` returns, as an array (2, entries)."""
-        pairs = [self._curvature[1]]
+        pairs = [self._curvature.slots]
         for group in self._groups:
             inputs = group.slots[:, 1:]
             grid = np.broadcast_arrays(inputs[:, :, None], inputs[:, None, :])
@@ -122,16 +132,24 @@ class RowSet:
         return BatchFunction(self._translator.stack(self._reads), outputs)
 
     @cached_property
-    def _curvature(self) -> tuple[BatchFunction, np.ndarray]:
-        weights = ca.SX.sym("weight", len(self._algebra))
-        entries, pairs = [], []
-        for i, row in enumerate(self._algebra):
+    def _curvature(self) -> _Curvature:
+        entries, rows, first, second = [], [], [], []
+        for position, row in zip(self._positions.tolist(), self._algebra, strict=True):
             if row.gradient is None or row.gradient.is_constant():
                 continue
             hessian = ca.jacobian(row.gradient, self._translator.stack(row.variables))
-            if hessian.nnz():
-                entries.append(weights[i] * ca.vec(hessian.nz[:]))
-                triplets = zip(*hessian.sparsity().get_triplet(), strict=True)
-                pairs += [(row.variables[a], row.variables[b]) for a, b in triplets]
-        inputs = ca.vertcat(self._translator.stack(self._reads), weights)
-        return BatchFunction(inputs, entries), np.array(pairs, dtype=int).reshape(-1, 2).T
+            below, across = hessian.sparsity().get_triplet()
+            if lower := [k for k in range(len(below)) if below[k] >= across[k]]:
+                entries.append(hessian.nz[lower])
+                rows += [position] * len(lower)
+                first += [row.variables[below[k]] for k in lower]
+                second += [row.variables[across[k]] for k in lower]
+        slots = np.array([first, second], dtype=int)
+        mirrored = np.flatnonzero(slots[0] != slots[1])
+        order = np.append(np.arange(len(rows)), mirrored)
+        return _Curvature(
+            BatchFunction(self._translator.stack(self._reads), entries),
+            order,
+            np.array(rows, dtype=int)[order],
+            np.hstack([slots, slots[::-1, mirrored]]),
+        )

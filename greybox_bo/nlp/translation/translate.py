@@ -1,10 +1,9 @@
 """Pyomo expressions to CasADi expressions over one vector of slots."""
 
 import math
-import operator
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 
 import casadi as ca
 import numpy as np
@@ -18,17 +17,18 @@ from greybox_bo.nlp.expressions import Memo, fold
 from greybox_bo.nlp.maps import ExternalCall, SmoothMap, argument_bounds
 from greybox_bo.nlp.translation import edges
 from greybox_bo.nlp.translation.domains import Domains
-from greybox_bo.nlp.translation.symbols import Translated, symbolic
+from greybox_bo.nlp.translation.symbols import Translated, binary, plus, symbolic, times, unary
 from greybox_bo.nlp.types import Component, Expression, Node
 
-_UNARY: dict[str, Callable[[ca.SX], ca.SX]] = {
-    name: getattr(ca, name)
+_UNARY: dict[str, Callable[[Translated], ca.SX]] = {
+    name: partial(unary, getattr(ca, f"OP_{name.upper()}"))
     for name in (
-        *("exp", "log", "log10", "sqrt", "ceil", "floor"),
+        *("exp", "log", "sqrt", "ceil", "floor"),
         *("sin", "cos", "tan", "asin", "acos", "atan"),
         *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
     )
-} | {"abs": ca.fabs}
+}
+_UNARY |= {"abs": partial(unary, ca.OP_FABS), "log10": lambda a: ca.log10(symbolic(a))}
 
 
 def _compare(strict: bool, left: Translated, right: Translated) -> ca.SX:
@@ -37,12 +37,12 @@ def _compare(strict: bool, left: Translated, right: Translated) -> ca.SX:
 
 # Looked up along a node's base classes, which covers the NPV_ and linear variants.
 _OPERATORS: dict[type, Callable[[Node, list[Translated]], Translated]] = {
-    pe.SumExpression: lambda node, a: reduce(operator.add, a or [0.0]),
-    pe.ProductExpression: lambda node, a: a[0] * a[1],
-    pe.DivisionExpression: lambda node, a: symbolic(a[0]) / a[1],
-    pe.PowExpression: lambda node, a: symbolic(a[0]) ** a[1],
+    pe.SumExpression: lambda node, a: reduce(plus, a or [0.0]),
+    pe.ProductExpression: lambda node, a: times(*a),
+    pe.DivisionExpression: lambda node, a: binary(ca.OP_DIV, *a),
+    pe.PowExpression: lambda node, a: binary(ca.OP_POW, *a),
     pe.NegationExpression: lambda node, a: -a[0],
-    pe.UnaryFunctionExpression: lambda node, a: _UNARY[node.getname()](symbolic(a[0])),
+    pe.UnaryFunctionExpression: lambda node, a: _UNARY[node.getname()](a[0]),
     pe.Expr_ifExpression: lambda node, a: ca.if_else(*(ca.SX(v) for v in a)),
     pe.numeric_expr.MaxExpression: lambda node, a: reduce(ca.fmax, a),
     pe.numeric_expr.MinExpression: lambda node, a: reduce(ca.fmin, a),
@@ -71,6 +71,7 @@ class Translator:
     def __init__(self) -> None:
         self.sources: list[Node] = []  # by slot: the Var, the Param, or a helper's expression
         self.symbols: list[ca.SX] = []
+        self._column = ca.SX.sym("v", 16)  # the symbols, and spare ones; it doubles when full
         self.is_free: list[bool] = []
         self.definitions: list[ca.SX] = []
         self.calls: list[Call] = []
@@ -97,7 +98,7 @@ class Translator:
 
     def stack(self, slots: Iterable[int]) -> ca.SX:
         """The symbols of these slots as a column."""
-        return ca.vertcat(ca.SX(0, 1), *(self.symbols[i] for i in slots))
+        return self._column.nz[list(map(int, slots))]
 
     def translate(self, expression: Expression, owner: Component) -> ca.SX:
         """`owner` is the component to blame for what cannot be translated."""
@@ -112,7 +113,9 @@ class Translator:
         slot = len(self.sources)
         self.sources.append(source)
         self.is_free.append(free)
-        self.symbols.append(ca.SX.sym(f"v{slot}"))
+        if slot == self._column.numel():
+            self._column = ca.vertcat(self._column, ca.SX.sym(f"v{slot}", slot))
+        self.symbols.append(self._column.nz[slot])
         self._slot_by_symbol[self.symbols[slot].element_hash()] = slot
         return slot
 
