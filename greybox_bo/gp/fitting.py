@@ -103,6 +103,11 @@ class Likelihood:
         parameters = np.append(parameters, self.bounds[-1, 0])
         return self(parameters)[0] - self._penalties(parameters)[0][-1]
 
+    def usual_whitener(self) -> np.ndarray:
+        """W with W'W the inverse covariance at the priors' centres, but for the signal variance."""
+        whitener = inverse_factor(self._covariance(np.exp(self.centre))[0])
+        return np.eye(len(self._t)) if whitener is None else whitener
+
     def nugget(self, parameters: np.ndarray) -> float:
         """The noise variance that is learned; 0 if none is."""
         learned = self._noise is None
@@ -141,17 +146,24 @@ class Likelihood:
             self._known_results[key] = self._evaluate(parameters)
         return self._known_results[key]
 
-    def _evaluate(self, parameters: np.ndarray) -> Result:
-        t, count, values = self._t, len(self._t), np.exp(parameters)
-        curvature, trend = values[: self._width] ** -2.0, values[self._trend]
+    def _covariance(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Over the signal variance: the matrix, the Matérn part's slope, and the noise."""
+        count, curvature = len(self._t), values[: self._width] ** -2.0
         matrix, slope = matern(self._settings.nu, self._squares @ curvature, 1)
-        matrix = matrix + trend @ self._trends
+        matrix = matrix + values[self._trend] @ self._trends
         signal = values[-1] if self._known else 1.0
         relative_noise = (
             values[-1] * self._exposure if self._noise is None else self._noise / signal
         )
         matrix[:: count + 1] += JITTER + relative_noise
-        whitener = inverse_factor(matrix.reshape(count, count))
+        return matrix.reshape(count, count), slope, relative_noise
+
+    def _evaluate(self, parameters: np.ndarray) -> Result:
+        t, count, values = self._t, len(self._t), np.exp(parameters)
+        curvature, trend = values[: self._width] ** -2.0, values[self._trend]
+        signal = values[-1] if self._known else 1.0
+        matrix, slope, relative_noise = self._covariance(values)
+        whitener = inverse_factor(matrix)
         gradient = np.zeros(len(parameters))
         if whitener is None:
             return Result(UNUSABLE, gradient, signal, np.zeros(count))

@@ -37,7 +37,7 @@ class PriorMean:
         if self.kind == "none":
             value = s if order == 0 else 0 * s + float(order == 1)
         else:
-            value = self._log(s, order)
+            value = self._log(s, order)  # with a `soft` of 1, this is asinh itself
             if self.kind == "logit":
                 value = value - (-1) ** order * self._log(1 - s, order)
         return self.weight * self.span**order * value
@@ -58,10 +58,11 @@ def options(
     for name, option in plain.items():
         raw = replace(option.transform, shift=0.0, rate=1.0)
         s = (p - raw.offset) / raw.factor
-        room = {"none": 1.0, "log": s.min(), "logit": min(s.min(), 1 - s.max())}[raw.kind]
+        room = {"log": s.min(), "logit": min(s.min(), 1 - s.max())}.get(raw.kind, 1.0)
         if room <= 0:
             continue
-        mean = PriorMean(raw.kind, 1.0, -raw.offset / raw.factor, 1 / raw.factor, SOFT_END * room)
+        soft = 1.0 if raw.kind == "asinh" else SOFT_END * room
+        mean = PriorMean(raw.kind, 1.0, -raw.offset / raw.factor, 1 / raw.factor, soft)
         errors = (raw.latent(y) - mean(p))[used]
         share = max(errors.std() / abs(option.transform.rate), RESOLUTION) if len(used) > 1 else 1.0
         rate = float(option.transform.rate * share)

@@ -13,7 +13,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import Tags, TransformerTags
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 
-from greybox_bo.gp import fitting, interchange, prior, readings, transforms
+from greybox_bo.gp import fitting, interchange, prior, readings, tails, transforms
 from greybox_bo.gp.data import Noise, TrainingSet
 from greybox_bo.gp.kernels import SMOOTHNESS
 from greybox_bo.gp.posterior import Posterior
@@ -31,7 +31,9 @@ def check_settings(nu: float = 2.5, transform: str = "auto", noise: Noise = 0.0)
     if nu not in SMOOTHNESS:
         raise ValueError(f"nu={nu!r} has no smooth form here. Use 1.5, 2.5 or math.inf.")
     if transform not in ("auto", *transforms.KINDS):
-        raise ValueError(f"transform={transform!r} is unknown. Use auto, none, log or logit.")
+        raise ValueError(
+            f"transform={transform!r} is unknown. Use auto, none, log, logit or asinh."
+        )
     if noise in ("auto", "learn"):
         return
     if isinstance(noise, str | bool) or not 0 <= noise < math.inf:
@@ -49,11 +51,13 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
 
     Args:
         nu: the Matérn smoothness: 1.5, 2.5 or `math.inf`.
-        transform: "none", "log", "logit", or "auto" for the one under which the data are likeliest.
+        transform: "none", "log", "logit", "asinh" (for either sign over many decades), or "auto"
+            for the one under which the data are likeliest.
         noise: the standard deviation of a measurement, in its units; "learn" to estimate it; or
             "auto" to take the data as exact unless they are far likelier with noise.
         input_bounds: a (lower, upper) pair for each input; by default the range of the data.
-        output_bounds: the range that "logit" maps onto the real line; by default (0, 1).
+        output_bounds: the range that "logit" maps onto the real line; by default (0, 1). If it
+            reaches beyond 0, as (-inf, inf) does, "auto" takes no logarithm of data of one sign.
         positive_inputs: for each input, whether it is always positive. The GP takes the logarithm
             of such an input if the data favour that, as they do in a power law.
         log_inputs: for each input, whether to take its logarithm in any case.
@@ -257,12 +261,15 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         data = data.merged() if data.noise == 0 else data
         bounds = tuple(np.array(self.output_bounds, dtype=float))
         typical = data.used(scattered=not data.varies(scattered=False))
-        admitted = transforms.options(self.transform, data.y, bounds, typical)
+        categories = tuple(map(tuple, self.categories))
+        settings = fitting.Settings(self.nu, self.priors, self.trend, categories)
+        asinh = None
+        if self.transform in ("auto", "asinh"):
+            asinh = tails.likeliest(data, typical, bounds, settings, self.transform == "asinh")
+        admitted = transforms.options(self.transform, data.y, bounds, typical, asinh)
         options = admitted or transforms.options("none", data.y, bounds, typical)
         if data.prior is not None:
             options = prior.options(options, data.y, data.prior, typical)
-        categories = tuple(map(tuple, self.categories))
-        settings = fitting.Settings(self.nu, self.priors, self.trend, categories)
         selection = Selection(data, options, settings, warm)
         best = selection.best()
         self.hyperparameters_ = selection.hyperparameters(best)
@@ -310,9 +317,10 @@ class ProcessWithPrior(GaussianProcess):
 
     @property
     def use_of_prior(self) -> str:
-        """What is learned: the "difference", "ratio" or "odds ratio"; "" if it is set aside."""
+        """What is learned: such as the "difference" or the "ratio"; "" if it is set aside."""
         assert isinstance(self.posterior_, prior.PosteriorWithPrior)
         words = {"none": "difference", "log": "ratio", "logit": "odds ratio"}
+        words["asinh"] = "ratio of large values and the difference of small ones"
         return words[self.transform_.kind] if self.posterior_.mean.weight else ""
 
     def _fit(self, data: TrainingSet, warm: Mapping[str, list[float]]) -> bool:

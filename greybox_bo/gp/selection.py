@@ -13,6 +13,7 @@ from greybox_bo.gp.transforms import Option, Scaling, Transform
 # Log odds against each departure from the plain model: a few points favour any one by chance.
 TRANSFORM_COST, FLIP_COST, NOISE_COST = 2.0, 1.0, 5.0
 IGNORING_COST = 2.0  # and against doing without the user's prior
+TUNING_COST = 2.0  # and against an asinh whose centre and scale were picked to suit the data
 FAR_BEHIND = 5.0  # log odds; a model that trails by more gets little effort
 FINE_NUGGETS = (1e-8, 1e-5, 1e-2)  # tried on an exact fit, which has a local optimum at none
 
@@ -169,6 +170,8 @@ class Selection:
         handicap = option.log_slopes[used].sum()
         if transform.kind != "none":
             handicap += TRANSFORM_COST
+        if form.kind.startswith("asinh"):
+            handicap += TUNING_COST
         if data.prior is not None and option.mean is None:
             handicap += IGNORING_COST
         handicap += FLIP_COST * np.not_equal(form.logged, self._usual(form.kind)).sum()

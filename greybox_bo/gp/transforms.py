@@ -9,7 +9,7 @@ import numpy as np
 
 from greybox_bo.nlp.types import Numeric
 
-KINDS = ("none", "log", "logit")
+KINDS = ("none", "log", "logit", "asinh")
 # Below this share of the range, logit differs too little from log to be worth a fit.
 LOGIT_REACH = 0.1
 TRACE = 0.005  # of the median distance from an end: a logarithm would make too much of less
@@ -21,6 +21,8 @@ def link(kind: str, t: Numeric, order: int, math_: ModuleType = np) -> Numeric:
         return math_.exp(t)
     if kind == "none":
         return t if order == 0 else float(order == 1)
+    if kind == "asinh":
+        return math_.cosh(t) if order % 2 else math_.sinh(t)
     p = 1 / (1 + math_.exp(-t))
     if order == 0:
         return p
@@ -73,7 +75,9 @@ class Transform:
 
     def latent(self, y: np.ndarray) -> np.ndarray:
         t = (y - self.offset) / self.factor
-        if self.kind != "none":
+        if self.kind == "asinh":
+            t = np.arcsinh(t)
+        elif self.kind != "none":
             t = np.log(t) if self.kind == "log" else np.log(t) - np.log1p(-t)
         return (t - self.shift) / self.rate
 
@@ -91,21 +95,34 @@ class Option(NamedTuple):
         return latent if self.mean is None or prior is None else latent - self.mean(prior)
 
 
+def may_cross(y: np.ndarray, bounds: tuple[float, float]) -> bool:
+    """Whether the bounds state that there is room beyond 0. NaN states nothing."""
+    return bool(bounds[1] > 0 if y.min() < 0 else bounds[0] < 0)
+
+
 def options(
-    choice: str, y: np.ndarray, bounds: tuple[float, float], used: np.ndarray
+    choice: str,
+    y: np.ndarray,
+    bounds: tuple[float, float],
+    used: np.ndarray,
+    asinh: Transform | None = None,
 ) -> dict[str, Option]:
     """Transforms by name, each standardising `y[used]`. Empty if `choice` does not admit `y`.
 
     A few traces, such as a yield of 1e-14, would set the scale of a logarithm, though nothing
     hangs on their digits. So "auto" moves the end of the range away from them. A power law over
     many decades needs the "plain" logarithm, which gets no credit for its slope at the traces.
+
+    No logarithm predicts a change of sign. Where the bounds allow one, a "crossing" asinh takes its
+    place, which is linear below the least reading. `asinh` is one that suits the data's tails.
     """
     lower, upper = bounds if np.isfinite(bounds).all() else (0.0, 1.0)
     sign = -1.0 if y.min() < 0 else 1.0
     ends = {"none": (0.0, 1.0), "log": (0.0, sign), "logit": (lower, upper - lower)}
     if choice != "auto" or not np.ptp(y[used]):
         kind = "none" if choice == "auto" else choice
-        found = _option(Transform(kind, *ends[kind]), y, used)
+        raw = asinh if asinh and kind == "asinh" else Transform(kind, *ends[kind])
+        found = _option(raw, y, used)
         return {kind: found} if found else {}
     is_like_log = y.min() > 0 and y.max() - lower < LOGIT_REACH * (upper - lower)
     if is_like_log or not np.isfinite(bounds).all():
@@ -113,9 +130,15 @@ def options(
     plain = {kind: Transform(kind, *pair) for kind, pair in ends.items()}
     tried = {kind: _option(_clear_of_traces(t, y), y, used) for kind, t in plain.items()}
     shifted = tried["log"]
-    if shifted and shifted.transform.offset and (found := _option(plain["log"], y, used)):
+    if shifted and may_cross(y, bounds):
+        del tried["log"]
+        scale = max(np.abs(y).min(), TRACE * np.median(np.abs(y)))
+        tried["crossing"] = _option(Transform("asinh", 0.0, float(scale)), y, used)
+    elif shifted and shifted.transform.offset and (found := _option(plain["log"], y, used)):
         rescaling = np.log(found.transform.rate / shifted.transform.rate)
         tried["plain"] = Option(found.transform, shifted.log_slopes + rescaling)
+    if asinh:
+        tried["asinh"] = _option(asinh, y, used)
     return {name: option for name, option in tried.items() if option}
 
 

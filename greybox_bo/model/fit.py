@@ -1,12 +1,13 @@
 """The one place where a study's GPs are fitted."""
 
 import copy
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from greybox_bo.gp.data import Noise
-from greybox_bo.gp.process import GaussianProcess, ProcessWithPrior
+from greybox_bo.gp.process import Bounds, GaussianProcess, ProcessWithPrior
 from greybox_bo.model.history import History
 from greybox_bo.nlp.types import Slots
 from greybox_bo.observations.data import Dataset
@@ -15,6 +16,7 @@ from greybox_bo.problem.whitebox.plant import CompiledProblem
 
 # Keys of the GPs that model no intermediate.
 OBJECTIVE, SUCCESS = "(objective)", "(success)"  # a black box's name may follow the latter
+EITHER_SIGN = -math.inf, math.inf  # the output bounds of a GP that must be free to cross 0
 
 Surrogates = dict[str, GaussianProcess]
 WarmStart = dict[str, dict[str, list[float]]]  # the hyperparameters of each GP's last fit
@@ -80,10 +82,7 @@ class Fitter:
             start = self._white.known(())[0]
             guess = start[self._white.y[i] if y.prior is None else inputs[-1]]
             x, readings, transform = start[None, inputs], np.array([guess]), "none"
-        # A logit never predicts a value beyond the bounds, so it could not warn of one.
-        bounds = y.var.bounds
-        if self.problem.caution and transform == "auto" and bounds != (0, 1):
-            bounds = None, None
+        bounds = self._output_bounds(i, readings) if transform == "auto" else y.var.bounds
         kind = GaussianProcess if y.prior is None else ProcessWithPrior
         gp = self._gp(inputs, kind, transform=transform, noise=y.noise, output_bounds=bounds)
         return gp.fit(x, readings, warm_start=warm.get(y.name))
@@ -108,8 +107,10 @@ class Fitter:
             known = np.isfinite(target)
             if not known.any():
                 return None
-            transform = "auto" if name == OBJECTIVE else "none"  # a limit must be free to cross 0
-            gp = self._gp(inputs, GaussianProcess, transform=transform, noise=noise)
+            bounds = (None, None) if name == OBJECTIVE else EITHER_SIGN
+            gp = self._gp(
+                inputs, GaussianProcess, transform="auto", noise=noise, output_bounds=bounds
+            )
             fitted[name] = gp.fit(x[known], target[known], warm_start=warm.get(name))
         return fitted
 
@@ -133,6 +134,24 @@ class Fitter:
                 gp = self._gp(inputs, GaussianProcess, transform="none", noise="learn", priors=True)
                 fitted[key] = gp.fit(x, labels, warm_start=warm.get(key))
         return fitted
+
+    def _output_bounds(self, i: int, readings: np.ndarray) -> Bounds:
+        """Bounds that leave "auto" only the transforms which can predict a limit's crossing.
+
+        A logarithm never predicts a change of sign, nor a logit a value beyond the bounds.
+        """
+        lower, upper = bounds = self.problem.intermediates[i].var.bounds
+        is_broken = (lower == 0 and readings.min() < 0) or (upper == 0 and readings.max() > 0)
+        if is_broken:
+            return EITHER_SIGN
+        if self.problem.caution and bounds != (0, 1):
+            keeps_sign = (lower is not None and lower >= 0) or (upper is not None and upper <= 0)
+            return (None, None) if keeps_sign else EITHER_SIGN
+        slot = self._white.y[i]
+        at_zero = (limit for limit in self._white.limits if limit.bound == 0)
+        if any(not limit.is_bound and slot in limit.slots for limit in at_zero):
+            return -math.inf if lower is None else lower, math.inf if upper is None else upper
+        return bounds
 
     def _gp(self, inputs: Slots, kind: type[GaussianProcess], **settings: Any) -> GaussianProcess:
         if settings["transform"] == "auto" and not self.options.transforms:
