@@ -13,6 +13,8 @@ from greybox_bo.gp.transforms import Scaling, Transform
 MOST_POINTS = 200  # for the hyperparameters; the posterior uses all
 CLUSTER_RADIUS = 1e-3  # on the unit box
 NEAR_REPEAT = 0.05  # on the unit box: readings much further apart than this cannot contradict
+AGREEMENT = 1e-5  # of the readings' typical spread: replicates that differ by less are the same
+COARSE = 10.0  # steps between replicates, below which rounding can make them tie
 
 Noise = float | Literal["auto", "learn"]
 
@@ -27,13 +29,57 @@ class TrainingSet:
     may_be_logged: np.ndarray  # which of the others can be
     prior: np.ndarray | None = None  # (n,): a shortcut model's value for each reading
 
+    def at(self, rows: np.ndarray) -> "TrainingSet":
+        prior = None if self.prior is None else self.prior[rows]
+        return replace(self, x=self.x[rows], y=self.y[rows], prior=prior)
+
+    def without_copies(self, step: float) -> "TrainingSet":
+        """Drop each row that repeats an earlier one: a copy, or a deterministic run made twice.
+
+        Noisy readings can tie by chance if they were rounded to a coarse `step`. Such ties stay.
+        """
+        if not self.has_replicates:
+            return self
+        values = np.unique(self.y)
+        tolerance = AGREEMENT * np.median(np.abs(values - np.median(values)))
+        order = np.lexsort((self.y, self.settings))
+        gaps = np.where(np.diff(self.settings[order]) == 0, np.diff(self.y[order]), np.inf)
+        differences = gaps[(gaps > tolerance) & (gaps < np.inf)]
+        if len(differences) and np.median(differences) < COARSE * step:
+            return self
+        firsts = np.minimum.reduceat(order, np.flatnonzero(np.append(True, gaps > tolerance)))
+        return self if len(firsts) == len(order) else self.at(np.sort(firsts))
+
+    @cached_property
+    def settings(self) -> np.ndarray:
+        """For each row, the first with the same inputs."""
+        return first_alike(self.x)
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        """For each row, the number of readings at its setting."""
+        return np.bincount(self.settings)[self.settings]
+
+    @cached_property
+    def spare(self) -> int:
+        """The number of readings less that of settings."""
+        return len(self.y) - len(np.unique(self.settings))
+
+    @property
+    def has_replicates(self) -> bool:
+        return self.spare > 0
+
+    def means(self, values: np.ndarray) -> np.ndarray:
+        """For each row, the mean of `values` at its setting."""
+        if not self.has_replicates:
+            return values
+        return np.bincount(self.settings, values)[self.settings] / self.counts
+
     def merged(self) -> "TrainingSet":
         """Replace the readings at each repeated point by their mean, as exact data need."""
-        group = first_alike(self.x)
-        kept = np.unique(group)
-        means = np.bincount(group, self.y)[kept] / np.bincount(group)[kept]
-        prior = None if self.prior is None else self.prior[kept]
-        return replace(self, x=self.x[kept], y=means, prior=prior)
+        if not self.has_replicates:
+            return self
+        return replace(self, y=self.means(self.y)).at(np.unique(self.settings))
 
     def with_last_input_as_prior(self) -> "TrainingSet":
         others = self.box[:-1], self.logged[:-1], self.may_be_logged[:-1]
@@ -53,14 +99,14 @@ class TrainingSet:
         return np.broadcast_to((self.noise / stretch) ** 2, self.y.shape)
 
     def used(self, scattered: bool) -> np.ndarray:
-        """The rows to fit hyperparameters to, with a learned noise or without."""
+        """The rows to fit hyperparameters to, with a learned noise or without: one a setting."""
         if self.noise not in (0, "auto"):
-            return _at_most(np.arange(len(self.y)))
+            return _at_most(np.unique(self.settings))
         return self._distinct if scattered else self._representatives
 
     def varies(self, scattered: bool) -> bool:
         """Whether the readings differ. Constant data say nothing about length scales."""
-        return bool(np.ptp(self.y[self.used(scattered)]) > 0)
+        return bool(np.ptp(self.y if self.has_replicates else self.y[self.used(scattered)]) > 0)
 
     @cached_property
     def exposure(self) -> np.ndarray:
@@ -99,7 +145,7 @@ class TrainingSet:
     def _distinct(self) -> np.ndarray:
         """A reading that is there twice, to the last digit, does not prove the others exact: it
         may be a copy, or two neighbours may have been rounded alike."""
-        return _at_most(np.flatnonzero(self._gaps[2] >= NEAR_REPEAT))
+        return _at_most(np.unique(self.settings[self._gaps[2] >= NEAR_REPEAT]))
 
 
 def first_alike(rows: np.ndarray) -> np.ndarray:

@@ -42,6 +42,16 @@ class Settings:
     categories: tuple[tuple[int, ...], ...] = ()  # for each choice, the columns of its options
 
 
+class Within(NamedTuple):
+    """The scatter of replicates about their settings' means."""
+
+    squares: float = 0.0
+    freedom: int = 0  # readings less settings
+
+
+NO_REPLICATES = Within()
+
+
 class Result(NamedTuple):
     cost: float  # minus the log of likelihood times prior
     gradient: np.ndarray
@@ -53,7 +63,8 @@ class Likelihood:
     """The covariance is signal * (matern + trend + diagonal).
 
     `noise` holds known variances, or is None to learn one, of which each point has the share
-    `exposure`. Where it is zero or learned, the signal variance has a closed form.
+    `exposure`. Where it is zero or learned, the signal variance has a closed form. Replicates
+    enter as their means, and by their scatter `within`, which together give the exact likelihood.
 
     The parameters are logarithms: of the length scales, of the trend's two variances, and of the
     signal variance (if the noise is known) or the nugget (if it is learned).
@@ -66,8 +77,9 @@ class Likelihood:
         noise: np.ndarray | None,
         settings: Settings,
         exposure: np.ndarray | float = 1.0,
+        within: Within = NO_REPLICATES,
     ) -> None:
-        self._t, self._settings = t, settings
+        self._t, self._settings, self._within = t, settings, within
         self._noise, self._exposure = noise, exposure
         self._width = width = x.shape[1]
         self._squares = ((x[:, None] - x) ** 2).reshape(-1, width)
@@ -92,6 +104,9 @@ class Likelihood:
         self.centre, spread = np.array(prior).T
         self._precision = spread**-2.0 if settings.priors else np.zeros(len(spread))
         self.bounds = np.log(ranges)
+        self.start = self.centre.copy()
+        if within.squares:
+            self.start[-1] = np.clip(math.log(within.squares / within.freedom), *self.bounds[-1])
         self._known_results: dict[bytes, Result] = {}
 
     def __call__(self, parameters: np.ndarray) -> tuple[float, np.ndarray]:
@@ -168,11 +183,13 @@ class Likelihood:
         if whitener is None:
             return Result(UNUSABLE, gradient, signal, np.zeros(count))
         whitened = whitener @ t
-        misfit = float(whitened @ whitened)
+        squares, freedom = self._within
+        misfit = float(whitened @ whitened) + squares / values[-1]
         if self._settings.priors and not self._known and misfit > 0:
-            signal = misfit / count
+            signal = misfit / (count + freedom)
         alpha, diagonal = whitened @ whitener, whitener.diagonal()
         cost = (misfit / signal + count * math.log(signal)) / 2 - np.log(diagonal).sum()
+        cost += freedom * math.log(signal * values[-1]) / 2
         # d cost / d matrix
         pull = (whitener.T @ whitener - alpha[:, None] * (alpha / signal)).ravel() / 2
         gradient[: self._width] = -curvature * ((pull * slope) @ self._squares)
@@ -180,6 +197,7 @@ class Likelihood:
         if len(parameters) > self._trend.stop:
             along = (pull[:: count + 1] * relative_noise).sum()
             gradient[-1] = (count - misfit / signal) / 2 - along if self._known else along
+            gradient[-1] += (freedom - squares / (signal * values[-1])) / 2
         penalties, slopes = self._penalties(parameters)
         return Result(cost + penalties.sum(), gradient + slopes, signal, diagonal**2)
 

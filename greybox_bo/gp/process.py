@@ -13,7 +13,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import Tags, TransformerTags
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 
-from greybox_bo.gp import fitting, interchange, prior, readings, tails, transforms
+from greybox_bo.gp import fitting, interchange, prior, readings, replicates, tails, transforms
 from greybox_bo.gp.data import Noise, TrainingSet
 from greybox_bo.gp.kernels import SMOOTHNESS
 from greybox_bo.gp.posterior import Posterior
@@ -258,9 +258,13 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
 
     def _fit(self, data: TrainingSet, warm: Mapping[str, list[float]]) -> bool:
         """Fit, and return False if the data do not admit the transform that was asked for."""
+        if data.noise in (0, "auto", "learn") and data.has_replicates:
+            data = data.without_copies(float(np.median(readings.typed_steps(data.y))))
         data = data.merged() if data.noise == 0 else data
         bounds = tuple(np.array(self.output_bounds, dtype=float))
         typical = data.used(scattered=not data.varies(scattered=False))
+        if data.has_replicates and not np.ptp(data.y[typical]):
+            typical = np.arange(len(data.y))
         categories = tuple(map(tuple, self.categories))
         settings = fitting.Settings(self.nu, self.priors, self.trend, categories)
         asinh = None
@@ -268,18 +272,17 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
             asinh = tails.likeliest(data, typical, bounds, settings, self.transform == "asinh")
         admitted = transforms.options(self.transform, data.y, bounds, typical, asinh)
         options = admitted or transforms.options("none", data.y, bounds, typical)
+        if self.transform == "auto" and isinstance(data.noise, str):
+            options = {k: o for k, o in options.items() if not replicates.contradict(data, o)}
         if data.prior is not None:
             options = prior.options(options, data.y, data.prior, typical)
         selection = Selection(data, options, settings, warm)
         best = selection.best()
         self.hyperparameters_ = selection.hyperparameters(best)
         self.transform_, self.scaling_ = best.transform, best.scaling
-        if data.noise == "auto" and not best.form.scattered:
-            data = data.merged()
-        noise = data.exposure if best.form.scattered else data.known_noise(best.transform)
         option = options[best.form.kind]
         inputs, targets = best.scaling(data.x), option.targets(data.y, data.prior)
-        self.posterior_ = best.likelihood.posterior(best.parameters, inputs, targets, noise)
+        self.posterior_ = best.likelihood.posterior(best.parameters, inputs, targets, best.noise)
         if data.prior is not None:
             self.posterior_, self.scaling_ = prior.attached(
                 self.posterior_, self.scaling_, option.mean, data.prior

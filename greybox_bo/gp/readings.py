@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from greybox_bo.gp.data import TrainingSet, first_alike
+from greybox_bo.gp.data import TrainingSet
 from greybox_bo.gp.posterior import Posterior
 from greybox_bo.gp.transforms import Scaling, Transform
 
@@ -32,7 +32,7 @@ def scatter(data: TrainingSet, transform: Transform, latent: float) -> tuple[flo
     found = latent * np.broadcast_to(transform.output(transform.latent(data.y), 1), data.y.shape)
     if data.noise == "auto":
         steps = typed_steps(data.y)
-        repeats_agree = (data.y == data.y[first_alike(data.x)]).all()
+        repeats_agree = (data.y == data.y[data.settings]).all()
         if np.linalg.norm(found) < ROUNDING_SCATTER * np.linalg.norm(steps) and repeats_agree:
             return 0.0, float(np.sort(steps)[len(steps) // 2])
         if latent < NEGLIGIBLE:

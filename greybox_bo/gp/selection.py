@@ -8,6 +8,7 @@ import numpy as np
 
 from greybox_bo.gp import fitting
 from greybox_bo.gp.data import TrainingSet
+from greybox_bo.gp.replicates import noise_law
 from greybox_bo.gp.transforms import Option, Scaling, Transform
 
 # Log odds against each departure from the plain model: a few points favour any one by chance.
@@ -30,6 +31,7 @@ class Candidate:
     form: Form
     transform: Transform
     scaling: Scaling
+    noise: np.ndarray  # each reading's known variance, or its exposure to the learned one
     likelihood: fitting.Likelihood
     parameters: np.ndarray
     handicap: float  # makes the costs of all forms comparable
@@ -65,6 +67,8 @@ class Selection:
         data, last = self._data, next(iter(self._warm), None)
         if data.noise not in (0, "auto") or not data.varies(scattered=True):
             return self._best_form(data.noise == "learn", last)
+        if data.has_replicates:  # they differ, since copies have been dropped
+            return self._best_form(True, last)
         as_before = last is not None and last.scattered
         winner = self._best_form(as_before, last)
         if as_before:
@@ -158,16 +162,20 @@ class Selection:
         data, option = self._data, self._options[form.kind]
         transform = option.transform
         scaling, used = data.scaling(form.logged), data.used(form.scattered)
-        t = option.targets(data.y[used], None if data.prior is None else data.prior[used])
-        likelihood = fitting.Likelihood(
-            scaling(data.x[used]),
-            t,
-            None if form.scattered else data.known_noise(transform)[used],
-            self._settings,
-            data.exposure[used] if form.scattered else 1.0,
-        )
+        x, counts = scaling(data.x[used]), data.counts[used]
+        t = option.targets(data.y, data.prior)
+        means = data.means(t)[used]
         # The change of variables makes all costs densities of y.
-        handicap = option.log_slopes[used].sum()
+        handicap = data.means(option.log_slopes)[used].sum()
+        if form.scattered:
+            noise, within, of_replicates = noise_law(data, t, option.log_slopes)
+            handicap += of_replicates
+            exposure = noise[used] / counts
+            likelihood = fitting.Likelihood(x, means, None, self._settings, exposure, within)
+        else:
+            noise = data.known_noise(transform)
+            variances = data.means(noise)[used] / counts
+            likelihood = fitting.Likelihood(x, means, variances, self._settings)
         if transform.kind != "none":
             handicap += TRANSFORM_COST
         if form.kind.startswith("asinh"):
@@ -175,7 +183,8 @@ class Selection:
         if data.prior is not None and option.mean is None:
             handicap += IGNORING_COST
         handicap += FLIP_COST * np.not_equal(form.logged, self._usual(form.kind)).sum()
-        return Candidate(form, transform, scaling, likelihood, likelihood.centre, float(handicap))
+        start = likelihood.start
+        return Candidate(form, transform, scaling, noise, likelihood, start, float(handicap))
 
     def _usual(self, kind: str) -> tuple[bool, ...]:
         """Logarithms of the inputs go with a transform, as in a power law."""

@@ -158,7 +158,7 @@ def test_a_gp_is_optimised_inside_a_users_model():
 )
 def test_the_transform_that_straightens_the_data_is_chosen(kind, inverse):
     y = inverse(4 * (X[:, 0] - 2) + X[:, 1] - 2)
-    gp = GaussianProcess(output_bounds=(0, 1)).fit(X, y)
+    gp = GaussianProcess(output_bounds=(0, 1) if y.min() > 0 else (None, 0)).fit(X, y)
     assert gp.transform_.kind == kind
     np.testing.assert_allclose(gp.predict(X), y, rtol=1e-3)
 
