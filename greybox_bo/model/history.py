@@ -17,19 +17,25 @@ class History:
     points: np.ndarray
     solutions: list[Solution]
     sign: float  # turns the objective into a cost
+    estimates: list[Solution] | None = None  # of each solution, where readings are noisy
+
+    @property
+    def ranked_by(self) -> list[Solution]:
+        """The solutions as `Study.best` sees them."""
+        return self.solutions if self.estimates is None else self.estimates
 
     @cached_property
     def ranking(self) -> list[int]:
         """The points in order: within the box, breaking the fewest limits, the cheapest."""
         ranks = []
-        for s in self.solutions:
+        for s in self.ranked_by:
             cost = self.sign * s.objective if s.exists else 0.0
             ranks.append((not s.exists, bool(s.outside), int(s.broken.sum()), cost))
         return sorted(range(len(ranks)), key=ranks.__getitem__)
 
     @property
     def has_feasible(self) -> bool:
-        return any(solution.feasible for solution in self.solutions)
+        return any(solution.feasible for solution in self.ranked_by)
 
     @property
     def is_led_by_a_prediction(self) -> bool:
