@@ -1,6 +1,6 @@
 """Which uncertain limits are chance constraints, and so are imposed with a margin."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import numpy as np
 from scipy.special import chdtrc
@@ -37,11 +37,13 @@ def broken_bounds(
     """The intermediates' bounds that readings break by more than noise or a slip explains.
 
     Any other is taken for a law, such as that a yield is at most 1, and clips the predictions.
+    Under `caution` there are no slips: a runaway looks just like one.
     """
     found = []
     for i, position in problem.white.y_bounds.items():
         y, slot = problem.intermediates[position], problem.white.y[position]
-        doubted = {slip.value for slip in slips(y, history.observations.datasets[position])}
+        data = history.observations.datasets[position]
+        doubted = set() if problem.caution else {slip.value for slip in slips(y, data)}
         breaking = [s for s in history.solutions if s.limits[i] > s.tolerances[i]]
         excess = np.array([s.limits[i] for s in breaking if s.values[slot] not in doubted])
         if not len(excess):
@@ -53,12 +55,13 @@ def broken_bounds(
     return tuple(found)
 
 
-def safety_constraints(problem: CompiledProblem) -> list[int]:
-    """The uncertain limits that a suggestion must keep; none without `caution`."""
+def safety_constraints(problem: CompiledProblem, broken: Collection[int]) -> list[int]:
+    """The uncertain limits that a suggestion must keep under `caution`.
+
+    A bound that looks like a law is among them once it is among the `broken` ones.
+    """
     white = problem.white
-    if problem.caution is None:
-        return []
-    return [i for i in white.uncertain_limits if not _is_a_law(white.limits[i])]
+    return [i for i in white.uncertain_limits if i in broken or not _is_a_law(white.limits[i])]
 
 
 def _is_a_law(limit: Limit) -> bool:

@@ -26,12 +26,27 @@ class History:
 
     @cached_property
     def ranking(self) -> list[int]:
-        """The points in order: within the box, breaking the fewest limits, the cheapest."""
+        """The points in order: the feasible ones by cost, then the others by their violation."""
         ranks = []
-        for s in self.ranked_by:
+        for s, violation in zip(self.ranked_by, self._violations.tolist(), strict=True):
             cost = self.sign * s.objective if s.exists else 0.0
-            ranks.append((not s.exists, bool(s.outside), int(s.broken.sum()), cost))
+            ranks.append((not s.feasible, not s.exists, bool(s.outside), violation, cost))
         return sorted(range(len(ranks)), key=ranks.__getitem__)
+
+    @property
+    def _violations(self) -> np.ndarray:
+        """The sum over the broken limits, each in units of its typical distance from its bound.
+
+        The logarithm keeps one huge value from hiding what the other limits say.
+        """
+        if not self.solutions:
+            return np.zeros(0)
+        is_broken = np.array([s.broken for s in self.ranked_by])
+        ever = is_broken.any(axis=0)
+        g = np.abs(np.array([s.limits[ever] for s in self.ranked_by]))
+        g = np.where(np.isfinite(g), g, 0.0)
+        typical = np.median(g, axis=0)
+        return (np.log1p(g / np.where(typical > 0, typical, 1.0)) * is_broken[:, ever]).sum(axis=1)
 
     @property
     def has_feasible(self) -> bool:
@@ -44,13 +59,20 @@ class History:
 
     def incumbents(self, count: int) -> np.ndarray:
         """The best points."""
-        return self.points[self.ranking[:count]]
+        return self.distinct[:count]
+
+    @cached_property
+    def distinct(self) -> np.ndarray:
+        """Each point once, the best first."""
+        return _once(self.points[self.ranking])
 
     @cached_property
     def tried(self) -> np.ndarray:
-        """Every point that a run has been made or asked for."""
+        """Every point that a run has been made or asked for, once."""
         seen = self.observations
         points = np.vstack([self.points, seen.failed, seen.transient, seen.pending])
-        for runs in seen.units.values():
-            points = np.vstack([points, without(runs.planned, points)])
-        return points
+        return _once(np.vstack([points, *(runs.planned for runs in seen.units.values())]))
+
+
+def _once(points: np.ndarray) -> np.ndarray:
+    return without(points, points[:0])

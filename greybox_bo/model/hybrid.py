@@ -74,8 +74,15 @@ class HybridModel:
     def constraints(self, most: int | None) -> tuple[int, ...]:
         """At `most` so many inequalities, and all broken bounds and safety constraints."""
         chosen = constraints.inequalities(self.problem, self.history)[:most]
-        safety = constraints.safety_constraints(self.problem)
-        return tuple(sorted({*chosen, *self.broken_bounds, *safety}))
+        return tuple(sorted({*chosen, *self.broken_bounds, *self.safety_constraints}))
+
+    @cached_property
+    def safety_constraints(self) -> list[int]:
+        """The numbers of the limits that `caution` guards."""
+        if self.problem.caution is None:
+            return []
+        broken = {*constraints.inequalities(self.problem, self.history), *self.broken_bounds}
+        return constraints.safety_constraints(self.problem, broken)
 
     def predict(
         self, points: np.ndarray, of: Sequence[int] = (), limits: bool = True, nested: bool = True

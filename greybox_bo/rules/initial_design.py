@@ -14,6 +14,7 @@ from greybox_bo.optimise.subproblem import region
 from greybox_bo.problem.diagnosis import listing
 from greybox_bo.problem.presence import EVERYWHERE
 from greybox_bo.problem.whitebox.domain import Domain
+from greybox_bo.rules.balance import balancing, imbalance
 from greybox_bo.rules.phases import has_priors
 from greybox_bo.rules.rule import Proposal, Rule
 
@@ -63,7 +64,7 @@ def _is_complete(model: HybridModel, size: int) -> bool:
     A unit that only some routes have needs its own first points, unless those cannot be found.
     """
     tried = len(model.history.tried)
-    if len(model.history.points) < FEWEST_OBSERVED or tried < size:
+    if len(model.history.distinct) < FEWEST_OBSERVED or tried < size:
         return False
     wanted = _wanted(model)
     return not wanted.any() or tried >= size + FEWEST_OBSERVED * len(wanted)
@@ -78,7 +79,7 @@ def _wanted(model: HybridModel) -> np.ndarray:
 def design_point(model: HybridModel, solver: Solver) -> np.ndarray:
     """The model's operating point, and after it an admissible point far from those tried.
 
-    As far as the limits allow, the first points form a Latin hypercube.
+    As far as the limits allow, the first points are balanced.
     """
     problem, white, domain = model.problem, model.problem.white, model.domain
     wanted, is_first = _wanted(model), not model.observations.trials
@@ -88,14 +89,15 @@ def design_point(model: HybridModel, solver: Solver) -> np.ndarray:
             return first[0]
     count = max(white.system.affordable(POOL), FEWEST_CHECKED)
     listed = domain.size <= LARGEST_LISTED
-    for pool in _pools(model, design_size(model, solver), solver.rng):
-        fresh = _far_ones_first(pool, model)
+    size = max(design_size(model, solver), len(model.history.tried) + 1)
+    for pool in _pools(model, size, solver.rng):
+        fresh = _in_order(pool, model, size)
         if (units := problem.exists(fresh)[:, wanted].sum(axis=1)).any():
             fresh = fresh[units == units.max()]
         for part in (fresh[:count], fresh[count:]) if listed else (fresh[:count],):
             part = domain.whole.admitted(part) if len(part) else part
-            if len(part := _far_ones_first(part, model)):
-                return _far_ones_first(_promising(part, model), model)[0]
+            if len(part := _in_order(part, model, size)):
+                return _in_order(_promising(part, model), model, size)[0]
     if (listed or not len(fresh)) and domain.whole.holds(pool).any():
         pool = pool[domain.whole.holds(pool)]
         raise SearchExhausted(
@@ -120,8 +122,8 @@ def _pools(model: HybridModel, size: int, rng: np.random.Generator) -> Iterator[
 
     if (near := region(model)) is not domain:
         yield within(near)
-    if FEWEST_OBSERVED <= len(history.tried) < size:
-        yield domain.admitted(domain.from_unit(_latin(domain.to_unit(history.tried), size, rng)))
+    if len(history.tried) >= FEWEST_OBSERVED:
+        yield domain.admitted(balancing(domain, history.tried, size, POOL, rng))
     for count, listed in ((POOL, POOL), (20 * POOL, LARGEST_LISTED)):
         if domain.size <= listed:
             pool = rng.permutation(domain.every_point())
@@ -133,19 +135,14 @@ def _pools(model: HybridModel, size: int, rng: np.random.Generator) -> Iterator[
             yield within(domain.around(white.known(history.solutions)[0][white.x], radius))
 
 
-def _latin(taken: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
-    """Points of the unit box that share none of `size` slices of any decision with those taken."""
-    slices = np.clip(np.floor(taken * size), 0, size - 1)
-    free = [rng.choice(np.setdiff1d(np.arange(size), column), POOL) for column in slices.T]
-    return (np.transpose(free) + rng.random((POOL, len(free)))) / size
-
-
-def _far_ones_first(pool: np.ndarray, model: HybridModel) -> np.ndarray:
-    """The pool without the points that have been tried."""
-    if not len(pool) or not len(model.history.tried):
+def _in_order(pool: np.ndarray, model: HybridModel, size: int) -> np.ndarray:
+    """The pool's new points: first those that balance the design, and of those the far ones."""
+    if not len(pool) or not len(tried := model.history.tried):
         return pool
-    distances = model.domain.nearest(pool, model.history.tried)[1]
-    order = np.argsort(distances < FAR * distances.max(), kind="stable")
+    distances = model.domain.nearest(pool, tried)[1]
+    uses = imbalance(model.domain, tried, size, pool)
+    is_near = distances < FAR * distances[uses == uses.min()].max()
+    order = np.lexsort((is_near, uses))
     return pool[order[distances[order] > TRIED]]
 
 

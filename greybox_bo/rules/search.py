@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 from greybox_bo.errors import StudyError
-from greybox_bo.model.constraints import safety_constraints
 from greybox_bo.model.hybrid import HybridModel
 from greybox_bo.nlp.types import Block
 from greybox_bo.optimise.solver import Solver
@@ -28,7 +27,7 @@ def propose(
     rule: Rule, model: HybridModel, solver: Solver, among: Sequence[str], confirms: bool
 ) -> Proposal:
     """The next run: of one of these black boxes, or for "" of the whole plant."""
-    if safety_constraints(model.problem):
+    if model.safety_constraints:
         rule = Cautious(rule)
     else:
         rule = InitialDesign(LookElsewhere(rule) if model.problem.goals else rule)
@@ -39,7 +38,7 @@ def propose(
 
 def acquisition_model(rule: Rule, model: HybridModel, solver: Solver) -> Block:
     """The NLP of a step as a Pyomo model, whether or not the first design is complete."""
-    solver = restrained(solver) if safety_constraints(model.problem) else solver
+    solver = restrained(solver) if model.safety_constraints else solver
     if len(model.history.points) and (result := rule.propose(model, solver).result):
         return solver.pyomo_model(result)
     raise StudyError("there is no observation to build a model from. Tell one first.")
