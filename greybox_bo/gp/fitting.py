@@ -139,10 +139,25 @@ class Likelihood:
         variances = self.nugget(parameters) * noise if self._noise is None else noise
         signal = self._evaluated(parameters).signal * self._widening(parameters)
         linear, quadratic = signal * values[self._trend] if self._settings.trend else (0.0, 0.0)
-        bias, lengths = linear + quadratic, values[: self._width]
+        bias, lengths = linear + quadratic, self._lengths(parameters, x)
         variances = variances + JITTER * signal + TREND_JITTER * bias
         nu = self._settings.nu
         return Posterior(x, t, variances, lengths, signal, nu, bias, 0.0, linear, quadratic)
+
+    def _lengths(self, parameters: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """The length scales, with those of little-tried options drawn back to their prior's.
+
+        One reading fixes an option's level, and says nothing of its slopes. It must earn a long
+        scale, which says that it behaves like the others, with a setting for each other input.
+        """
+        logs = parameters[: self._width].copy()
+        others = self._width - self._spare - 1
+        if self._settings.categories and self._settings.priors and others:
+            columns = [j for columns in self._settings.categories for j in columns]
+            tried = (np.unique(x, axis=0)[:, columns] > 0.5).sum(axis=0)
+            earned = np.clip((tried - 1) / others, 0, 1)
+            logs[columns] -= (1 - earned) * np.maximum(logs[columns] - self.centre[columns], 0)
+        return np.exp(logs)
 
     def _widening(self, parameters: np.ndarray) -> float:
         """A factor on the variances, because hyperparameters suit the data better than new points.
