@@ -104,6 +104,13 @@ class TrainingSet:
             return _at_most(np.unique(self.settings))
         return self._distinct if scattered else self._representatives
 
+    def spaced(self, rows: np.ndarray) -> np.ndarray:
+        """These rows, less those that crowd an earlier one. Half stay, and so do the extremes."""
+        gaps, y = self._gaps[0][rows], self.y[rows]
+        is_kept = gaps >= min(NEAR_REPEAT, np.sort(gaps)[len(gaps) // 2])
+        is_kept[[y.argmin(), y.argmax()]] = True
+        return rows[is_kept]
+
     def varies(self, scattered: bool) -> bool:
         """Whether the readings differ. Constant data say nothing about length scales."""
         return bool(np.ptp(self.y if self.has_replicates else self.y[self.used(scattered)]) > 0)

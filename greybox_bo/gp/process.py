@@ -262,14 +262,13 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
             data = data.without_copies(float(np.median(readings.typed_steps(data.y))))
         data = data.merged() if data.noise == 0 else data
         bounds = tuple(np.array(self.output_bounds, dtype=float))
-        typical = data.used(scattered=not data.varies(scattered=False))
-        if data.has_replicates and not np.ptp(data.y[typical]):
-            typical = np.arange(len(data.y))
+        used = data.used(scattered=not data.varies(scattered=False))
+        typical = np.flatnonzero(np.isin(data.settings, used)) if data.has_replicates else used
         categories = tuple(map(tuple, self.categories))
         settings = fitting.Settings(self.nu, self.priors, self.trend, categories)
         asinh = None
         if self.transform in ("auto", "asinh"):
-            asinh = tails.likeliest(data, typical, bounds, settings, self.transform == "asinh")
+            asinh = tails.likeliest(data, used, bounds, settings, self.transform == "asinh")
         admitted = transforms.options(self.transform, data.y, bounds, typical, asinh)
         options = admitted or transforms.options("none", data.y, bounds, typical)
         if self.transform == "auto" and isinstance(data.noise, str):

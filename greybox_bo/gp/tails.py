@@ -9,8 +9,9 @@ from greybox_bo.gp import fitting
 from greybox_bo.gp.data import TrainingSet
 from greybox_bo.gp.transforms import TRACE, Transform, may_cross
 
-SCALES = 8  # tried for each centre
+STEPS = np.linspace(0, 1, 8)  # from the least scale that is tried to the largest
 REACH = 10.0  # scales to the furthest reading, at least: with less, the transform does little
+FINEST = 1e-6  # of the distance of the nearest quarter: the least scale of a margin
 PROMISING = 4.0  # log odds over no transform, which make it worth a fit
 
 
@@ -23,8 +24,10 @@ def likeliest(
 ) -> Transform | None:
     """The asinh under which the rows `used` are likeliest; None if it promises too little.
 
-    All are judged at the priors' hyperparameters, so one factorisation serves them all.
+    All are judged at the priors' hyperparameters, so one factorisation serves them all. Crowded
+    points are left out: a search gathers them at a limit, where they would favour a tiny scale.
     """
+    used = data.spaced(used)
     y = data.y[used]
     centres, scales = _grid(y, bounds, 0.0 if isinstance(data.noise, str) else data.noise)
     if not len(scales):
@@ -37,9 +40,10 @@ def likeliest(
         return len(y) / 2 * np.log(np.vecdot(whitened, whitened))
 
     gaps, size = y - centres[:, None], np.ptp(y)
-    log_slopes = np.log(np.hypot(gaps, scales[:, None]) / size).sum(axis=1)
-    found = costs(np.arcsinh(gaps / scales[:, None])) + log_slopes
-    best = found.argmin()
+    with np.errstate(over="ignore", invalid="ignore"):
+        log_slopes = (np.log(np.hypot(gaps, scales[:, None])) - np.log(size)).sum(axis=1)
+        found = costs(np.arcsinh(gaps / scales[:, None])) + log_slopes
+    best = np.nan_to_num(found, nan=np.inf).argmin()
     if not is_required and found[best] + PROMISING > costs(y[None] / size)[0]:
         return None
     return Transform("asinh", float(centres[best]), float(scales[best]))
@@ -61,13 +65,16 @@ def _grid(y: np.ndarray, bounds: tuple[float, float], noise: float) -> np.ndarra
         distances = np.sort(np.abs(values[values != centre] - centre))
         least = distances[len(distances) // 4]
         if centre == 0 and is_margin:
-            least = distances[0]
+            least = max(distances[0], FINEST * least)
         elif centre == 0 and 0 in values:
             least = min(least, TRACE * distances[len(distances) // 2])
         elif centre == 0:
             continue  # the logarithm serves
         least, most = max(least, noise), distances[-1] / REACH
         if least < most:
-            scales = least * (most / least) ** (np.arange(SCALES) / (SCALES - 1))
+            # Even steps alone would be too wide where one reading is a trace, or is huge.
+            even = np.exp(np.log(least) + (np.log(most) - np.log(least)) * STEPS)
+            own = distances[(STEPS * (len(distances) - 1)).astype(int)]
+            scales = np.append(even, own[(least < own) & (own < most)])
             pairs += [(centre, scale) for scale in scales.tolist()]
     return np.array(pairs).reshape(-1, 2).T

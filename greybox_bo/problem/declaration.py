@@ -142,7 +142,7 @@ class Intermediate:
         inputs: the decisions, other intermediates, states, named Expressions or Ports that it
             depends on. A `Choice`, or its component, stands for that choice. By default, all
             decisions.
-        transform: "none", "log", "logit", or "auto" to choose from the data.
+        transform: "none", "log", "logit", "asinh", or "auto" to choose from the data.
         noise: the standard deviation of a measurement, in the variable's units; "learn" to
             estimate it; or "auto" to take readings as exact until they show noise or rounding.
         prior: a Pyomo expression, your shortcut model of this quantity. The GP learns how it is

@@ -103,7 +103,7 @@ def test_a_kernel_without_a_grey_box_form_is_named(kernel):
 
 
 @pytest.mark.parametrize("nu", [1.5, 2.5, math.inf])
-@pytest.mark.parametrize("transform", ["none", "log", "logit"])
+@pytest.mark.parametrize("transform", ["none", "log", "logit", "asinh"])
 @pytest.mark.parametrize("point", [NEW[0], X[3]], ids=["between", "at a data point"])
 def test_grey_box_derivatives_match_finite_differences(nu, transform, point):
     box = (

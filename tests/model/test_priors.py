@@ -105,7 +105,7 @@ def test_the_deviation_passes_through_a_prior_in_a_recycle():
     assert stds[1] == pytest.approx(stds[0] / 0.6, rel=1e-2)
 
 
-@pytest.mark.parametrize("transform", ["none", "log", "logit"])
+@pytest.mark.parametrize("transform", ["none", "log", "logit", "asinh"])
 def test_derivatives_match_differences_and_the_algebraic_form(transform):
     x = np.random.default_rng(0).uniform(0.1, 0.9, (9, 3))
     y = x[:, 2] * (0.9 + 0.02 * np.sin(4 * x[:, 0]) * x[:, 1])
