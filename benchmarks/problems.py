@@ -28,6 +28,7 @@ class Case:
     simulate: Callable[[Point], Point]
     optimum: float
     logged: tuple[int, ...] = ()  # decisions that the rivals are given on a logarithmic scale
+    inputs: Sequence[Sequence[int]] = ()  # the decisions that each output takes; by default all
 
     def regret(self, objective: float) -> float:
         """Relative, or absolute where the optimum is zero."""
@@ -41,6 +42,7 @@ def explicit(
     white: Callable[[Any], Any],
     optimum: float,
     logged: tuple[int, ...] = (),
+    inputs: Sequence[Sequence[int]] = (),
 ) -> Case:
     """`white(m)` adds the objective in m.x and m.y; it may return the intermediates."""
 
@@ -49,13 +51,16 @@ def explicit(
         m.x = pyo.Var(range(len(box)), bounds=lambda _, i: box[i])
         m.y = pyo.Var(range(len(black(np.mean(box, axis=1)))))
         intermediates = white(m)
+        if inputs:
+            pairs = zip(m.y.values(), inputs, strict=True)
+            intermediates = [gbo.Intermediate(y, [m.x[i] for i in taken]) for y, taken in pairs]
         return gbo.Problem(m, [m.x], intermediates or [m.y])
 
     def simulate(x: Point) -> Point:
         y = black(np.array([x[f"x[{i}]"] for i in range(len(box))]))
         return {f"y[{i}]": float(value) for i, value in enumerate(y)}
 
-    return Case(title, problem, simulate, optimum, logged)
+    return Case(title, problem, simulate, optimum, logged, inputs)
 
 
 def goldstein_price(m: Any) -> None:

@@ -1,4 +1,10 @@
-"""Our four methods against BoTorch's composite qLogEI, COBYQA and random search."""
+"""Our four methods against BoTorch's composite qLogEI, COBYQA and random search.
+
+On the constrained suite, BOIS runs against the local methods alone. For each of 10 seeds, all get
+the same two random starts. BOIS has 60 evaluations and the rivals 500, and a run is over at a
+regret of 1e-3. A problem's ratio is BOIS's median evaluations to that level over the better
+rival's, where both are finite. The suite's is the geometric mean of those.
+"""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,10 +14,9 @@ import numpy as np
 import pandas as pd
 
 import greybox_bo as gbo
-from benchmarks import harness, rivals
+from benchmarks import constrained, harness, processes, rivals
 from benchmarks.harness import COLOURS, LABELS, REGRET_FLOOR, count, evaluations_to
 from benchmarks.problems import CASES, Case
-from benchmarks.processes import PROCESSES
 
 SEEDS = 10
 LEVELS = (1e-2, 1e-3)
@@ -20,6 +25,7 @@ PROBES, PROBE_SEED = 200, 1000
 TIMED_EVALUATIONS = 30
 ASKED = {"botorch": rivals.CompositeLogEI, "random": rivals.RandomSearch}
 OURS = ("bois", "opbo", "mcbo", "sbo")
+LOCAL = {"cobyqa": rivals.cobyqa}
 
 Runs = dict[str, dict[str, list[Any]]]  # problem -> contender -> a result for each seed
 
@@ -29,21 +35,31 @@ class Suite:
     cases: dict[str, Case]
     budget: int
     bois_budget: int
-    botorch_seeds: int
+    contenders: tuple[str, ...] = (*OURS, "botorch", "cobyqa", "random")
+    botorch_seeds: int = SEEDS
 
 
-SUITES = {"classic": Suite(CASES, 30, 40, 5), "processes": Suite(PROCESSES, 50, 50, SEEDS)}
-EVERY_CASE = CASES | PROCESSES
+SUITES = {
+    "classic": Suite(CASES, budget=30, bois_budget=40, botorch_seeds=5),
+    "processes": Suite(processes.PROCESSES, budget=50, bois_budget=50),
+    "constrained": Suite(
+        constrained.CONSTRAINED, budget=500, bois_budget=60, contenders=("bois", *LOCAL)
+    ),
+}
+EVERY_CASE = {name: case for suite in SUITES.values() for name, case in suite.cases.items()}
+HELD_OUT = (*processes.HELD_OUT, *constrained.HELD_OUT)
 
 
 def run(name: str, contender: str, seed: int, budget: int) -> dict[str, Any]:
     case = EVERY_CASE[name]
     starts = harness.random_points(case.problem(), 2, seed)
-    if contender == "cobyqa":
-        return harness.summary([(r, None) for r in rivals.cobyqa(case, starts, budget)], budget)
+    if contender in LOCAL:
+        return harness.summary([(r, None) for r in LOCAL[contender](case, starts, budget)], budget)
     if contender in ASKED:
         return harness.timed_run(case, ASKED[contender](case, seed), starts, budget, LEVELS[-1])
     study = gbo.Study(case.problem(), contender, seed=seed)
+    if name in constrained.CONSTRAINED:
+        return harness.timed_run(case, study, starts, budget, LEVELS[-1])
     if contender != "bois":
         return harness.timed_run(case, study, starts, budget, REGRET_FLOOR)
     steps, errors = [], []
@@ -145,6 +161,40 @@ def ratio_table(runs: Runs, budget: int) -> str:
     return harness.markdown(header, rows)
 
 
+def local_ratio_table(runs: Runs) -> str:
+    """BOIS's median evaluations to each level over those of the better local method."""
+    ratios: dict[str, list[float]] = {name: [] for name in runs}
+    for name, results in runs.items():
+        for level in LEVELS:
+            medians = {side: np.median(needed(seeds, level)) for side, seeds in results.items()}
+            ours = medians.pop("bois")
+            theirs = min(medians.values())
+            ratios[name].append(ours / theirs if np.isfinite([ours, theirs]).all() else np.nan)
+    rows = [
+        [EVERY_CASE[name].title + (" (held out)" if name in HELD_OUT else "")]
+        + [f"{ratio:.2f}".replace("nan", "–") for ratio in ratios[name]]
+        for name in runs
+    ]
+    groups = {"geometric mean": list(runs), "of those held out": set(runs) & set(HELD_OUT)}
+    for label, names in groups.items():
+        rows.append([label])
+        for i in range(len(LEVELS)):
+            found = [ratios[name][i] for name in names if np.isfinite(ratios[name][i])]
+            rows[-1].append(f"{geometric_mean(found):.2f} over {len(found)}" if found else "–")
+    header = [f"to {level:.1%}" for level in LEVELS]
+    return harness.markdown(["evaluations over the better rival's", *header], rows)
+
+
+def success_table(runs: Runs, contenders: list[str]) -> str:
+    rows = []
+    for contender in contenders:
+        finals = np.array([r["regret"][-1] for by in runs.values() for r in by[contender]])
+        reached = [(finals <= level).sum() for level in LEVELS]
+        rows.append([LABELS[contender], len(finals), np.isinf(finals).sum(), *reached])
+    header = ["", "runs", "with no feasible point", *(f"within {level:.1%}" for level in LEVELS)]
+    return harness.markdown(header, rows)
+
+
 def duel_table(seconds: dict[harness.Job, list[float]]) -> str:
     rows = [
         [EVERY_CASE[name].title, f"{ours:.3f}", f"{theirs:.2f}", f"{theirs / ours:.0f}"]
@@ -181,11 +231,16 @@ def main() -> None:
     parser.add_argument("--problems", nargs="+", choices=EVERY_CASE, default=list(EVERY_CASE))
     parser.add_argument("--contenders", nargs="+", choices=LABELS, default=list(LABELS))
     parser.add_argument("--duel", action="store_true", help="only time BOIS against BoTorch")
+    parser.add_argument("--skip-held-out", action="store_true", help="for tuning the defaults")
     arguments = parser.parse_args()
-    out, contenders = harness.folder(arguments, "suite"), arguments.contenders
+    out = harness.folder(arguments, "suite")
     for title in arguments.suites:
         suite, jobs = SUITES[title], []
-        if not (names := [name for name in suite.cases if name in arguments.problems]):
+        names = [name for name in suite.cases if name in arguments.problems]
+        if arguments.skip_held_out:
+            names = [name for name in names if name not in HELD_OUT]
+        contenders = [name for name in arguments.contenders if name in suite.contenders]
+        if not names or not contenders or (arguments.duel and "botorch" not in contenders):
             continue
         if arguments.duel:
             jobs = [(name, 6 if arguments.quick else TIMED_EVALUATIONS) for name in names]
@@ -201,9 +256,13 @@ def main() -> None:
         for (name, contender, *_), got in harness.run_jobs(run, jobs, out, arguments.jobs).items():
             runs.setdefault(name, {}).setdefault(contender, []).append(got)
         draw(runs, out / f"{title}.png")
-        print(evaluations_table(runs, contenders), time_table(runs, contenders), sep="\n")
-        if "bois" in contenders:
+        print(evaluations_table(runs, contenders), success_table(runs, contenders), sep="\n")
+        if set(contenders) & set(OURS):
+            print(time_table(runs, contenders))
+        if "bois" in contenders and title != "constrained":
             print(coverage_table(runs))
+        elif "bois" in contenders and len(contenders) > 1:
+            print(local_ratio_table(runs))
         if {"bois", "botorch"} <= set(contenders):
             print(ratio_table(runs, 12 if arguments.quick else suite.budget))
     print(f"The results and figures are in {out}")
