@@ -89,7 +89,9 @@ class TrainingSet:
         return replace(self, x=np.delete(self.x, rows, axis=0), y=np.delete(self.y, rows))
 
     def scaling(self, logged: Sequence[bool] | np.ndarray) -> Scaling:
-        return Scaling.onto_unit_box(self.box, np.array(logged, dtype=bool))
+        if (key := tuple(logged)) not in self._scalings:
+            self._scalings[key] = Scaling.onto_unit_box(self.box, np.array(logged, dtype=bool))
+        return self._scalings[key]
 
     def known_noise(self, transform: Transform) -> np.ndarray:
         """The declared variance of each latent value."""
@@ -101,19 +103,20 @@ class TrainingSet:
     def used(self, scattered: bool) -> np.ndarray:
         """The rows to fit hyperparameters to, with a learned noise or without: one a setting."""
         if self.noise not in (0, "auto"):
-            return _at_most(np.unique(self.settings))
+            return self._all_settings
         return self._distinct if scattered else self._representatives
 
     def spaced(self, rows: np.ndarray) -> np.ndarray:
-        """These rows, less those that crowd an earlier one. Half stay, and so do the extremes."""
+        """These rows, less those that crowd an earlier one. The extreme readings stay."""
         gaps, y = self._gaps[0][rows], self.y[rows]
-        is_kept = gaps >= min(NEAR_REPEAT, np.sort(gaps)[len(gaps) // 2])
+        is_kept = gaps >= NEAR_REPEAT * gaps[1:].max(initial=0.0)
         is_kept[[y.argmin(), y.argmax()]] = True
         return rows[is_kept]
 
     def varies(self, scattered: bool) -> bool:
         """Whether the readings differ. Constant data say nothing about length scales."""
-        return bool(np.ptp(self.y if self.has_replicates else self.y[self.used(scattered)]) > 0)
+        y = self.y if self.has_replicates else self.y[self.used(scattered)]
+        return bool((y != y[0]).any())
 
     @cached_property
     def exposure(self) -> np.ndarray:
@@ -124,6 +127,14 @@ class TrainingSet:
         if self.noise != 0:
             return np.ones(len(self.y))
         return np.exp(-((self._gaps[1] / NEAR_REPEAT) ** 2))
+
+    @cached_property
+    def _scalings(self) -> dict[tuple[bool, ...], Scaling]:
+        return {}
+
+    @cached_property
+    def _all_settings(self) -> np.ndarray:
+        return _at_most(np.unique(self.settings))
 
     @cached_property
     def _gaps(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

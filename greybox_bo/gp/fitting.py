@@ -92,7 +92,8 @@ class Likelihood:
         self._trends = np.empty((0, len(t) ** 2))
         if settings.trend:
             # Each term brings a constant with it, since the data are centred and the basis is not.
-            parts = np.split(trend_basis(x), 2, axis=1)
+            basis = trend_basis(x)
+            parts = basis[:, :width], basis[:, width:]
             constant = 1 + TREND_JITTER * np.eye(len(t))
             self._trends = np.array([(part @ part.T + constant).ravel() for part in parts])
             prior += TREND_PRIORS
@@ -106,6 +107,9 @@ class Likelihood:
         self.bounds = np.log(ranges)
         self.start = self.centre.copy()
         if within.squares:
+            # A few settings cannot show that the signal is far below the noise. Taken as nil, it
+            # would leave the GP sure that all settings are alike.
+            self.bounds[-1, 1] = math.log(len(t)) / 2
             self.start[-1] = np.clip(math.log(within.squares / within.freedom), *self.bounds[-1])
         self._known_results: dict[bytes, Result] = {}
 

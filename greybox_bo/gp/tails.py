@@ -12,6 +12,7 @@ from greybox_bo.gp.transforms import TRACE, Transform, may_cross
 STEPS = np.linspace(0, 1, 8)  # from the least scale that is tried to the largest
 REACH = 10.0  # scales to the furthest reading, at least: with less, the transform does little
 FINEST = 1e-6  # of the distance of the nearest quarter: the least scale of a margin
+FEWEST_ABOUT_ZERO, FEWEST_ABOUT_MEDIAN = 3, 6  # different readings; fewer lie close by chance
 PROMISING = 4.0  # log odds over no transform, which make it worth a fit
 
 
@@ -54,27 +55,30 @@ def _grid(y: np.ndarray, bounds: tuple[float, float], noise: float) -> np.ndarra
     them on their median.
 
     The likelihood grows without end as the scale shrinks about equal readings, or about traces.
-    So equal ones count once, and the scale keeps clear of the nearest quarter.
+    So equal ones count once, and the scale keeps clear of those nearest to the centre.
     """
     values = np.unique(y)
-    if len(values) < 3:
-        return np.empty((2, 0))
-    is_margin = values[0] < 0 < values[-1] or may_cross(values, bounds)
     pairs = []
-    for centre in (0.0, (values[len(values) // 2] + values[(len(values) - 1) // 2]) / 2):
-        distances = np.sort(np.abs(values[values != centre] - centre))
-        least = distances[len(distances) // 4]
-        if centre == 0 and is_margin:
-            least = max(distances[0], FINEST * least)
-        elif centre == 0 and 0 in values:
-            least = min(least, TRACE * distances[len(distances) // 2])
-        elif centre == 0:
-            continue  # the logarithm serves
-        least, most = max(least, noise), distances[-1] / REACH
-        if least < most:
-            # Even steps alone would be too wide where one reading is a trace, or is huge.
-            even = np.exp(np.log(least) + (np.log(most) - np.log(least)) * STEPS)
-            own = distances[(STEPS * (len(distances) - 1)).astype(int)]
-            scales = np.append(even, own[(least < own) & (own < most)])
-            pairs += [(centre, scale) for scale in scales.tolist()]
+    if len(values) >= FEWEST_ABOUT_ZERO:
+        distances = np.sort(np.abs(values[values != 0]))
+        quarter, half = distances[len(distances) // 4], distances[len(distances) // 2]
+        if values[0] < 0 < values[-1] or may_cross(values, bounds):
+            pairs += _about(0.0, distances, max(distances[0], FINEST * quarter, noise))
+        elif 0 in values:  # without a zero, the logarithm serves
+            pairs += _about(0.0, distances, max(min(quarter, TRACE * half), noise))
+    if len(values) >= FEWEST_ABOUT_MEDIAN:
+        median = values[len(values) // 2]
+        distances = np.sort(np.abs(values - median))
+        pairs += _about(median, distances, max(distances[len(distances) // 2], noise))
     return np.array(pairs).reshape(-1, 2).T
+
+
+def _about(centre: float, distances: np.ndarray, least: float) -> list[tuple[float, float]]:
+    """The centre with each scale to try, given the readings' `distances` from it in order."""
+    most = distances[-1] / REACH
+    if least >= most:
+        return []
+    # Even steps alone would be too wide where one reading is a trace, or is huge.
+    even = np.exp(np.log(least) + (np.log(most) - np.log(least)) * STEPS)
+    own = distances[(STEPS * (len(distances) - 1)).astype(int)]
+    return [(centre, scale) for scale in np.append(even, own[(least < own) & (own < most)])]

@@ -61,6 +61,13 @@ def test_tidy_readings_of_both_signs_get_no_transform():
     assert GaussianProcess().fit(X, wave(X) - 0.5).transform_.kind == "none"
 
 
+@pytest.mark.parametrize("spread", [3, 6])
+def test_a_converged_search_does_not_make_its_other_readings_look_huge(spread):
+    x = np.vstack([X[:spread], X[0] + 0.002 * np.arange(1, 9)[:, None] * [1, -1]])
+    gp = GaussianProcess().fit(x, np.cos(5 * np.linalg.norm(x - X[0], axis=1)))
+    assert gp.transform_.kind != "asinh"
+
+
 @pytest.mark.parametrize("method", [gbo.BOIS, gbo.SBO])
 @pytest.mark.parametrize("as_bound", [False, True])
 def test_a_margin_that_has_only_been_positive_can_be_predicted_negative(as_bound, method):
