@@ -11,7 +11,7 @@ from scipy.optimize import minimize
 from scipy.stats import qmc
 
 import greybox_bo as gbo
-from benchmarks import harness, rivals
+from benchmarks import harness, local, rivals
 from benchmarks.problems import Case, Point
 from examples import ammonia_loop
 
@@ -120,7 +120,7 @@ def by_hand(method: str, seed: int, budget: int) -> dict[str, float]:
     """
     loop, truth = ClosedLoop(BY_HAND), ClosedLoop(EXACT)
     if method == "cobyqa":
-        regrets = rivals.cobyqa(case(loop), harness.random_points(loop.problem, 1, seed), budget)
+        regrets = local.cobyqa(case(loop), harness.random_points(loop.problem, 1, seed), budget)
     else:
         study, regrets = gbo.Study(whole_plant(), seed=seed), []
         while len(regrets) < budget and min(regrets, default=np.inf) > LEVEL:

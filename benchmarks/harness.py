@@ -19,7 +19,8 @@ from benchmarks.problems import Case
 RESULTS = Path(__file__).parent / "results"
 LABELS = {"bois": "BOIS", "opbo": "OP-BO", "mcbo": "MC-BO", "sbo": "S-BO"}
 LABELS |= {"botorch": "BoTorch", "cobyqa": "COBYQA", "random": "random"}
-_PALETTE = ["#0072B2", "#009E73", "#E69F00", "#CC79A7", "#D55E00", "#000000", "#999999"]
+LABELS |= {"trust_region": "Pyomo TRF"}
+_PALETTE = ["#0072B2", "#009E73", "#E69F00", "#CC79A7", "#D55E00", "#000000", "#999999", "#56B4E9"]
 COLOURS = dict(zip(LABELS, _PALETTE, strict=True))
 REGRET_FLOOR = 1e-6
 

@@ -15,8 +15,8 @@ from scipy.integrate import odeint
 from scipy.optimize import brentq, minimize
 from scipy.special import expit
 
+from benchmarks.local import TrueModel
 from benchmarks.problems import Case, explicit
-from benchmarks.rivals import TrueModel
 
 HELD_OUT = ("crystalliser", "membrane")  # never looked at while the defaults were chosen
 FRACTION, POSITIVE = (0, 1), (0, None)

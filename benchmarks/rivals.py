@@ -1,4 +1,4 @@
-"""The contenders that are not ours. All but COBYQA have `ask` and `tell` like a study."""
+"""BoTorch and random search as contenders, with `ask` and `tell` like a study."""
 
 import operator
 import warnings
@@ -8,7 +8,6 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy.optimize import NonlinearConstraint, minimize
 
 import greybox_bo as gbo
 from benchmarks.problems import Case
@@ -19,7 +18,6 @@ SAMPLES, RESTARTS, RAW_SAMPLES = 128, 10, 512
 # stalls short of the optimum on these exact problems.
 NOISE = 1e-9  # of the data's variance
 CONSTRAINT_SOFTNESS = 1e-5
-FIRST_RADIUS = 0.25  # COBYQA's, on the unit box
 
 
 class UnitBox:
@@ -43,44 +41,6 @@ class UnitBox:
 
     def named(self, unit: np.ndarray) -> dict[str, float]:
         return dict(zip(self.names, self.point(unit).tolist(), strict=True))
-
-
-class TrueModel(UnitBox):
-    """A point of the unit box -> [cost, *limits], with one simulation for each new point."""
-
-    def __init__(self, case: Case) -> None:
-        super().__init__(case)
-        self._case, self.sign = case, compiled(self.problem).white.sign
-        self._known: dict[bytes, np.ndarray] = {}
-        self.regrets: list[float] = []
-
-    def __call__(self, unit: np.ndarray) -> np.ndarray:
-        if (key := unit.tobytes()) not in self._known:
-            y, white = self._case.simulate(self.named(unit)), compiled(self.problem).white
-            found = white.solve(self.point(unit), [y[v.name] for v in self.problem.intermediates])
-            self.regrets.append(self._case.regret(found.objective) if found.feasible else np.inf)
-            written = [
-                g for g, at in zip(found.limits, white.limits, strict=True) if not at.is_bound
-            ]
-            self._known[key] = np.array([self.sign * found.objective, *written])
-        return self._known[key]
-
-
-def cobyqa(case: Case, starts: list[dict[str, float]], budget: int) -> list[float]:
-    """The regret of each evaluation of SciPy's COBYQA, which starts from the best of `starts`."""
-    model = TrueModel(case)
-    units = [model.unit(x) for x in starts]
-    first = min(units, key=lambda unit: (np.maximum(model(unit)[1:], 0).sum(), model(unit)[0]))
-    limits = NonlinearConstraint(lambda unit: model(unit)[1:], -np.inf, 0)
-    minimize(
-        lambda unit: model(unit)[0],
-        first,
-        method="COBYQA",
-        bounds=[(0, 1)] * len(first),
-        constraints=[limits] if len(model(first)) > 1 else [],
-        options={"maxfev": budget, "initial_tr_radius": FIRST_RADIUS},
-    )
-    return model.regrets[:budget]
 
 
 class RandomSearch:

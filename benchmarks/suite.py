@@ -1,9 +1,9 @@
 """Our four methods against BoTorch's composite qLogEI, COBYQA and random search.
 
-On the constrained suite, BOIS runs against the local methods alone. For each of 10 seeds, all get
-the same two random starts. BOIS has 60 evaluations and the rivals 500, and a run is over at a
-regret of 1e-3. A problem's ratio is BOIS's median evaluations to that level over the better
-rival's, where both are finite. The suite's is the geometric mean of those.
+On the constrained suite, BOIS runs against COBYQA and Pyomo's trust-region method. For each of 10
+seeds, all get the same two random starts. BOIS has 60 evaluations and the rivals 500, and a run is
+over at a regret of 1e-3. A problem's ratio is BOIS's median evaluations to that level over the
+better rival's, where both are finite. The suite's is the geometric mean of those.
 """
 
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import greybox_bo as gbo
-from benchmarks import constrained, harness, processes, rivals
+from benchmarks import constrained, harness, local, processes, rivals
 from benchmarks.harness import COLOURS, LABELS, REGRET_FLOOR, count, evaluations_to
 from benchmarks.problems import CASES, Case
 
@@ -25,7 +25,7 @@ PROBES, PROBE_SEED = 200, 1000
 TIMED_EVALUATIONS = 30
 ASKED = {"botorch": rivals.CompositeLogEI, "random": rivals.RandomSearch}
 OURS = ("bois", "opbo", "mcbo", "sbo")
-LOCAL = {"cobyqa": rivals.cobyqa}
+LOCAL = {"cobyqa": local.cobyqa, "trust_region": local.trust_region}
 
 Runs = dict[str, dict[str, list[Any]]]  # problem -> contender -> a result for each seed
 
@@ -54,7 +54,8 @@ def run(name: str, contender: str, seed: int, budget: int) -> dict[str, Any]:
     case = EVERY_CASE[name]
     starts = harness.random_points(case.problem(), 2, seed)
     if contender in LOCAL:
-        return harness.summary([(r, None) for r in LOCAL[contender](case, starts, budget)], budget)
+        regrets = LOCAL[contender](case, starts, budget, LEVELS[-1])
+        return harness.summary([(regret, None) for regret in regrets], budget)
     if contender in ASKED:
         return harness.timed_run(case, ASKED[contender](case, seed), starts, budget, LEVELS[-1])
     study = gbo.Study(case.problem(), contender, seed=seed)
@@ -215,6 +216,8 @@ def draw(runs: Runs, path: Path) -> None:
             style |= {"lw": 2.2, "zorder": 3} if contender in ("bois", "botorch") else {"lw": 1}
             panel.semilogy(np.arange(1, len(regret) + 1), regret, **style)
         panel.set(title=EVERY_CASE[name].title, xlim=(0, None), ylim=(LEVELS[-1], None))
+        if name in constrained.CONSTRAINED:  # the budgets are far apart
+            panel.set(xlim=(1, SUITES["constrained"].budget), xscale="log")
     for panel in axes.flat[len(runs) :]:
         panel.axis("off")
     axes.flat[len(runs)].legend(
