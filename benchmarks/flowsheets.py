@@ -26,11 +26,10 @@ from benchmarks.published import PUBLISHED
 ROOT = Path(__file__).resolve().parents[1]
 SEEDS, QUICK_BUDGET = 5, 4
 LEVEL = 1e-3
-LAST_STEPS = 5
 ROUNDING = 1e-5  # a result may beat its reference by this share without being flagged
 CASE_STUDIES = ("photobioreactor", "reactor_flash")
 CASE_STUDY_SEEDS, CASE_STUDY_BUDGET = 10, 25
-COMPARED = ("hda_flash", "methanol", "hda_distillation", *CASE_STUDIES)
+COMPARED = ("hda_flash", "methanol", "hda_distillation", "electrodialysis", *CASE_STUDIES)
 TITLES = {name: case.title for name, case in (CASES | PUBLISHED).items()}
 
 Run = dict[str, Any]
@@ -42,7 +41,7 @@ def built(name: str) -> tuple[Callable[[], gbo.Problem], Callable[[Point], Point
     return source.problem, source.simulate
 
 
-def run_seed(name: str, seed: int, budget: int) -> Run:
+def run_seed(name: str, seed: int, budget: int, end_early: bool = False) -> Run:
     """One study, on a new `Problem`, so that no seed gains from what another has translated."""
     problem, simulate = built(name)
     study = gbo.Study(problem(), seed=seed)
@@ -64,6 +63,8 @@ def run_seed(name: str, seed: int, budget: int) -> Run:
         seconds.append(asking + time.process_time() - clock)
         if has_modelled(study):
             model_based.append(seconds[-1])
+        if end_early and trials[-1].feasible and shortfall(name, trials[-1].objective) <= LEVEL:
+            break
     best = study.best
     return {
         "best": None if best is None else best.objective,
@@ -83,8 +84,8 @@ def has_modelled(study: gbo.Study) -> bool:
     return search._kept is not None
 
 
-def run(name: str, seeds: int, budget: int) -> list[Run]:
-    return [run_seed(name, seed, budget) for seed in range(seeds)]
+def run(name: str, seeds: int, budget: int, end_early: bool) -> list[Run]:
+    return [run_seed(name, seed, budget, end_early) for seed in range(seeds)]
 
 
 def shortfall(name: str, objective: float | None) -> float:
@@ -100,8 +101,17 @@ def median(values: Sequence[float]) -> float:
     return float(np.median(values)) if len(values) else np.nan
 
 
-def late_step(runs: list[Run]) -> float:
-    return median([median(run["seconds"][-LAST_STEPS:]) for run in runs])
+def later_steps(runs: list[Run]) -> list[float]:
+    """The seconds of the model-based steps after each run's first."""
+    return [seconds for run in runs for seconds in run["model_based_seconds"][1:]]
+
+
+def usual_step(runs: list[Run]) -> float:
+    return median(later_steps(runs))
+
+
+def longest_step(runs: list[Run]) -> float:
+    return max(later_steps(runs), default=np.nan)
 
 
 def first_step(runs: list[Run]) -> float:
@@ -119,7 +129,7 @@ def shown(value: float, style: str) -> str:
 
 def results_table(results: dict[harness.Job, list[Run]]) -> str:
     rows, notes = [], []
-    for (name, seeds, budget), runs in results.items():
+    for (name, seeds, budget, _), runs in results.items():
         shortfalls = np.array([shortfall(name, run["best"]) for run in runs])
         regrets = np.maximum(shortfalls, 0)
         needed = [
@@ -143,13 +153,14 @@ def results_table(results: dict[harness.Job, list[Run]]) -> str:
                 f"{shown(median(needed), 'g')} ({shown(max(needed), 'g')})",
                 f"{sum(run['failed'] for run in runs)} of {sum(len(r['seconds']) for r in runs)}",
                 sum(run["unsolved"] for run in runs),
-                shown(late_step(runs), ".2f"),
+                shown(usual_step(runs), ".2f"),
+                shown(longest_step(runs), ".2f"),
                 shown(first_step(runs), ".2f"),
             ]
         )
     header = ["", "budget", "feasible", "within 0.1 %", "median regret", "worst regret"]
     header += ["evaluations to 0.1 % (worst)", "failed", "white box unsolved"]
-    header += ["a step, s", "first step, s"]
+    header += ["usual step, s", "longest later step, s", "first step, s"]
     return harness.markdown(header, rows) + "".join(notes)
 
 
@@ -213,7 +224,8 @@ def compare(name: str, commit: str, seeds: int, budget: int) -> dict[str, list[R
 
 
 def comparison_table(results: dict[harness.Job, dict[str, list[Run]]], commit: str) -> str:
-    measures = {"last five steps": late_step, "mean step": mean_step, "first step": first_step}
+    measures = {"first step": first_step, "usual step": usual_step}
+    measures |= {"longest later step": longest_step, "mean step": mean_step}
     rows = []
     for (name, _, seeds, _), runs in results.items():
         # A step before the first model is nearly free, so a run of failures would look fast.
@@ -244,7 +256,12 @@ def main() -> None:
         type=int,
         help=f"default: {SEEDS}; with --against 1, and {CASE_STUDY_SEEDS} for a case study",
     )
+    parser.add_argument(
+        "--end-early", action="store_true", help="end each run once it is within 0.1 %%"
+    )
     arguments = parser.parse_args()
+    if arguments.end_early and arguments.against:
+        parser.error("--against times whole runs, so it takes no --end-early")
     if arguments.seeds is not None and arguments.seeds < 1:
         parser.error("--seeds must be at least 1")
 
@@ -272,7 +289,8 @@ def main() -> None:
     ]
     if set(names) & set(CASE_STUDIES):
         parser.error("the case studies are only timed, with --against")
-    jobs, out = [(name, *size(name)) for name in names], harness.folder(arguments, "flowsheets")
+    jobs = [(name, *size(name), arguments.end_early) for name in names]
+    out = harness.folder(arguments, "flowsheets")
     print(results_table(harness.run_jobs(run, jobs, out, arguments.jobs)))
 
 

@@ -204,7 +204,12 @@ def hda_distillation() -> Flowsheet:
 
 
 def methanol() -> Flowsheet:
-    """Methanol synthesis with a recycle and costing. The flash's recovery is learned."""
+    """Methanol synthesis with a recycle and costing. The flash's recovery is learned.
+
+    The example ends at its own optimum. So the operating point, which a study tries first, is moved
+    to the middle of the box, 12 % short of it. Only the turbine's pressure stays, since the
+    simulator fails in the middle of its range.
+    """
     with _building():
         from idaes_examples.notebooks.docs.flowsheets.methanol_flowsheet_w_recycle import main
 
@@ -214,13 +219,16 @@ def methanol() -> Flowsheet:
     decisions = [
         conversion := _decision(fs.R101.conversion, 0.75, 0.85),
         _decision(fs.R101.control_volume.properties_out[0].temperature, 405, 505),
-        _decision(fs.T101.outlet.pressure[0], 1e6, 4.08e6),
+        turbine := _decision(fs.T101.outlet.pressure[0], 1e6, 4.08e6),
         pressure := _decision(flash.pressure, 1e6, 1e7),
         purge := _decision(fs.S101.split_fraction[0, "purge"], 0.1, 0.5),
     ]
     learned = [gbo.Intermediate(fs.F101.recovery, [conversion, pressure, purge])]
     laws = [flash.equilibrium_constraint["Vap", "Liq", "CH3OH"]]
-    return _with_equations(m, decisions, learned, laws, WholeModel(m, **SCALED))
+    whole = WholeModel(m, **SCALED)
+    middle = {var.name: (var.lb + var.ub) / 2 for var in decisions}
+    _settle(m, middle | {turbine.name: turbine.value})
+    return _with_equations(m, decisions, learned, laws, whole)
 
 
 def desalination() -> Flowsheet:
@@ -276,7 +284,7 @@ def electrodialysis() -> Flowsheet:
         gbo.Intermediate(utilisation, [voltage, pairs]),
     ]
     laws = [stack.eq_friction_factor, stack.eq_Sh, stack.water_splitting]
-    _settle(m, decisions)
+    _settle(m, {var.name: var.value for var in decisions})
     whole = WholeModel(m, legs=4, halvings=2, **SCALED)
     return _with_equations(m, decisions, learned, laws, whole)
 
@@ -336,10 +344,9 @@ def activated_sludge() -> Flowsheet:
     return _with_equations(m, decisions, learned, [clarifier.settling], whole)
 
 
-def _settle(model: Any, decisions: list[Any]) -> None:
-    """Solve the model again at its operating point, after a change of its equations."""
+def _settle(model: Any, x: Point) -> None:
+    """Make these decisions the model's operating point, with its equations solved there."""
     names = [var.name for var in model.component_data_objects(pyo.Var)]
-    x = {var.name: var.value for var in decisions}
     for name, value in WholeModel(model, **SCALED).simulate(x, names).items():
         model.find_component(name).set_value(value, skip_validation=True)
 

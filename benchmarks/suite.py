@@ -215,6 +215,8 @@ def draw(runs: Runs, path: Path) -> None:
             style = {"color": COLOURS[contender], "label": LABELS[contender]}
             style |= {"lw": 2.2, "zorder": 3} if contender in ("bois", "botorch") else {"lw": 1}
             panel.semilogy(np.arange(1, len(regret) + 1), regret, **style)
+            if regret[-1] <= LEVELS[-1]:  # a first feasible point that is this good draws no line
+                panel.plot(len(regret), regret[-1], "o", color=style["color"], ms=4, clip_on=False)
         panel.set(title=EVERY_CASE[name].title, xlim=(0, None), ylim=(LEVELS[-1], None))
         if name in constrained.CONSTRAINED:  # the budgets are far apart
             panel.set(xlim=(1, SUITES["constrained"].budget), xscale="log")
