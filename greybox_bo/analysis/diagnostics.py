@@ -1,15 +1,82 @@
 """Noise, rounding and wild readings, in words for the log, the command and the report."""
 
+import logging
 import math
+from collections.abc import Hashable, Sequence
 
-from greybox_bo.analysis.scatter import WildReading
+from greybox_bo.analysis.scatter import Finding, Scatter, WildReading
 from greybox_bo.gp.process import GaussianProcess
-from greybox_bo.observations.replicates import Group
-from greybox_bo.observations.slips import Slip
+from greybox_bo.model.hybrid import HybridModel
+from greybox_bo.observations.data import Dataset
+from greybox_bo.observations.replicates import Group, Replicates
+from greybox_bo.observations.slips import Slip, slips
 from greybox_bo.problem.declaration import Intermediate
 from greybox_bo.problem.units import unit_of
 
+logger = logging.getLogger(__name__)
+
 MOST_NAMED = 6  # trials
+
+
+class Notes:
+    """Says each thing once. What it remembers bears on the log, and on nothing else.
+
+    Attributes:
+        is_quiet: True keeps all out of the log, for a caller that shows it itself.
+    """
+
+    def __init__(self, intermediates: Sequence[Intermediate], scatter: list[Scatter]) -> None:
+        self._intermediates, self._scatter = intermediates, scatter
+        self._logged: set[Hashable] = set()
+        self._occasions: set[Hashable] = set()  # on which wild readings have been looked for
+        self._wild: list[list[WildReading]] = [[] for _ in intermediates]
+        self.is_quiet = False
+
+    def on_readings(
+        self,
+        model: HybridModel,
+        findings: list[Finding],
+        replicates: list[Replicates],
+        thorough: bool = False,
+    ) -> list[str]:
+        """All that there is to say. Unless `thorough`, a wild reading may be found only later."""
+        found: dict[Hashable, str] = {}
+        for i, (y, finding) in enumerate(zip(self._intermediates, findings, strict=True)):
+            wild = self._wild_readings(i, model, finding, thorough)
+            beyond = slips(y, model.observations.datasets[i])
+            if text := on_scatter(y, finding.gp, replicates[i].widest(), bool(wild or beyond)):
+                found[y.name] = text
+            found |= {(y.name, reading.trial): on_wild_reading(y, reading) for reading in wild}
+            found |= {(y.name, slip.trial): on_slip(y, slip) for slip in beyond}
+        self._log(found)
+        return list(found.values())
+
+    def on_slips(self, datasets: list[Dataset]) -> None:
+        for y, data in zip(self._intermediates, datasets, strict=True):
+            self._log({(y.name, slip.trial): on_slip(y, slip) for slip in slips(y, data)})
+
+    def _wild_readings(
+        self, i: int, model: HybridModel, finding: Finding, thorough: bool
+    ) -> list[WildReading]:
+        """A look takes fits, so it waits for a new suspect, or for twice as many readings."""
+        if finding.gp is None:
+            return []
+        data, row = model.observations.datasets[i], finding.suspect
+        suspect = None if row is None else (data.trials[row], data.readings[row])
+        occasion = i, finding.fitted.bit_length(), suspect
+        if thorough or occasion not in self._occasions:
+            count = None if thorough or suspect else finding.fitted
+            self._wild[i] = self._scatter[i].wild_readings(model, count)
+            self._occasions.add(occasion)
+        return [
+            wild for wild in self._wild[i] if wild.value in data.readings[data.trials == wild.trial]
+        ]
+
+    def _log(self, found: dict[Hashable, str]) -> None:
+        for subject, text in found.items():
+            if subject not in self._logged and not self.is_quiet:
+                logger.warning("%s", text)
+                self._logged.add(subject)
 
 
 def on_scatter(

@@ -21,7 +21,7 @@ ALWAYS_COUNTED = ("pending", "complete", "failed", "abandoned")
 def status(arguments: argparse.Namespace) -> int:
     with output.stdout_to_stderr():
         session = session_of(studies.open_existing(arguments))
-        session.workspace.estimator.is_quiet = True
+        session.workspace.notes.is_quiet = True
         with session.working() as state:
             remarks, obstacles = state.reading_diagnostics(), state.search_diagnostics()
             shown = (_as_json if arguments.json else _as_text)(state, obstacles, remarks)

@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 
 from greybox_bo.gp.embedding import Form
+from greybox_bo.gp.process import GaussianProcess
 from greybox_bo.model import constraints
 from greybox_bo.model.constraints import MOST_INEQUALITIES
 from greybox_bo.model.evaluation import CompiledFormulation
@@ -33,13 +34,31 @@ class HybridModel:
         self.history, self.observations = history, history.observations
         self.warm_start, self._fitter, self._kept = warm_start, fitter, kept
         self._starts: list[Solution] = []  # for Newton's method, beside those of the history
+        self._afresh: dict[tuple[int, int], GaussianProcess] = {}
         self.unmeasured = unmeasured(self.problem, self.observations.datasets)
 
     @cached_property
     def gps(self) -> Surrogates:
         """Of the intermediates. One that is `unmeasured` has only a guess."""
-        pairs = enumerate(zip(self.problem.y_names, self.observations.datasets, strict=True))
-        return {y: self._fitter.intermediate(i, data, self.warm_start) for i, (y, data) in pairs}
+        gps, datasets = {}, self.observations.datasets
+        for i, (y, data) in enumerate(zip(self.problem.y_names, datasets, strict=True)):
+            if y in self.warm_start:
+                gps[y] = self._fitter.intermediate(i, data, self.warm_start)
+            else:
+                gps[y] = self.fitted_afresh(i, len(data.readings))
+        return gps
+
+    def fitted_afresh(self, position: int, count: int) -> GaussianProcess:
+        """One intermediate's GP as it follows from its first `count` readings alone."""
+        if (position, count) not in self._afresh:
+            data = self.observations.datasets[position].first(count)
+            self._afresh[position, count] = self._fitter.intermediate(position, data, {})
+        return self._afresh[position, count]
+
+    def refitted(self, position: int, earlier: GaussianProcess) -> GaussianProcess:
+        """One intermediate's GP of all its readings, from the hyperparameters of `earlier`."""
+        start = {self.problem.y_names[position]: earlier.hyperparameters_}
+        return self._fitter.intermediate(position, self.observations.datasets[position], start)
 
     @cached_property
     def learned(self) -> Surrogates | None:
@@ -124,15 +143,26 @@ class HybridModel:
         """With further solutions to solve from."""
         return self._changed(_starts=solutions, gps=self.gps)
 
+    def with_gps(self, gps: Surrogates) -> "HybridModel":
+        """With these GPs of the intermediates."""
+        other = HybridModel(self._fitter, self._kept, self.history, self.warm_start)
+        return other._changed(gps=gps)
+
     def with_history(self, history: History) -> "HybridModel":
         """For other points or failures, but the same readings. So it shares the `gps`."""
         other = HybridModel(self._fitter, self._kept, history, self.warm_start)
-        return other._changed(gps=self.gps) if self.options.is_composite else other
+        is_shared = self.options.is_composite or "gps" in vars(self)
+        return other._changed(gps=self.gps) if is_shared else other
 
     def with_objective(self, values: Sequence[float]) -> Self:
-        """With this value of the objective at each point of the history."""
-        pairs = zip(self.history.solutions, values, strict=True)
-        history = replace(self.history, solutions=[replace(s, objective=v) for s, v in pairs])
+        """With this value of the objective at each point of the history, and in its estimate."""
+
+        def valued(solutions: list[Solution]) -> list[Solution]:
+            return [replace(s, objective=v) for s, v in zip(solutions, values, strict=True)]
+
+        history = replace(self.history, solutions=valued(self.history.solutions))
+        if history.estimates is not None:
+            history = replace(history, estimates=valued(history.estimates))
         if self.options.is_composite:
             return self._changed(history=history)
         outcomes = self._fitter.outcomes(history, self.chance_constraints, {})

@@ -25,8 +25,11 @@ def with_unconfirmed(model: HybridModel) -> HybridModel:
     for name, box in problem.black_boxes.items():
         exists[exists] = ~is_likely_to_fail(box, values[exists][:, box.x], seen.units[name])
     points = np.vstack([seen.points, seen.unconfirmed[exists]])
-    solutions = [*seen.solutions, *compress(found, exists)]
-    return model.with_history(replace(model.history, points=points, solutions=solutions))
+    predicted = list(compress(found, exists))
+    history = replace(model.history, points=points, solutions=[*seen.solutions, *predicted])
+    if history.estimates is not None:
+        history = replace(history, estimates=[*history.estimates, *predicted])
+    return model.with_history(history)
 
 
 def is_likely_to_fail(box: CompiledBlackBox, inputs: np.ndarray, runs: UnitRuns) -> np.ndarray:

@@ -16,6 +16,10 @@ class Dataset(NamedTuple):
     inputs: np.ndarray
     readings: np.ndarray
 
+    def first(self, count: int | None) -> "Dataset":
+        """So many rows, or all."""
+        return Dataset(*(column[:count] for column in self))
+
 
 class UnitRuns(NamedTuple):
     """The inputs at which one black box has been run, (N, inputs), alone or in the plant."""

@@ -5,6 +5,7 @@ from statistics import fmean
 import numpy as np
 
 from greybox_bo.observations.data import Dataset
+from greybox_bo.problem.whitebox.equations import WhiteBox
 
 NEGLIGIBLE = 1e-3  # of the range of all readings: less is a solver's tolerance
 LAST_DIGITS = 1e-6  # of a reading's size
@@ -46,3 +47,9 @@ class Replicates:
         readings = np.array(list(widest.values()))
         least = max(NEGLIGIBLE * np.ptp(self._readings), LAST_DIGITS * np.abs(readings).max())
         return widest if np.ptp(readings) > least else None
+
+
+def replicates(white: WhiteBox, datasets: list[Dataset]) -> list[Replicates]:
+    """Those of each intermediate."""
+    settings = (np.isin(white.x, list(white.behind(inputs))) for inputs in white.inputs)
+    return list(map(Replicates, datasets, settings))

@@ -58,8 +58,6 @@ class Session:
             if last is None or last.records is not records:
                 while self._abandon_forbidden(records):
                     records = self.store.read()
-                if last and len(last.records.corrections) != len(records.corrections):
-                    self.workspace.estimator.forget()
                 self._state = State(records, self.workspace, self.store, self.seed)
             assert self._state is not None
             yield self._state
@@ -113,14 +111,14 @@ class Session:
     ) -> tuple[Record, WarmStart]:
         problem, model = self.problem, state.model
         proposal = search.propose(self.workspace.rule, model, state.solver(), among, confirms)
-        point, result, run = proposal
+        point, _, run = proposal
         assert point is not None
         record = Record(0, "pending", problem.named(point) | problem.recourse)
         if run:
             x = run.black_box.named(run.inputs)
             plan = {name: value for name, value in record.x.items() if name not in x}
             record = Record(0, "pending", x, black_box=run.black_box.name, plan=plan)
-        state.take_note(of_the_fit=result is not None and model.options.is_composite)
+        state.take_note()
         return record, proposal.warm_start(model)
 
     def claim(self, run: str, budget: Budget) -> Record | None:
@@ -181,7 +179,7 @@ class Session:
                 self.problem, state.solutions[number]
             ):
                 logger.warning("trial %d is kept, but %s", number, trial.reason)
-                state.take_note()  # a likely slip is pointed out at once
+                state.point_out_slips()
             return trial
 
     def tell_rows(self, rows: Sequence[Entry], amend: bool) -> list[Trial]:
@@ -202,7 +200,7 @@ class Session:
                     _listed(infeasible),
                     feasibility.tally(self.problem, solutions, with_largest=True),
                 )
-                state.take_note()
+                state.point_out_slips()
             return trials
 
     def _is_near(self, record: Record, others: Sequence[Record]) -> bool:

@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from itertools import compress
 from typing import NamedTuple
@@ -10,10 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from greybox_bo.acquisition.method import Method, model_options
-from greybox_bo.analysis.estimates import Estimator
+from greybox_bo.analysis.diagnostics import Notes
+from greybox_bo.analysis.estimates import Estimator, posterior_means
 from greybox_bo.analysis.moments import Moments, moments
 from greybox_bo.analysis.recommendation import Recommendation, recommend
 from greybox_bo.analysis.regret import remaining_gain
+from greybox_bo.analysis.scatter import Finding, Scatter
 from greybox_bo.errors import StudyError
 from greybox_bo.model.fit import Fitter, unmeasured
 from greybox_bo.model.history import History
@@ -22,6 +25,7 @@ from greybox_bo.model.unconfirmed import with_unconfirmed
 from greybox_bo.observations import from_records
 from greybox_bo.observations.confirmation import Check, Confirmations
 from greybox_bo.observations.data import Dataset
+from greybox_bo.observations.replicates import Replicates, replicates
 from greybox_bo.observations.solutions import Solutions
 from greybox_bo.optimise import diagnostics
 from greybox_bo.optimise.external import PyomoSolver, external_solver
@@ -45,6 +49,8 @@ class Workspace:
         self.external, self.diagnostics = external_solver(solver), diagnostics.Diagnostics()
         self.fitter, self.estimator = Fitter(problem, model_options(method)), Estimator(problem)
         self.solutions, self.confirmations = Solutions(problem), Confirmations(problem)
+        self.scatter = [Scatter(i) for i in range(len(problem.intermediates))]
+        self.notes = Notes(problem.intermediates, self.scatter)
         self.compiled: Compiled = {}
 
 
@@ -158,8 +164,8 @@ class State:
         return from_records.datasets(self.problem, self.records.trials, self._values)
 
     @cached_property
-    def model(self) -> HybridModel:
-        """With `solver`, all that a suggestion may depend on."""
+    def _observed(self) -> HybridModel:
+        """The model whose history holds only what was measured."""
         workspace, solutions = self._workspace, list(self.solutions.values())
         near = [check.solution for check in self._checks.values()]
         seen = from_records.observations(
@@ -167,8 +173,28 @@ class State:
         )
         history = History(seen, seen.points, solutions, self.problem.white.sign)
         warm_start = self._store.setting("warm_start", {})
-        model = HybridModel(workspace.fitter, workspace.compiled, history, warm_start)
+        return HybridModel(workspace.fitter, workspace.compiled, history, warm_start)
+
+    @cached_property
+    def _afresh(self) -> HybridModel:
+        """That model with GPs that follow from the trials alone."""
+        pairs = zip(self.problem.y_names, self._workspace.scatter, strict=True)
+        return self._observed.with_gps({y: scatter.gp(self._observed) for y, scatter in pairs})
+
+    def _ranked(self, model: HybridModel) -> HybridModel:
+        """With the history that `best` goes by, and the points that no run has confirmed."""
+        if any(map(self.is_estimated, self.solutions)):
+            estimates = list(self.estimates.values())
+            model = model.with_history(replace(model.history, estimates=estimates))
         return with_unconfirmed(model)
+
+    @cached_property
+    def model(self) -> HybridModel:
+        """With `solver`, all that a suggestion may depend on.
+
+        Under noise it shares the GPs of the estimates. Otherwise its own have a warm start.
+        """
+        return self._ranked(self._afresh if self.is_noisy and self._can_fit else self._observed)
 
     def solver(self) -> Solver:
         """A new one, whose random numbers follow from the seed and the number of trials."""
@@ -178,10 +204,10 @@ class State:
     @cached_property
     def fitted(self) -> HybridModel:
         """The model to predict from. Raises `StudyError` if an intermediate has no measurement."""
-        if lacking := ", ".join(f"'{name}'" for name in self.model.unmeasured):
+        if lacking := ", ".join(f"'{name}'" for name in self._observed.unmeasured):
             raise StudyError(f"there is no observation to predict from for {lacking}. Tell one.")
-        self.take_note(of_the_fit=True)
-        return self.model
+        self.take_note()
+        return self._ranked(self._afresh)
 
     def predicted(self, points: np.ndarray) -> Moments:
         """See `Study.predict`."""
@@ -189,33 +215,50 @@ class State:
 
     # What the GPs make of the readings.
 
-    def take_note(self, of_the_fit: bool = False) -> None:
-        """Log what is new about the readings, if so asked with what this revision's GPs find."""
-        if of_the_fit:
-            self._workspace.estimator.scatter.adopt(self.model.gps, self.datasets)
-            for answer in ("estimates", "best_number"):
-                self.__dict__.pop(answer, None)
-        self._workspace.estimator.diagnostics(self.datasets)
+    @cached_property
+    def _replicates(self) -> list[Replicates]:
+        return replicates(self.problem.white, self.datasets)
+
+    @cached_property
+    def _findings(self) -> list[Finding]:
+        if not self._can_fit:
+            return [Finding()] * len(self.datasets)
+        pairs = zip(self._workspace.scatter, self._replicates, strict=True)
+        return [scatter.finding(self._observed, bool(r.widest())) for scatter, r in pairs]
+
+    def take_note(self) -> None:
+        """Log what is new about the readings."""
+        self._workspace.notes.on_readings(self._observed, self._findings, self._replicates)
+
+    def point_out_slips(self) -> None:
+        """Log the readings that are far beyond a bound, which takes no fit."""
+        self._workspace.notes.on_slips(self.datasets)
 
     def reading_diagnostics(self) -> list[str]:
         """On noise, rounding and wild readings, after a fresh look at all the trials."""
-        if self._can_fit:
-            self.take_note(of_the_fit=True)
-            self._workspace.estimator.scatter.look_at_all()
-        return self._workspace.estimator.diagnostics(self.datasets)
+        notes = self._workspace.notes
+        return notes.on_readings(self._observed, self._findings, self._replicates, thorough=True)
 
     @property
     def is_noisy(self) -> bool:
-        """Whether any intermediate has noise, as declared or as the latest GPs found."""
-        return bool(self._workspace.estimator.noisy.any())
+        """Whether any intermediate has noise, as declared or as found."""
+        return bool(self._noisy)
+
+    @cached_property
+    def _noisy(self) -> list[int]:
+        pairs = enumerate(zip(self.problem.intermediates, self._findings, strict=True))
+        return [i for i, (y, found) in pairs if y.noise not in (0, "auto") or found.is_noisy]
 
     @cached_property
     def estimates(self) -> dict[int, Solution]:
         """The complete trials by number, as they are ranked."""
-        estimator = self._workspace.estimator
-        model = self.fitted if self._can_fit and estimator.needs_a_fit(self.datasets) else None
         self.take_note()
-        return estimator.estimates(self.solutions, self.datasets, model)
+        readings = [group.means() for group in self._replicates]
+        if self._noisy and self._can_fit and self.solutions:
+            means = posterior_means(self._afresh, self.solutions)
+            for i in self._noisy:
+                readings[i] |= means[i]
+        return self._workspace.estimator.solutions(self.solutions, readings)
 
     def is_estimated(self, number: int) -> bool:
         """Whether this complete trial is ranked by other values than its readings."""
