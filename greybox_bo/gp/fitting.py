@@ -42,6 +42,16 @@ class Settings:
     categories: tuple[tuple[int, ...], ...] = ()  # for each choice, the columns of its options
 
 
+class Within(NamedTuple):
+    """The scatter of replicates about their settings' means."""
+
+    squares: float = 0.0
+    freedom: int = 0  # readings less settings
+
+
+NO_REPLICATES = Within()
+
+
 class Result(NamedTuple):
     cost: float  # minus the log of likelihood times prior
     gradient: np.ndarray
@@ -53,7 +63,8 @@ class Likelihood:
     """The covariance is signal * (matern + trend + diagonal).
 
     `noise` holds known variances, or is None to learn one, of which each point has the share
-    `exposure`. Where it is zero or learned, the signal variance has a closed form.
+    `exposure`. Where it is zero or learned, the signal variance has a closed form. Replicates
+    enter as their means, and by their scatter `within`, which together give the exact likelihood.
 
     The parameters are logarithms: of the length scales, of the trend's two variances, and of the
     signal variance (if the noise is known) or the nugget (if it is learned).
@@ -66,8 +77,9 @@ class Likelihood:
         noise: np.ndarray | None,
         settings: Settings,
         exposure: np.ndarray | float = 1.0,
+        within: Within = NO_REPLICATES,
     ) -> None:
-        self._t, self._settings = t, settings
+        self._t, self._settings, self._within = t, settings, within
         self._noise, self._exposure = noise, exposure
         self._width = width = x.shape[1]
         self._squares = ((x[:, None] - x) ** 2).reshape(-1, width)
@@ -92,6 +104,9 @@ class Likelihood:
         self.centre, spread = np.array(prior).T
         self._precision = spread**-2.0 if settings.priors else np.zeros(len(spread))
         self.bounds = np.log(ranges)
+        self.start = self.centre.copy()
+        if within.squares:
+            self.start[-1] = np.clip(math.log(within.squares / within.freedom), *self.bounds[-1])
         self._known_results: dict[bytes, Result] = {}
 
     def __call__(self, parameters: np.ndarray) -> tuple[float, np.ndarray]:
@@ -102,6 +117,11 @@ class Likelihood:
         """The cost at these length scales and trend without the nugget and its prior."""
         parameters = np.append(parameters, self.bounds[-1, 0])
         return self(parameters)[0] - self._penalties(parameters)[0][-1]
+
+    def usual_whitener(self) -> np.ndarray:
+        """W with W'W the inverse covariance at the priors' centres, but for the signal variance."""
+        whitener = inverse_factor(self._covariance(np.exp(self.centre))[0])
+        return np.eye(len(self._t)) if whitener is None else whitener
 
     def nugget(self, parameters: np.ndarray) -> float:
         """The noise variance that is learned; 0 if none is."""
@@ -141,26 +161,35 @@ class Likelihood:
             self._known_results[key] = self._evaluate(parameters)
         return self._known_results[key]
 
-    def _evaluate(self, parameters: np.ndarray) -> Result:
-        t, count, values = self._t, len(self._t), np.exp(parameters)
-        curvature, trend = values[: self._width] ** -2.0, values[self._trend]
+    def _covariance(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Over the signal variance: the matrix, the Matérn part's slope, and the noise."""
+        count, curvature = len(self._t), values[: self._width] ** -2.0
         matrix, slope = matern(self._settings.nu, self._squares @ curvature, 1)
-        matrix = matrix + trend @ self._trends
+        matrix = matrix + values[self._trend] @ self._trends
         signal = values[-1] if self._known else 1.0
         relative_noise = (
             values[-1] * self._exposure if self._noise is None else self._noise / signal
         )
         matrix[:: count + 1] += JITTER + relative_noise
-        whitener = inverse_factor(matrix.reshape(count, count))
+        return matrix.reshape(count, count), slope, relative_noise
+
+    def _evaluate(self, parameters: np.ndarray) -> Result:
+        t, count, values = self._t, len(self._t), np.exp(parameters)
+        curvature, trend = values[: self._width] ** -2.0, values[self._trend]
+        signal = values[-1] if self._known else 1.0
+        matrix, slope, relative_noise = self._covariance(values)
+        whitener = inverse_factor(matrix)
         gradient = np.zeros(len(parameters))
         if whitener is None:
             return Result(UNUSABLE, gradient, signal, np.zeros(count))
         whitened = whitener @ t
-        misfit = float(whitened @ whitened)
+        squares, freedom = self._within
+        misfit = float(whitened @ whitened) + squares / values[-1]
         if self._settings.priors and not self._known and misfit > 0:
-            signal = misfit / count
+            signal = misfit / (count + freedom)
         alpha, diagonal = whitened @ whitener, whitener.diagonal()
         cost = (misfit / signal + count * math.log(signal)) / 2 - np.log(diagonal).sum()
+        cost += freedom * math.log(signal * values[-1]) / 2
         # d cost / d matrix
         pull = (whitener.T @ whitener - alpha[:, None] * (alpha / signal)).ravel() / 2
         gradient[: self._width] = -curvature * ((pull * slope) @ self._squares)
@@ -168,6 +197,7 @@ class Likelihood:
         if len(parameters) > self._trend.stop:
             along = (pull[:: count + 1] * relative_noise).sum()
             gradient[-1] = (count - misfit / signal) / 2 - along if self._known else along
+            gradient[-1] += (freedom - squares / (signal * values[-1])) / 2
         penalties, slopes = self._penalties(parameters)
         return Result(cost + penalties.sum(), gradient + slopes, signal, diagonal**2)
 
