@@ -103,7 +103,7 @@ def test_a_kernel_without_a_grey_box_form_is_named(kernel):
 
 
 @pytest.mark.parametrize("nu", [1.5, 2.5, math.inf])
-@pytest.mark.parametrize("transform", ["none", "log", "logit"])
+@pytest.mark.parametrize("transform", ["none", "log", "logit", "asinh"])
 @pytest.mark.parametrize("point", [NEW[0], X[3]], ids=["between", "at a data point"])
 def test_grey_box_derivatives_match_finite_differences(nu, transform, point):
     box = (
@@ -158,7 +158,7 @@ def test_a_gp_is_optimised_inside_a_users_model():
 )
 def test_the_transform_that_straightens_the_data_is_chosen(kind, inverse):
     y = inverse(4 * (X[:, 0] - 2) + X[:, 1] - 2)
-    gp = GaussianProcess(output_bounds=(0, 1)).fit(X, y)
+    gp = GaussianProcess(output_bounds=(0, 1) if y.min() > 0 else (None, 0)).fit(X, y)
     assert gp.transform_.kind == kind
     np.testing.assert_allclose(gp.predict(X), y, rtol=1e-3)
 
