@@ -1,47 +1,70 @@
 """What a point adds to the volume behind a front. Costs are (N, objectives), to be minimised."""
 
 import math
-from typing import NamedTuple
 
 import moocore
 import numpy as np
 from scipy.special import ndtr
 
+ENTRIES_AT_ONCE = 100_000  # points times boxes, which bounds the memory
 
-class Hypervolume(NamedTuple):
-    front: np.ndarray
-    reference: np.ndarray  # the worst costs at which volume still counts
+
+class Hypervolume:
+    """The space that `front` leaves free, as disjoint boxes.
+
+    `reference` holds the worst costs at which volume still counts.
+    """
+
+    def __init__(self, front: np.ndarray, reference: np.ndarray) -> None:
+        front = front[(front < reference).all(axis=1)]
+        front = front[is_on_front(front, keep_ties=False)]
+        order = np.argsort(front, axis=0, kind="stable")
+        # By rank, from 1. Ranks part equal costs, which leaves boxes of no width.
+        self._levels = np.vstack([np.take_along_axis(front, order, axis=0), reference])
+        self._lower, self._upper = _free_boxes(np.argsort(order, axis=0) + 1)
 
     def expected_gains(self, costs: np.ndarray, stds: np.ndarray) -> np.ndarray:
-        """For independent normal costs.
-
-        The front's points cut all costs but the last into a grid. Over each cell, the volume that
-        is still free reaches up to one height.
-        """
-        front = self.front[(self.front < self.reference).all(axis=1)]
-        edges = [
-            np.append(np.unique(front[:, j]), end) for j, end in enumerate(self.reference[:-1])
-        ]
-        heights = np.full([len(edge) for edge in edges], self.reference[-1])
-        for point in front:
-            cells = [slice(np.searchsorted(e, point[j]) + 1, None) for j, e in enumerate(edges)]
-            heights[*cells] = np.minimum(heights[*cells], point[-1])
-        levels, level = np.unique(heights, return_inverse=True)
-        gains = expected_room(levels, costs[:, -1:], stds[:, -1:])[:, level.reshape(heights.shape)]
-        for j, edge in enumerate(edges):
-            widths = np.diff(expected_room(edge, costs[:, j, None], stds[:, j, None]), prepend=0.0)
-            gains = np.einsum("ni,ni...->n...", widths, gains)
+        """For independent normal costs: the sum over the boxes of the expected part behind each."""
+        gains, size = np.empty(len(costs)), math.ceil(ENTRIES_AT_ONCE / len(self._upper))
+        for first in range(0, len(costs), size):
+            mean, std = costs[first : first + size], stds[first : first + size]
+            volumes = np.ones((len(self._upper), len(mean)))
+            room = np.zeros((1 + len(self._levels), len(mean)))  # by rank
+            for j, levels in enumerate(self._levels.T):
+                room[1:] = expected_room(levels[:, None], mean[:, j], std[:, j])
+                volumes *= room.take(self._upper[:, j], 0) - room.take(self._lower[:, j], 0)
+            gains[first : first + size] = volumes.sum(axis=0)
         return gains
 
     def corners(self) -> np.ndarray:
-        """The local upper bounds: the worst corners of the largest boxes that hold no point."""
-        corners, axes = self.reference[None], np.eye(len(self.reference), dtype=bool)
-        for point in self.front:
-            is_hit = (point < corners).all(axis=1)
-            cut = [np.where(axis, point, corners[is_hit]) for axis in axes]
-            corners = np.vstack([corners[~is_hit], *cut])
-            corners = corners[is_on_front(-corners, keep_ties=False)]
-        return corners
+        """The local upper bounds: the worst corners of the largest boxes that hold no point.
+
+        Where costs are equal, a corner may repeat, or lie on the edge of another's box.
+        """
+        return np.take_along_axis(self._levels, self._upper - 1, axis=0)
+
+
+def _free_boxes(ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The lower and upper corners of disjoint boxes that fill what these points do not beat.
+
+    No two points share a rank. Rank 0 stands for minus infinity, and the one after the last for the
+    reference. There is a box for each local upper bound, as in Lacour, Klamroth and Fonseca, "A box
+    decomposition algorithm to compute the hypervolume indicator" (2017).
+    """
+    count, width = ranks.shape
+    axes = np.eye(width, dtype=bool)
+    # bounds[i, k] is the point that holds bound i back along axis k. So the diagonal is the bound.
+    bounds, finished = (axes * np.int32(count + 1))[None], []
+    for point in ranks[np.argsort(ranks[:, 0])]:
+        is_hit = (point < bounds[:, axes]).all(axis=1)
+        hit = bounds[is_hit]
+        parent, axis = np.nonzero(point > np.where(axes, 0, hit).max(axis=1))
+        new = hit[parent]
+        new[np.arange(len(new)), axis] = point
+        finished.append(new[axis == 0])  # all later points lie beyond these
+        bounds = np.concatenate([bounds[~is_hit], new[axis > 0]])
+    bounds = np.concatenate([*finished, bounds])
+    return np.triu(bounds, 1).max(axis=1), bounds[:, axes]
 
 
 def is_on_front(costs: np.ndarray, keep_ties: bool = True) -> np.ndarray:

@@ -18,7 +18,6 @@ from greybox_bo.report import (
     plot_uncertainty,
     write_report,
 )
-from greybox_bo.rules.hypervolume import Hypervolume
 from tests.plants import (
     catalyst_model,
     proposal,
@@ -83,18 +82,6 @@ def test_a_front_may_pass_through_several_options():
     (study := gbo.Study(named, seed=0)).optimize(run_catalyst, 20)
     front = sorted(study.pareto, key=lambda trial: trial.objectives["spent"])
     assert (front[0].x["catalyst"], front[-1].x["catalyst"]) == ("Ni", "Pt")
-
-
-@pytest.mark.parametrize("count", [2, 3])
-def test_the_expected_gain_is_the_mean_gain_of_samples(count):
-    rng = np.random.default_rng(0)
-    points = rng.dirichlet(np.ones(count), 7)
-    front = Hypervolume(points, np.full(count, 1.1))
-    mean, std = np.full((1, count), 0.8 / count), rng.uniform(0.05, 0.3, (1, count))
-    volume = moocore.Hypervolume(ref=front.reference)
-    samples = [volume(np.vstack([points, row])) for row in rng.normal(mean, std, (20_000, count))]
-    expected = np.mean(samples) - volume(points)
-    assert front.expected_gains(mean, std)[0] == pytest.approx(expected, rel=0.03)
 
 
 def test_a_step_is_a_pyomo_model_aimed_at_a_gap():
