@@ -6,6 +6,7 @@ inputs. A recycle thus converges over the steps, while the search moves.
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -15,6 +16,7 @@ from greybox_bo.model.fit import declares_noise
 from greybox_bo.model.hybrid import HybridModel
 from greybox_bo.model.prediction import Prediction
 from greybox_bo.model.unconfirmed import is_likely_to_fail
+from greybox_bo.nlp.equations.continuation import solve_or_walk
 from greybox_bo.observations.data import without
 from greybox_bo.optimise.solver import Solver
 from greybox_bo.problem.whitebox import agreement
@@ -25,6 +27,7 @@ from greybox_bo.rules.rule import Proposal, Rule, UnitRun
 
 MOST_REPEATS = 3  # runs of one unit for one point, to close a recycle that noise may keep open
 DESIGN_TRIES = 8  # points, before a flowsheet that the GPs leave unsolved is solved without them
+FEWEST_TRIES = 2  # in a large model
 RADIUS = 3.0  # times a state's range so far, or its size: how far beyond that range a run may go
 HALVINGS = 8  # of the way to a run that worked
 GUESS_SPREAD = 1.5  # in the logarithm, around the initial value of an output without bounds
@@ -77,7 +80,7 @@ class WhichBlackBox:
                 yield Proposal(best), sorted(boxes, key=lambda b: _repeats(model, b, best)), False
             yield self.rule.propose(model, solver), boxes, True
         boxes = sorted(boxes, key=lambda box: len(units[box.name].tried) * box.cost)
-        for point in _design_points(model, solver):
+        for point in islice(_design_points(model, solver), _affordable_tries(model)):
             yield Proposal(point), boxes, False
 
 
@@ -85,6 +88,10 @@ def _design_points(model: HybridModel, solver: Solver) -> Iterator[np.ndarray]:
     if model.problem.caution is None:
         for _ in range(DESIGN_TRIES):
             yield design_point(model, solver)
+
+
+def _affordable_tries(model: HybridModel) -> int:
+    return max(model.problem.white.system.affordable(DESIGN_TRIES), FEWEST_TRIES)
 
 
 def _needs_design(model: HybridModel, solver: Solver, box: CompiledBlackBox) -> bool:
@@ -95,24 +102,10 @@ def _needs_design(model: HybridModel, solver: Solver, box: CompiledBlackBox) -> 
 
 
 def _without_gps(model: HybridModel, solver: Solver, boxes: Boxes) -> tuple[np.ndarray, UnitRun]:
-    """With the intermediates as at the nearest known solution, as in direct substitution.
-
-    One that has no measurement yet gets a random value. Of several tries, the inputs furthest
-    from those that were run are taken.
-    """
-    white, seen, solutions = model.problem.white, model.observations, model.history.solutions
-    is_measured = [len(data.readings) > 0 for data in seen.datasets]
-    lower, upper = (bound[white.y] for bound in white.bounds)
-    boxes, found = sorted(boxes, key=lambda box: len(seen.units[box.name].worked)), []
-    for point in _design_points(model, solver):
-        y = white.nearest_known(point[None], solutions)[0, white.y]
-        guess = y * np.exp(GUESS_SPREAD * solver.rng.standard_normal(len(y)))
-        with np.errstate(invalid="ignore"):
-            across = lower + solver.rng.random(len(y)) * (upper - lower)
-        guess = np.where(np.isfinite(across), across, guess.clip(lower, upper))
-        y = np.where(is_measured, y, guess)
-        if runs := _worthwhile(model, boxes, point, white.solve(point, y, solutions).values):
-            found.append((point, runs[0]))
+    """Of several tries, the one whose inputs are furthest from those that were run."""
+    seen = model.observations
+    boxes = sorted(boxes, key=lambda box: len(seen.units[box.name].worked))
+    found = _substituted(model, solver, boxes)
     if not found:
         raise SearchExhausted(
             f"found no new inputs for {[box.name for box in boxes]}: at the points tried, the "
@@ -126,6 +119,54 @@ def _without_gps(model: HybridModel, solver: Solver, boxes: Boxes) -> tuple[np.n
     inputs = np.vstack([*(run.inputs for _, run in found), tried])
     ranks = (inputs[:, None] > inputs).sum(axis=1)  # since a state may span decades
     return found[cdist(ranks[: len(found)], ranks[len(found) :]).min(axis=1).argmax()]
+
+
+def _substituted(
+    model: HybridModel, solver: Solver, boxes: Boxes
+) -> list[tuple[np.ndarray, UnitRun]]:
+    """Runs for design points, with the intermediates as at the nearest known solution.
+
+    That is direct substitution. Where it leaves the states' bounds, a simulator would mostly fail,
+    so the states are kept as at that solution too. Only if nothing else gives a run is the white
+    box solved with all the effort that a measurement gets.
+    """
+    white, solutions = model.problem.white, model.history.solutions
+    physical = [solution for solution in solutions if white.is_physical(solution)]
+    found: list[tuple[np.ndarray, UnitRun]] = []
+    unsolved = []
+    for tries, point in enumerate(_design_points(model, solver), 1):
+        origin = white.nearest_known(point[None], physical or solutions)
+        held = origin[0].copy()
+        held[white.x], held[white.y] = point, _guess(model, solver, held[white.y])
+        values = held[None].copy()
+        solve_or_walk(white.system, values, origin.__getitem__, 1)
+        solution, runs = white.solutions(values)[0], []
+        if physical and not white.is_physical(solution):
+            runs = _worthwhile(model, boxes, point, held)
+        if runs := runs or _worthwhile(model, boxes, point, solution.values):
+            found.append((point, runs[0]))
+        elif not solution.exists:
+            unsolved.append((point, held[white.y]))
+        if found and tries >= _affordable_tries(model):
+            break
+    if found:
+        return found
+    for point, y in unsolved:
+        if runs := _worthwhile(model, boxes, point, white.solve(point, y, solutions).values):
+            return [(point, runs[0])]
+    return []
+
+
+def _guess(model: HybridModel, solver: Solver, y: np.ndarray) -> np.ndarray:
+    """`y`, with a random value for each intermediate that has no measurement yet."""
+    white = model.problem.white
+    is_measured = [len(data.readings) > 0 for data in model.observations.datasets]
+    lower, upper = (bound[white.y] for bound in white.bounds)
+    guess = y * np.exp(GUESS_SPREAD * solver.rng.standard_normal(len(y)))
+    with np.errstate(invalid="ignore"):
+        across = lower + solver.rng.random(len(y)) * (upper - lower)
+    guess = np.where(np.isfinite(across), across, guess.clip(lower, upper))
+    return np.where(is_measured, y, guess)
 
 
 def _check(model: HybridModel) -> None:

@@ -1,6 +1,7 @@
 """Continuation from a known solution of a square system to one that Newton's method misses."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,8 +17,13 @@ ACROSS_A_BOUND = 1e-3  # the longest stride that may take an unknown out of its 
 AT_AN_EDGE = 1e-4  # a stride this short, relative to the way gone, will not get any further
 
 
-def walk(system: SquareSystem, known: np.ndarray, values: np.ndarray, strides: int) -> np.ndarray:
-    """Solve `values` (N, slots) in place, each from its row of `known`; which points solved?
+class Walked(NamedTuple):
+    reached: np.ndarray  # for each point
+    strides: int  # those that were taken
+
+
+def walk(system: SquareSystem, known: np.ndarray, values: np.ndarray, strides: int) -> Walked:
+    """Solve `values` (N, slots) in place, each from its row of `known`.
 
     All that the system takes as given moves along a straight line, in at most this many strides.
     Each starts from the secant through the last two solutions. A point that is not reached keeps
@@ -26,10 +32,9 @@ def walk(system: SquareSystem, known: np.ndarray, values: np.ndarray, strides: i
     unknowns, target = system.unknowns, values.copy()
     here, slope = known[:, unknowns], np.zeros((len(values), len(unknowns)))
     gone, stride = np.zeros(len(values)), np.full(len(values), PROBE)
-    live = np.arange(len(values))
-    for _ in range(strides):
-        if not len(live):
-            break
+    live, taken = np.arange(len(values)), 0
+    while len(live) and taken < strides:
+        taken += 1
         stride[live] = np.minimum(stride[live], 1 - gone[live])
         left = (1 - gone[live]) - stride[live]
         trial = target[live] - left[:, None] * (target[live] - known[live])
@@ -50,7 +55,7 @@ def walk(system: SquareSystem, known: np.ndarray, values: np.ndarray, strides: i
         stride[live[~worked]] /= SHORTER
         live = live[(gone[live] < 1) & (stride[live] > AT_AN_EDGE * gone[live])]
     values[np.ix_((gone < 1) & np.isfinite(values[:, unknowns]).all(axis=1), unknowns)] = np.nan
-    return gone == 1
+    return Walked(gone == 1, taken)
 
 
 def solve_or_walk(
@@ -69,6 +74,6 @@ def solve_or_walk(
         known = origins(missed)
         ready = system.solve(known)
         missed, there = missed[ready], values[missed[ready]]
-        solved[missed] = walk(system, known[ready], there, STRIDES)
+        solved[missed] = walk(system, known[ready], there, STRIDES).reached
         values[missed] = there
     return solved

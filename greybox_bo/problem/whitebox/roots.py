@@ -16,7 +16,7 @@ from greybox_bo.problem.space import Space
 
 NEIGHBOURS = 3  # known solutions to start from
 SCATTERED_STARTS = 16
-STRIDES = 200  # the most steps of a continuation
+STRIDES = 200  # the most steps of a continuation; in a large model, of all for one point
 OPTIONS = {"max_iter": 200, "bound_push": 1e-8, "mu_init": 1e-6}  # IPOPT stays near the start
 
 
@@ -73,11 +73,12 @@ class RootFinder:
             order = np.argsort(distances, kind="stable")[:NEIGHBOURS]
             if order[0] < len(known) - len(self.initial):
                 yield self._at(given, known[order[0]][None])
+            left = max(self._system.affordable(NEIGHBOURS * STRIDES), STRIDES)
             for i in order:
                 walked = self._at(given, known[i][None])
-                walk(self._system, known[i][None], walked, STRIDES)
+                left -= walk(self._system, known[i][None], walked, min(left, STRIDES)).strides
                 yield walked
-                if np.isfinite(walked[0, self._system.unknowns]).all():
+                if not left or np.isfinite(walked[0, self._system.unknowns]).all():
                     break
         yield self._at(given, self._scattered)
 
