@@ -95,6 +95,7 @@ class CompiledModel:
         goal = objectives[0] if objectives else None
         self.objective = self._translated_row(0 if goal is None else goal.expr, goal)
         self.rows += [self._row(residual, None) for residual in translator.definitions]
+        translator.forget_nodes()
         for call in translator.calls:
             self._add_call(call, [None])
         self._box_models = [_external_model(box) for box in boxes]

@@ -105,6 +105,11 @@ class Translator:
         self._owner = owner
         return symbolic(fold(expression, self._leaf, self._combine, self._memo))
 
+    def forget_nodes(self) -> None:
+        """Free what is kept for each node, which is most of a translation's objects."""
+        self._memo, self._varying = {}, set()
+        self.domains = Domains(self._varying)
+
     def values(self) -> np.ndarray:
         """The model's present values by slot; NaN where there is none."""
         return np.array([_value(source) for source in self.sources], dtype=float)

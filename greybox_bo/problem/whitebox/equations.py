@@ -229,7 +229,9 @@ class WhiteBox:
     def copy_model(self) -> tuple[Block, Callable[[Component], Component]]:
         """A clone of the model, and a function from its components to their clones."""
         model, memo = quiet_clone(self.model)
-        return model, lambda component: memo[id(component)]
+        # Most of the memo is Pyomo's record of the fields that it has copied.
+        clones = {key: part for key, part in memo.items() if isinstance(part, Component)}
+        return model, lambda component: clones[id(component)]
 
     def _check_parts(self) -> None:
         compiled = self.compiled
