@@ -122,9 +122,9 @@ class Likelihood:
         parameters = np.append(parameters, self.bounds[-1, 0])
         return self(parameters)[0] - self._penalties(parameters)[0][-1]
 
-    def usual_whitener(self) -> np.ndarray:
+    def usual_whitener(self, nugget: float) -> np.ndarray:
         """W with W'W the inverse covariance at the priors' centres, but for the signal variance."""
-        whitener = inverse_factor(self._covariance(np.exp(self.centre))[0])
+        whitener = inverse_factor(self._covariance(np.append(np.exp(self.centre[:-1]), nugget))[0])
         return np.eye(len(self._t)) if whitener is None else whitener
 
     def nugget(self, parameters: np.ndarray) -> float:

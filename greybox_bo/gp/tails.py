@@ -13,6 +13,9 @@ STEPS = np.linspace(0, 1, 8)  # from the least scale that is tried to the larges
 REACH = 10.0  # scales to the furthest reading, at least: with less, the transform does little
 FINEST = 1e-6  # of the distance of the nearest quarter: the least scale of a margin
 FEWEST_ABOUT_ZERO, FEWEST_ABOUT_MEDIAN = 3, 6  # different readings; fewer lie close by chance
+ROUGH, CLOSE = 1e-3, 1e-5  # nuggets: to pick a transform, and to widen its scale
+WIDENINGS = 2.0 ** np.arange(7)
+AS_GOOD = 1.0  # log odds
 PROMISING = 4.0  # log odds over no transform, which make it worth a fit
 
 
@@ -26,15 +29,36 @@ def likeliest(
     """The asinh under which the rows `used` are likeliest; None if it promises too little.
 
     All are judged at the priors' hyperparameters, so one factorisation serves them all. Crowded
-    points are left out: a search gathers them at a limit, where they would favour a tiny scale.
+    points can only widen the scale: a search gathers them at a limit, and that would shrink it.
     """
-    used = data.spaced(used)
-    y = data.y[used]
+    spaced = data.spaced(used)
+    y = data.y[spaced]
     centres, scales = _grid(y, bounds, 0.0 if isinstance(data.noise, str) else data.noise)
     if not len(scales):
         return Transform("asinh", 0.0, float(np.abs(y).max()) or 1.0) if is_required else None
-    x = data.scaling(data.logged | data.may_be_logged)(data.x[used])
-    whitener = fitting.Likelihood(x, y, None, settings).usual_whitener()
+    gains = _gains(data, spaced, centres, scales, settings, ROUGH)
+    best = gains.argmax()
+    if not is_required and gains[best] < PROMISING:
+        return None
+    # Too small a scale makes a step of a smooth crossing, which would pass for noise. Only the
+    # crowded points show that.
+    scales = scales[best] * WIDENINGS
+    gains = _gains(data, used, centres[[best]], scales, settings, CLOSE)
+    widest = np.flatnonzero(gains >= gains.max() - AS_GOOD)[-1]
+    return Transform("asinh", float(centres[best]), float(scales[widest]))
+
+
+def _gains(
+    data: TrainingSet,
+    rows: np.ndarray,
+    centres: np.ndarray,
+    scales: np.ndarray,
+    settings: fitting.Settings,
+    nugget: float,
+) -> np.ndarray:
+    """The log odds of each asinh against no transform, on these rows."""
+    x, y = data.scaling(data.logged | data.may_be_logged)(data.x[rows]), data.y[rows]
+    whitener = fitting.Likelihood(x, y, None, settings).usual_whitener(nugget)
 
     def costs(latent: np.ndarray) -> np.ndarray:
         whitened = (latent - latent.mean(axis=1, keepdims=True)) @ whitener.T
@@ -43,11 +67,8 @@ def likeliest(
     gaps, size = y - centres[:, None], np.ptp(y)
     with np.errstate(over="ignore", invalid="ignore"):
         log_slopes = (np.log(np.hypot(gaps, scales[:, None])) - np.log(size)).sum(axis=1)
-        found = costs(np.arcsinh(gaps / scales[:, None])) + log_slopes
-    best = np.nan_to_num(found, nan=np.inf).argmin()
-    if not is_required and found[best] + PROMISING > costs(y[None] / size)[0]:
-        return None
-    return Transform("asinh", float(centres[best]), float(scales[best]))
+        gains = costs(y[None] / size) - costs(np.arcsinh(gaps / scales[:, None])) - log_slopes
+    return np.where(np.isnan(gains), -np.inf, gains)
 
 
 def _grid(y: np.ndarray, bounds: tuple[float, float], noise: float) -> np.ndarray:

@@ -41,6 +41,16 @@ def test_readings_that_just_meet_the_limit_do_not_set_the_scale(left):
     assert np.median(np.abs(gp.predict(NEW) / margin(NEW) - 1)) < 0.1
 
 
+def test_a_search_along_a_limit_is_not_taken_for_noise():
+    rng = np.random.default_rng(2)
+    along = rng.uniform(0.4, 0.6, 12)
+    near = np.column_stack([np.log(400 * (1 + along)) / 25 + rng.normal(0, 0.004, 12), along])
+    x = np.vstack([X[:5], near])
+    for count in range(8, 18):
+        gp = GaussianProcess().fit(x[:count], margin(x[:count]))
+        assert gp.noise_ == 0 and gp.transform_.factor > 100  # linear to about 600
+
+
 @pytest.mark.parametrize("level", [0, 350])
 @pytest.mark.parametrize("huge", [1e6, -1e6, 1e20])
 def test_a_few_huge_readings_do_not_drown_the_others(huge, level):
@@ -82,9 +92,9 @@ def test_a_margin_that_has_only_been_positive_can_be_predicted_negative(as_bound
         return {"y": math.exp(20 * x["x"]) - 400}
 
     study = told(gbo.Problem(m, [m.x], [m.y]), simulate, points)
-    study.method = method()
+    study.method = method(kappa=1)
     assert study.predict({"x": 0.0}).iloc[0]["y_mean"] < 0
-    assert study.ask()["x"] < 0.35
+    assert study.ask()["x"] < 0.39  # below all the trials, towards the crossing at 0.3
 
 
 def test_a_quantity_that_cannot_be_negative_keeps_its_logarithm():

@@ -221,10 +221,10 @@ def test_a_surrogate_can_be_part_of_a_problems_white_box(surrogate):
     assert result.objective == pytest.approx(-1, abs=0.01)
 
 
-@pytest.mark.parametrize("nu", [1.5, math.inf])
-def test_a_saved_surrogate_predicts_the_same(tmp_path, nu):
+@pytest.mark.parametrize("nu, kind", [(1.5, "log"), (math.inf, "log"), (2.5, "asinh")])
+def test_a_saved_surrogate_predicts_the_same(tmp_path, nu, kind):
     data, new = truth(12, 0), truth(5, 1)
-    gp = gbo.GaussianProcess(nu=nu, transform="log", noise="learn", positive_inputs=[False, True])
+    gp = gbo.GaussianProcess(nu=nu, transform=kind, noise="learn", positive_inputs=[False, True])
     saved = GaussianProcessSurrogate({"rate": gp.fit(data[["T", "P"]], data["rate"])}, ["T", "P"])
     expected = gp.predict(new[["T", "P"]], return_std=True)
     gp.fit(new[["T", "P"]], new["rate"])  # must not reach the surrogate
