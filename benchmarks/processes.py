@@ -275,9 +275,9 @@ def optimum(case: Case, starts: int = 12) -> tuple[float, np.ndarray]:
     """The best of several runs of SLSQP on the true model, and its decisions."""
     model, found = TrueModel(case), []
     for start in np.random.default_rng(0).random((starts, len(model.names))):
-        limits = {"type": "ineq", "fun": lambda unit: -model(unit)[1:]}
+        limits = {"type": "ineq", "fun": lambda unit: -model(unit)[1:] / model.limit_sizes}
         unit = minimize(
-            lambda unit: model(unit)[0],
+            lambda unit: model(unit)[0] / (abs(case.optimum) or 1),
             start,
             method="SLSQP",
             jac="3-point",
@@ -285,7 +285,7 @@ def optimum(case: Case, starts: int = 12) -> tuple[float, np.ndarray]:
             constraints=[limits] if len(model(start)) > 1 else [],
             options={"ftol": 1e-10, "maxiter": 200, "finite_diff_rel_step": 1e-5},
         ).x
-        if (model(unit)[1:] <= 1e-7).all():
+        if (model(unit)[1:] <= 1e-7 * model.limit_sizes).all():
             found.append((model(unit)[0], model.point(unit).tolist()))
     cost, x = min(found)
     return model.sign * cost, np.array(x)
