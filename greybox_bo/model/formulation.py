@@ -52,9 +52,6 @@ class Formulation:
         self.model.add_component(unique_component_name(self.model, "acquisition"), block)
         block.kappa = pyo.Param(mutable=True, initialize=0.0)
         block.margin = pyo.Param(mutable=True, initialize=0.0)
-        self.is_damped = bool(problem.black_boxes or problem.goals)
-        if self.is_damped:
-            block.usual_loss = pyo.Param(mutable=True, initialize=1.0)
         block.gp = pyo.Block(list(gps))
         self.gp = {name: Embedding(block.gp[name], gp, form) for name, gp in gps.items()}
 
@@ -138,13 +135,17 @@ class Formulation:
             backoff = backoff * std / (std + CERTAIN * abs(backoff))
         self.block.limit[name] = g + backoff <= 0
 
-    def damped(self, std: Expression) -> Expression:
-        """The cost's deviation to first order, damped beyond the cost scale, `block.usual_loss`.
+    def add_cost_scale(self) -> None:
+        """Let a later formula's deviation be `damped`."""
+        self.block.usual_loss = pyo.Param(mutable=True, initialize=1.0)
 
-        Where a recycle through a black box is about to blow up, that deviation grows without limit.
-        So it does, beside a narrow gap in a front, at any point that is little known.
+    def damped(self, std: Expression) -> Expression:
+        """The cost's deviation to first order, damped beyond the cost scale if there is one.
+
+        That deviation grows without limit where a recycle is about to blow up, or a logarithm is
+        little known. No gain lies behind it: the linearisation has ceased to hold.
         """
-        if not self.is_damped:
+        if self.block.component("usual_loss") is None:
             return std
         return std / (1 + (std / self.block.usual_loss) ** 2)
 

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from greybox_bo.gp.data import first_alike
 from greybox_bo.observations.data import Observations, without
 from greybox_bo.problem.whitebox.equations import Solution
 
@@ -48,9 +49,20 @@ class History:
         typical = np.median(g, axis=0)
         return (np.log1p(g / np.where(typical > 0, typical, 1.0)) * is_broken[:, ever]).sum(axis=1)
 
+    @cached_property
+    def solved(self) -> list[int]:
+        """The numbers of the points that have a solution, without repeats."""
+        exist = np.flatnonzero([solution.exists for solution in self.solutions])
+        return exist[np.unique(first_alike(self.points[exist]))].tolist() if len(exist) else []
+
+    @cached_property
+    def costs(self) -> np.ndarray:
+        """Of the feasible points."""
+        return np.array([self.sign * s.objective for s in self.ranked_by if s.feasible])
+
     @property
     def has_feasible(self) -> bool:
-        return any(solution.feasible for solution in self.ranked_by)
+        return len(self.costs) > 0
 
     @property
     def is_led_by_a_prediction(self) -> bool:

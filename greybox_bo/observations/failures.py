@@ -7,11 +7,12 @@ from greybox_bo.problem.space import Space
 
 RATE_PRIOR = (0.25, 2.0)  # a beta law for the share of runs that fail anywhere: most likely none
 SAME_POINT = 1e-3  # on the unit box: a success this near shows that the point was not to blame
+WORTH_A_RETRY = 0.2  # chance: one more run costs less than creeping up to a failure in several
 ROUNDS = 10  # of expectation-maximisation
 
 
 def by_chance(failed: np.ndarray, worked: np.ndarray, space: Space) -> np.ndarray:
-    """For each failed point, whether chance explains it better than a region that fails.
+    """For each failed point, whether chance may well explain it, and not a region that fails.
 
     Take the ball around it that reaches to the nearest success. A region's edge is the likelier
     to lie within that ball the wider it is, beside the span of all that has worked. Chance must
@@ -19,7 +20,8 @@ def by_chance(failed: np.ndarray, worked: np.ndarray, space: Space) -> np.ndarra
     """
     if not len(failed) or not len(worked):
         return np.zeros(len(failed), dtype=bool)
-    radius, in_ball = _balls(failed, worked, space)
+    radius = space.nearest(failed, worked)[1]
+    in_ball = space.distances(failed, failed) <= radius[:, None]
     span = np.linalg.norm(np.ptp(space.to_unit(worked), axis=0))
     is_refuted = radius <= SAME_POINT
     in_ball &= ~is_refuted
@@ -30,15 +32,4 @@ def by_chance(failed: np.ndarray, worked: np.ndarray, space: Space) -> np.ndarra
         luck = np.exp(betaln(lost + run, kept) - betaln(lost, kept))
         odds = luck * span
         chance = np.divide(odds, odds + radius, out=np.ones(len(failed)), where=~is_refuted)
-    return chance > 0.5
-
-
-def is_isolated(failed: np.ndarray, worked: np.ndarray, space: Space) -> np.ndarray:
-    """For each failed point, whether a success is nearer to it than any other failure."""
-    return _balls(failed, worked, space)[1].sum(axis=1) == 1
-
-
-def _balls(failed: np.ndarray, worked: np.ndarray, space: Space) -> tuple[np.ndarray, np.ndarray]:
-    """From each failure to the nearest success, and which failures lie no further from it."""
-    radius = space.nearest(failed, worked)[1]
-    return radius, space.distances(failed, failed) <= radius[:, None]
+    return chance > WORTH_A_RETRY

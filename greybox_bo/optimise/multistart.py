@@ -15,6 +15,7 @@ from greybox_bo.nlp.warp import Warp
 logger = logging.getLogger(__name__)
 
 LIMIT_TOLERANCE = 1e-6  # of a limit's spread over the candidates
+LOW_END = 30.0  # times the nearest tenth's distance from a limit: the most that its spread counts
 START_SPACING = 0.15  # on the unit box; less where the candidates lie denser
 BEST_FEW = 400  # candidates among which the starts are sought
 AT_ONCE = 50  # of those
@@ -103,8 +104,12 @@ class Multistart:
         if len(outputs):
             low, high = np.quantile(outputs, [0.1, 0.9], axis=0)
             spread = np.maximum(high - low, 1e-6 * np.abs(high))
+            # A limit can span many decades, of which only those near its bound matter.
+            gaps = np.abs(outputs[:, 1:] - np.array(self._bounds)[:, None]).min(axis=0)
+            most = LOW_END * np.quantile(gaps, 0.1, axis=0, method="higher")
+            spread[1:] = np.where(most > 0, np.minimum(spread[1:], most), spread[1:])
             self._scales = np.where(spread > 0, spread, 1.0)
-            # The objective's own range can span many decades; only its low end matters.
+            # So can the objective, of which only the low end matters.
             gap = low[0] - outputs[:, 0].min()
             self._scales[0] = max(gap, 1e-6 * abs(low[0])) or self._scales[0]
         # A limit that no candidate breaks stays out of IPOPT's way until a solution does.

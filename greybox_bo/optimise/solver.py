@@ -18,9 +18,9 @@ from greybox_bo.optimise import candidates
 from greybox_bo.optimise.diagnostics import Diagnostics
 from greybox_bo.optimise.external import ExternalSolver
 from greybox_bo.optimise.multistart import LocalSolver, Multistart, Solved
-from greybox_bo.optimise.subproblem import Subproblem, backoffs, cost_scale, region
+from greybox_bo.optimise.subproblem import Subproblem, backoffs, region
 
-FAIR_TRY = 4  # trials, before which a model that finds nothing feasible may just know too little
+FAIR_TRY = 4  # points, before which a model that finds nothing feasible may just know too little
 IN_A_GAP = 0.1  # of the candidates and starts: choosing the gap has screened the box
 
 
@@ -32,7 +32,7 @@ class Result(NamedTuple):
 
 @dataclass(frozen=True)
 class Solver:
-    """For one step. Every subproblem passes through `restrain`, but points handed in do not."""
+    """For one step. Every subproblem passes through `restrain`."""
 
     method: Method
     external: ExternalSolver | None  # makes the local solves in place of the built-in IPOPT
@@ -57,7 +57,7 @@ class Solver:
         wanted = math.ceil(share * self.method.candidates)
         points = candidates.for_a_step(model, compiled, wanted, self.rng)
         if also is not None:
-            points = np.vstack([points, compiled.padded(also)])
+            points = np.vstack([points, _within(compiled, also)])
         search = Multistart(compiled, points, subproblem.continuation)
         # Candidates from a part of the box can all have a solution, though most of it has none.
         has_unsolved = not all(solution.exists for solution in model.history.solutions)
@@ -76,15 +76,32 @@ class Solver:
         if subproblem.is_strict:
             return Result(model, subproblem, found.feasible)
         if not search.feasible and subproblem.margin > 0 and model.chance_constraints:
-            return self.solve(model, subproblem.optimistic(subproblem.kappa), also, gives_up)
-        if not search.feasible and len(search.points) and model.observations.trials >= FAIR_TRY:
+            optimistic = subproblem.optimistic(subproblem.kappa)._replace(radius=subproblem.radius)
+            return self.solve(model, optimistic, also, gives_up)
+        if not search.feasible and len(search.points) and len(model.history.tried) >= FAIR_TRY:
             self.diagnostics.warn_if_infeasible(model)
         return Result(model, subproblem, found)
 
-    def evaluate(self, model: HybridModel, subproblem: Subproblem, points: np.ndarray) -> Solved:
-        """Just these points, ranked. They may lie outside the subproblem's region."""
-        compiled = self._posed(model, subproblem)[0]
-        return Multistart(compiled, compiled.padded(points), continuation=False).ranked()
+    def evaluate(self, model: HybridModel, subproblem: Subproblem, points: np.ndarray) -> Result:
+        """Just those of these points that lie in the subproblem's region, ranked."""
+        compiled, subproblem = self._posed(model, subproblem)
+        search = Multistart(compiled, _within(compiled, points), continuation=False)
+        return Result(model, subproblem, search.ranked())
+
+    def deviation(self, result: Result) -> float:
+        """The cost's deviation at the result's best point: what a kappa of 1 takes off it.
+
+        A formula's own variables, one for each GP, are taken to their ends in turn.
+        """
+        model, subproblem, found = result
+        point, width = found.points[0], len(model.domain.lower)
+        own = (1 + np.eye(len(point) - width)) / 2 if len(point) > width else np.empty((1, 0))
+        points, costs = np.hstack([np.tile(point[:width], (len(own), 1)), own]), []
+        for kappa in (0.0, 1.0):
+            compiled = self._posed(model, subproblem._replace(kappa=kappa))[0]
+            values = compiled.complete(points, (point, found.states[0]))[0]
+            costs.append(compiled.reduced.outputs(values)[:, 0])
+        return float(np.linalg.norm(costs[0] - costs[1]))
 
     def with_fantasies(self, model: HybridModel, subproblem: Subproblem) -> HybridModel:
         """Pending and failed points promise no more knowledge: take the mean there as observed.
@@ -107,11 +124,14 @@ class Solver:
     def pyomo_model(self, result: Result) -> Block:
         """The result's NLP as a new Pyomo model, initialised at its best point.
 
-        The user's own constraints may rule out the trust region, so that is left out.
+        The user's own constraints may rule out the trust region, so that is left out. So is the
+        damping that goes with it; on a front it stays.
         """
         model, subproblem, found = result
         form = self.external.form if self.external else "grey box"
-        compiled = self._posed(model, subproblem._replace(radius=math.inf), form)[0]
+        cost_scale = None if subproblem.gap is None else subproblem.cost_scale
+        whole = subproblem._replace(radius=math.inf, cost_scale=cost_scale)
+        compiled = self._posed(model, whole, form)[0]
         point, x = model.history.points[0], compiled.nlp.x
         if len(found.points):
             point = found.points[0]
@@ -144,7 +164,8 @@ class Solver:
     ) -> tuple[CompiledFormulation, Subproblem]:
         """The NLP with the restrained subproblem's values in its Params, and that subproblem."""
         subproblem = self.restrain(model, subproblem)
-        formulas = Formulation.require_success, subproblem.formula or formula(self.method)
+        scaled = () if subproblem.cost_scale is None else (Formulation.add_cost_scale,)
+        formulas = *scaled, Formulation.require_success, subproblem.formula or formula(self.method)
         compiled = model.compiled(formulas, model.surrogates, model.chance_constraints, form)
         nlp, block, gap = compiled.nlp, compiled.block, subproblem.gap
         compiled.domain = region(model, subproblem.radius)
@@ -152,10 +173,16 @@ class Solver:
         if gap is not None:
             for name, corner, side in zip(block.corner, gap.corner, gap.sides, strict=True):
                 block.corner[name], block.sides[name] = float(corner), float(side)
-        if nlp.is_damped:
-            block.usual_loss = cost_scale(model) if gap is None else gap.cost_scale
+        if subproblem.cost_scale is not None:
+            block.usual_loss = subproblem.cost_scale
         for name, backoff in zip(nlp.limits, backoffs(model, subproblem).tolist(), strict=True):
             block.backoff[name] = backoff
         replication.redraw(nlp, subproblem.seed)
         compiled.read_parameters()
         return compiled, subproblem
+
+
+def _within(compiled: CompiledFormulation, points: np.ndarray) -> np.ndarray:
+    """The points that lie in the region, each with the formula's own variables."""
+    points, (lower, upper) = compiled.padded(points), compiled.box
+    return points[((lower <= points) & (points <= upper)).all(axis=1)]

@@ -9,11 +9,15 @@ from greybox_bo.model.formulation import Formula
 from greybox_bo.model.hybrid import HybridModel
 from greybox_bo.problem.whitebox.domain import Domain
 
+KAPPA = 1.0  # of a step that explores
+MARGIN = 0.5  # standard deviations to keep inside a limit
+MOST_RADIUS = 0.2  # of a trust region, on the unit box
 NEAR = 0.02  # on the unit box: points this close to each other form a cluster
 RADIUS_AMID_FAILURES = 0.004  # the least
 # Distances to keep inside a limit, as shares of its size.
 SAFE_BACKOFFS = (1e-5, 1e-4)  # the least and the most
 OPTIMISTIC_BACKOFF = 1e-3
+LOW_END = 100.0  # times the first points' least distance from a limit: the most that its size is
 APPROACH = 0.1  # of the best feasible point's distance from a limit
 
 
@@ -29,10 +33,9 @@ class Subproblem(NamedTuple):
     kappa: float  # the weight of uncertainty
     margin: float  # standard deviations to keep inside an uncertain limit; negative: outside
     radius: float = math.inf  # from the best point, in each decision, on the unit box
-    backoff: float = 0.0  # the least further distance inside a limit, as a share of its size
-    apart: float = 0.0  # on the unit box: a point that is nearer to a tried one is of no use
+    cost_scale: float | None = None  # beyond which a deviation to first order is not trusted
     continuation: bool = True  # whether candidates far from any known solution are worth it
-    starts: int = 1  # times the method's number of IPOPT runs
+    starts: float = 1  # times the method's number of IPOPT runs
     is_strict: bool = False  # whether a point that misses the margin is no answer at all
     formula: Formula | None = None  # in the place of the method's acquisition function
     gap: Gap | None = None  # turns several objectives into one cost
@@ -40,7 +43,7 @@ class Subproblem(NamedTuple):
 
     def optimistic(self, kappa: float) -> "Subproblem":
         """The same cost, but in the whole box, and on the far side of the limits too."""
-        return Subproblem(kappa, -kappa, formula=self.formula, gap=self.gap, seed=self.seed)
+        return self._replace(kappa=kappa, margin=-kappa, radius=math.inf, continuation=True)
 
 
 def region(model: HybridModel, radius: float = math.inf) -> Domain:
@@ -68,24 +71,27 @@ def backoffs(model: HybridModel, subproblem: Subproblem) -> np.ndarray:
     much: a point that just keeps the limit teaches as much as one that just breaks it.
     """
     history, limits = model.history, list(model.chance_constraints)
-    solved = [i for i, solution in enumerate(history.solutions) if solution.exists]
+    solved = history.solved
     if not solved or not limits:
         return np.zeros(len(limits))
     g = np.nan_to_num([history.solutions[i].limits[limits] for i in solved], posinf=0, neginf=0)
     apart = model.domain.nearest(history.points[solved], history.incumbents(1))[1] >= NEAR
     size = np.quantile(np.abs(g[apart] if apart.any() else g), 0.75, axis=0)
+    # A limit can span many decades, of which only those near its bound matter.
+    opening = np.abs(g[: history.points.shape[1] + 2])
+    size = np.minimum(size, LOW_END * opening.min(axis=0, where=opening > 0, initial=np.inf))
     if subproblem.margin <= 0:
         return np.clip(-g.min(axis=0) / 2, 0, OPTIMISTIC_BACKOFF * size)
-    best = history.solutions[history.ranking[0]]
+    best = history.ranked_by[history.ranking[0]]
     room = -best.limits[limits] if best.feasible else np.inf
-    least, most = (max(share, subproblem.backoff) * size for share in SAFE_BACKOFFS)
+    least, most = (share * size for share in SAFE_BACKOFFS)
     return np.clip(APPROACH * room, least, most)
 
 
 def cost_scale(model: HybridModel) -> float:
     """How much the first points, which are spread over the box, typically lose against the best."""
     history = model.history
-    costs = np.array([history.sign * s.objective for s in history.solutions if s.exists])
+    costs = np.array([history.sign * history.solutions[i].objective for i in history.solved])
     if not len(costs):
         return 1.0
     opening = costs[: history.points.shape[1] + 2]

@@ -34,7 +34,7 @@ class Space:
         is_integer: which Vars are integers. `is_stepped` includes them.
         is_choice: which are choices. Their levels have no order, and any two lie 1 apart.
         is_recourse: which are no settings of a run. They add nothing to a distance.
-        allows_replicates: whether a noisy run may be suggested again. A `step` promises not to.
+        allows_replicates: whether a noisy run may be suggested again; not on a grid of `step`s.
     """
 
     def __init__(self, decisions: Sequence[Decision]) -> None:
@@ -44,13 +44,14 @@ class Space:
         self.is_stepped = self.steps > 0
         self.is_choice = np.array([bool(options_of(decision.var)) for decision in decisions])
         self.is_recourse = np.array([decision.recourse for decision in decisions])
-        self.allows_replicates = all(decision.step is None for decision in decisions)
         self.lower, self.upper = np.array([decision.range for decision in decisions], float).T
         grids = map(_in_whole_numbers, self.lower.tolist(), self.steps.tolist())
         self._origin, self._stride, self._divisor = np.array(list(grids)).T
         top = self._at_level(np.floor(self._level(self.upper) + STEP_ROUNDING))
         self.upper = np.where(self.is_stepped, top, self.upper)
         self.varies = self.upper > self.lower
+        has_range = (self.varies & ~self.is_stepped & ~self.is_recourse).any()
+        self.allows_replicates = bool(has_range) or all(d.step is None for d in decisions)
         # Between two levels there is nothing to resolve, however many decades lie there.
         shift = np.maximum(self.steps - self.lower, 0.0) * (self.lower > 0)
         shares = map(_log_share, self.scales, self.lower + shift, self.upper + shift)

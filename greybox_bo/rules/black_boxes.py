@@ -22,7 +22,6 @@ from greybox_bo.optimise.solver import Solver
 from greybox_bo.problem.whitebox import agreement
 from greybox_bo.problem.whitebox.scope import CompiledBlackBox
 from greybox_bo.rules.initial_design import FEWEST_OBSERVED, design_point, design_size
-from greybox_bo.rules.phases import has_converged
 from greybox_bo.rules.rule import Proposal, Rule, UnitRun
 
 MOST_REPEATS = 3  # runs of one unit for one point, to close a recycle that noise may keep open
@@ -48,7 +47,7 @@ class WhichBlackBox:
         boxes = [box for box in model.problem.black_boxes.values() if box.name in self.among]
         boxes.sort(key=lambda box: len(box.upstream))
         result = None
-        for (point, solved, _), some, by_worth in self._options(model, solver, boxes):
+        for (point, solved, *_), some, by_worth in self._options(model, solver, boxes):
             assert point is not None
             result, predicted = solved or result, model.predict(point[None])
             if runs := _worthwhile(model, some, point, predicted.values[0]):
@@ -75,10 +74,11 @@ class WhichBlackBox:
             for point in without(np.vstack([runs.planned for runs in units.values()]), own.planned):
                 yield Proposal(point), boxes, False
         else:
-            if history.is_led_by_a_prediction and (self.confirms or has_converged(model)):
+            proposal = self.rule.propose(model, solver)
+            if history.is_led_by_a_prediction and (self.confirms or proposal.has_converged):
                 best = history.incumbents(1)[0]
                 yield Proposal(best), sorted(boxes, key=lambda b: _repeats(model, b, best)), False
-            yield self.rule.propose(model, solver), boxes, True
+            yield proposal, boxes, True
         boxes = sorted(boxes, key=lambda box: len(units[box.name].tried) * box.cost)
         for point in islice(_design_points(model, solver), _affordable_tries(model)):
             yield Proposal(point), boxes, False

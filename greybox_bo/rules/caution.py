@@ -9,8 +9,7 @@ from scipy.special import stdtrit
 from greybox_bo.errors import SearchExhausted, StudyError
 from greybox_bo.model.hybrid import HybridModel
 from greybox_bo.optimise.solver import Solver
-from greybox_bo.optimise.subproblem import Subproblem
-from greybox_bo.rules.phases import MOST_RADIUS
+from greybox_bo.optimise.subproblem import MOST_RADIUS, Subproblem
 from greybox_bo.rules.rule import Proposal, Rule
 
 logger = logging.getLogger(__name__)
@@ -60,13 +59,11 @@ def _safe(model: HybridModel, subproblem: Subproblem) -> Subproblem:
     trend is of itself, it is followed only a little beyond the data. The radius never shrinks:
     the margin already draws the steps towards the data, and they would creep along a limit.
     """
-    runs = len(np.unique(model.history.points, axis=0))
+    runs = len(model.history.distinct)
     return subproblem._replace(
         margin=float(stdtrit(max(runs - 1, 1), model.problem.caution)),
         radius=min(RADIUS_PER_RUN * runs, MOST_RADIUS),
-        apart=0.0,
         continuation=False,
-        starts=1,
         is_strict=True,
     )
 

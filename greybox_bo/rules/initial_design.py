@@ -15,7 +15,6 @@ from greybox_bo.problem.diagnosis import listing
 from greybox_bo.problem.presence import EVERYWHERE
 from greybox_bo.problem.whitebox.domain import Domain
 from greybox_bo.rules.balance import balancing, imbalance
-from greybox_bo.rules.phases import has_priors
 from greybox_bo.rules.rule import Proposal, Rule
 
 FEWEST_OBSERVED = 2  # before the first step
@@ -56,6 +55,12 @@ def design_size(model: HybridModel, solver: Solver) -> int:
         learned = int((domain.varies & domain.is_learned).sum())
         inputs = min(learned, model.problem.white.most_inputs)
     return max(inputs + 1, FEWEST_OBSERVED)
+
+
+def has_priors(model: HybridModel) -> bool:
+    """Whether every GP of the method starts from a shortcut model."""
+    intermediates = model.problem.intermediates
+    return model.options.is_composite and all(y.prior is not None for y in intermediates)
 
 
 def _is_complete(model: HybridModel, size: int) -> bool:

@@ -8,13 +8,11 @@ from greybox_bo.model.formulation import worst
 from greybox_bo.model.hybrid import HybridModel
 from greybox_bo.optimise.candidates import is_new
 from greybox_bo.optimise.solver import Solver
-from greybox_bo.optimise.subproblem import Gap, Subproblem
+from greybox_bo.optimise.subproblem import KAPPA, MARGIN, Gap, Subproblem
 from greybox_bo.rules.front import Front
-from greybox_bo.rules.phases import KAPPA, MARGIN
-from greybox_bo.rules.retries import best_new_point
-from greybox_bo.rules.rule import Proposal, Rule
+from greybox_bo.rules.rule import Proposal, Rule, best_new_point
 
-FIRST_LOOK = 16  # trials
+FIRST_LOOK = 16  # distinct points
 
 
 @dataclass(frozen=True)
@@ -34,12 +32,12 @@ class Pareto:
             return _fill(gap, model.history.points[0], model, subproblem, solver)
         gap, start, volume = target
         proposal = _fill(gap, start, model, subproblem, solver)
-        point, result, _ = proposal
+        point, result = proposal.point, proposal.result
         if point is None or result is None or not is_new(model, start[None])[0]:
             return proposal
         # The NLP sees one box of the gap, so it can end at a point that adds less in all.
         if front.gains(np.vstack([point, start]), volume).argmax():
-            found = solver.evaluate(result.model, result.subproblem, start[None]).feasible
+            found = solver.evaluate(result.model, result.subproblem, start[None]).found.feasible
             if len(found.points):
                 return Proposal(start, result._replace(found=found))
         return proposal
@@ -47,7 +45,7 @@ class Pareto:
 
 @dataclass(frozen=True)
 class LookElsewhere:
-    """Each time the trials have doubled, it proposes nothing, so that a gap in the data is filled.
+    """Each time the points have doubled, it proposes nothing, so that a gap in the data is filled.
 
     The GPs may be sure and wrong about another front.
     """
@@ -55,8 +53,8 @@ class LookElsewhere:
     rule: Rule
 
     def propose(self, model: HybridModel, solver: Solver) -> Proposal:
-        trials = model.observations.trials
-        if trials >= FIRST_LOOK and trials.bit_count() == 1:
+        count = len(model.history.tried)
+        if count >= FIRST_LOOK and count.bit_count() == 1:
             return Proposal(None)
         return self.rule.propose(model, solver)
 
@@ -67,7 +65,7 @@ def _fill(
     """Solve the problem whose one objective is to fill this gap."""
     costs = [model.problem.costs(solution.values) for solution in model.history.solutions]
     model = model.with_objective([float(worst((c - gap.corner) / gap.sides)) for c in costs])
-    subproblem = subproblem._replace(gap=gap)
+    subproblem = subproblem._replace(gap=gap, cost_scale=gap.cost_scale)
     if not model.options.is_composite:  # it has new GPs for the new objective
         model = solver.with_fantasies(model, subproblem)
     return best_new_point(model, subproblem, solver, start[None])

@@ -8,19 +8,18 @@ from greybox_bo.nlp.types import Block
 from greybox_bo.optimise.solver import Solver
 from greybox_bo.rules.black_boxes import WhichBlackBox
 from greybox_bo.rules.caution import Cautious, restrained
-from greybox_bo.rules.failures import RetryFailures
 from greybox_bo.rules.fixed_kappa import FixedKappa
 from greybox_bo.rules.initial_design import InitialDesign
 from greybox_bo.rules.pareto import LookElsewhere, Pareto
 from greybox_bo.rules.rule import Proposal, Rule
-from greybox_bo.rules.schedule import Schedule
+from greybox_bo.rules.trust_region import TrustRegion
 
 
 def default_rule(kappa: float | None, has_front: bool) -> Rule:
     """The innermost rule, which poses the subproblem of each step."""
-    if kappa is not None:
-        return Pareto(kappa) if has_front else FixedKappa(kappa)
-    return RetryFailures(Pareto(0.0) if has_front else Schedule())
+    if has_front:
+        return Pareto(kappa or 0.0)
+    return TrustRegion() if kappa is None else FixedKappa(kappa)
 
 
 def propose(

@@ -111,7 +111,7 @@ class Session:
     ) -> tuple[Record, WarmStart]:
         problem, model = self.problem, state.model
         proposal = search.propose(self.workspace.rule, model, state.solver(), among, confirms)
-        point, _, run = proposal
+        point, run = proposal.point, proposal.run
         assert point is not None
         record = Record(0, "pending", problem.named(point) | problem.recourse)
         if run:

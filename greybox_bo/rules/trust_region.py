@@ -1,0 +1,121 @@
+"""The default rule: exploit, explore in a trust region, or look elsewhere.
+
+It takes the first of the three that promises enough beside the best point. So it goes by the
+fitted model alone, and not by how many trials there are or which came last.
+"""
+
+import math
+
+import numpy as np
+
+from greybox_bo.model.hybrid import HybridModel
+from greybox_bo.optimise.candidates import is_new
+from greybox_bo.optimise.solver import Result, Solver
+from greybox_bo.optimise.subproblem import (
+    KAPPA,
+    MARGIN,
+    MOST_RADIUS,
+    NEAR,
+    Subproblem,
+    cost_scale,
+    from_incumbent,
+)
+from greybox_bo.rules.rule import Proposal, first_new
+
+NOTE: list = []
+CONFIDENCE = 0.3  # deviations that a predicted gain must exceed
+SPACINGS = 1.4  # the trust region's radius, in distances between observations
+NEGLIGIBLE = 1e-4  # of the best cost's size, or of the costs' range if that is less
+KAPPAS = (1.0, 2.0, 4.0, 8.0)  # for looking elsewhere
+RIVALS = 100  # screened points by which one of those is chosen
+
+
+class TrustRegion:
+    """Exploiting at kappa = 0 matters where J vanishes at the optimum, as in least squares: any
+    positive kappa aims beside it. Exploring in the whole box would go to its far corners."""
+
+    def propose(self, model: HybridModel, solver: Solver) -> Proposal:
+        if model.learned is None:
+            return Proposal(None)
+        seed = int(solver.rng.integers(2**63))
+        exploit = Subproblem(0.0, MARGIN, cost_scale=cost_scale(model), seed=seed)
+        model = solver.with_fantasies(model, exploit)
+        best = _cost_to_beat(model, solver, exploit)
+        target = best - _negligible(model)
+
+        predicted = solver.solve(model, exploit)
+        if _is_worth_a_run(predicted, best, solver):
+            NOTE.append("exploit")
+            return first_new(predicted)
+
+        explore = exploit._replace(kappa=KAPPA, radius=_radius(model), continuation=False, starts=0.5)
+        nearby = solver.solve(model, explore, also=predicted.found.points[:1])
+        NOTE.append(f"gain={best - _cost(predicted):.1e} r={explore.radius:.2f} promise={best - _cost(nearby):.1e}")
+        if _cost(nearby) < target:
+            return first_new(nearby)
+
+        elsewhere = solver.solve(model, _least_optimistic(predicted, target, solver))
+        NOTE.append(f"elsewhere {elsewhere.subproblem.kappa} {_cost(elsewhere) < target}")
+        # If even that promises nothing, the GPs may be sure and wrong: go where the data are not.
+        apart = NEAR if _cost(elsewhere) < target else math.inf
+        return first_new(elsewhere, apart)._replace(has_converged=True)
+
+
+def _is_worth_a_run(predicted: Result, best: float, solver: Solver) -> bool:
+    """Whether the predicted optimum is. While nothing is feasible, it is the least violation."""
+    model, domain = predicted.model, predicted.model.domain
+    if not len(x := predicted.found.points[:1, : len(domain.lower)]):
+        return False
+    if math.isinf(best):
+        return bool(domain.nearest(x, model.history.tried)[1][0] > NEAR / 10) or _cost(predicted) < best
+    if (gain := best - _cost(predicted)) <= 0:
+        return False
+    # No trust region could reach the optimum of another option.
+    if from_incumbent(model, x, domain.is_choice & domain.is_learned)[0] and gain > _negligible(model):
+        return True
+    return gain > CONFIDENCE * solver.deviation(predicted)
+
+
+def _radius(model: HybridModel) -> float:
+    """A little beyond the observations that fix the slopes at the best point.
+
+    So it shrinks as they gather there, and grows when the best point moves away from them.
+    """
+    domain = model.domain
+    learned = domain.is_learned & domain.varies
+    distances = np.sort(from_incumbent(model, model.history.distinct, learned))
+    spacing = distances[min((learned & ~domain.is_choice).sum(), len(distances) - 1)]
+    return float(np.clip(SPACINGS * spacing, NEAR, MOST_RADIUS))
+
+
+def _least_optimistic(predicted: Result, target: float, solver: Solver) -> Subproblem:
+    """With the least kappa at which one of the screened points would beat the target."""
+    model, exploit, screened = predicted
+    for kappa in KAPPAS[:-1]:
+        subproblem = exploit.optimistic(kappa)
+        if _cost(solver.evaluate(model, subproblem, screened.points[:RIVALS])) < target:
+            return subproblem
+    return exploit.optimistic(KAPPAS[-1])
+
+
+def _cost(result: Result) -> float:
+    """The acquisition function at the result's best point; infinite unless new and feasible."""
+    model, _, found = result
+    x = found.points[:1, : len(model.domain.lower)]
+    if not len(x) or found.violation[0] > 0 or not is_new(model, x)[0]:
+        return math.inf
+    return float(found.objective[0])
+
+
+def _cost_to_beat(model: HybridModel, solver: Solver, exploit: Subproblem) -> float:
+    """That of the best point, or the less that a pending one is predicted to reach."""
+    costs = model.history.costs
+    if len(pending := model.observations.pending):
+        costs = np.append(costs, solver.evaluate(model, exploit, pending).found.feasible.objective)
+    return float(costs.min(initial=math.inf))
+
+
+def _negligible(model: HybridModel) -> float:
+    if not len(costs := model.history.costs):
+        return 0.0
+    return NEGLIGIBLE * float(min(abs(costs.min()), np.ptp(costs) or math.inf))
