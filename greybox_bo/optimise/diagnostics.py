@@ -21,13 +21,22 @@ class Diagnostics:
     """Logs each finding at most once."""
 
     def __init__(self) -> None:
-        self._told_infeasible = False
+        self._told_infeasible = self._told_unguarded = False
         self._next_survey = 0.0  # observations
 
     def warn_if_infeasible(self, model: HybridModel) -> None:
         if not self._told_infeasible and (finding := infeasible(model)):
             logger.warning("%s", finding)
             self._told_infeasible = True
+
+    def warn_if_unguarded(self, model: HybridModel) -> None:
+        if model.problem.caution and not model.safety_constraints and not self._told_unguarded:
+            logger.warning(
+                "caution has no limit to guard. A lower bound of 0, and the 1 of bounds (0, 1), "
+                "are taken for laws until a reading breaks them. To guard one from the start, "
+                "write it as a Constraint."
+            )
+            self._told_unguarded = True
 
     def warn_if_unsolvable(self, model: HybridModel) -> None:
         """A survey costs as much as a step, so one is made only when the data have doubled."""

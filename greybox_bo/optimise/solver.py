@@ -129,9 +129,9 @@ class Solver:
         """
         model, subproblem, found = result
         form = self.external.form if self.external else "grey box"
-        cost_scale = None if subproblem.gap is None else subproblem.cost_scale
-        whole = subproblem._replace(radius=math.inf, cost_scale=cost_scale)
-        compiled = self._posed(model, whole, form)[0]
+        if subproblem.gap is None:  # with black boxes, users' programs may set `usual_loss`
+            subproblem = subproblem._replace(cost_scale=math.inf if model.problem.black_boxes else None)
+        compiled = self._posed(model, subproblem._replace(radius=math.inf), form)[0]
         point, x = model.history.points[0], compiled.nlp.x
         if len(found.points):
             point = found.points[0]

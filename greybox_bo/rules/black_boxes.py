@@ -85,7 +85,7 @@ class WhichBlackBox:
 
 
 def _design_points(model: HybridModel, solver: Solver) -> Iterator[np.ndarray]:
-    if model.problem.caution is None:
+    if not model.safety_constraints:
         for _ in range(DESIGN_TRIES):
             yield design_point(model, solver)
 
@@ -98,7 +98,7 @@ def _needs_design(model: HybridModel, solver: Solver, box: CompiledBlackBox) -> 
     runs, white = model.observations.units[box.name], model.problem.white
     size = min(max(len(white.inputs[i]) for i in box.outputs) + 1, design_size(model, solver))
     is_unknown = len(runs.worked) < FEWEST_OBSERVED or not len(model.history.points)
-    return model.problem.caution is None and (is_unknown or len(runs.tried) < size)
+    return not model.safety_constraints and (is_unknown or len(runs.tried) < size)
 
 
 def _without_gps(model: HybridModel, solver: Solver, boxes: Boxes) -> tuple[np.ndarray, UnitRun]:

@@ -26,6 +26,7 @@ def propose(
     rule: Rule, model: HybridModel, solver: Solver, among: Sequence[str], confirms: bool
 ) -> Proposal:
     """The next run: of one of these black boxes, or for "" of the whole plant."""
+    solver.diagnostics.warn_if_unguarded(model)
     if model.safety_constraints:
         rule = Cautious(rule)
     else:

@@ -137,7 +137,7 @@ def test_nested_gps_and_a_recycle_through_the_black_box(name, sign):
     case = CASES[name]
     problem = case.problem()
     box = np.array([v.bounds for v in problem.decisions]).T
-    points = np.random.default_rng(0).uniform(*box, (12, box.shape[1]))
+    points = np.random.default_rng(0).uniform(*box, (24, box.shape[1]))
     study = told(problem, case.simulate, points)
     nlp = study.acquisition_model()
     found = {key: sign * v.value for key, v in nlp.acquisition.sensitivity.jacobian.items()}

@@ -32,10 +32,10 @@ def test_where_runs_also_fail_amid_successes_a_failure_at_the_optimum_is_tried_a
     assert study.ask()["x"] == pytest.approx(0.8, abs=1e-3)
 
 
-def test_a_single_failure_is_heeded_at_first_and_gets_a_second_chance():
-    worked = [0, 0.1, 0.2, 0.3, 0.35, 0.4, 0.45, 0.5]
-    assert after(worked[2:], [0.8]).ask()["x"] < 0.7
-    assert after(worked, [0.8]).ask()["x"] == pytest.approx(0.8, abs=1e-3)
+def test_a_single_failure_is_heeded_at_first_and_tried_again_once_the_search_has_come_near():
+    worked = [0, 0.1, 0.2, 0.3, 0.4, 0.5]
+    assert after(worked, [0.8]).ask()["x"] < 0.7
+    assert after([*worked, 0.65, 0.74], [0.8]).ask()["x"] == pytest.approx(0.8, abs=1e-3)
 
 
 def test_on_a_grid_a_failed_point_is_not_suggested_again():

@@ -3,13 +3,14 @@
 import math
 
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 from scipy.stats import norm, t
 
 import greybox_bo as gbo
 from benchmarks import campaign
 from greybox_bo.cli import main
-from tests.plants import HOT_SPOT_LIMIT, heated, proposal, run_heated, told
+from tests.plants import HOT_SPOT_LIMIT, heated, proposal, run_heated, told, two_objectives_model
 
 MOST_FEED = math.log(1 + (HOT_SPOT_LIMIT - 300) / 20) / 3
 
@@ -56,8 +57,9 @@ def test_the_command_asks_for_one_too(tmp_path, capsys):
     assert "starts from a run that is feasible" in capsys.readouterr().err
 
 
-def test_with_no_uncertain_limit_there_is_nothing_to_be_cautious_about():
+def test_with_no_uncertain_limit_there_is_nothing_to_be_cautious_about(caplog):
     assert gbo.Study(heated("none"), seed=0).optimize(run_heated, 5).objective == 1
+    assert caplog.text.count("caution has no limit to guard") == 1
 
 
 def test_while_noise_leaves_no_point_safe_the_safest_run_is_repeated(caplog):
@@ -92,3 +94,32 @@ def test_a_pending_run_does_not_vouch_for_a_limit(caution, rows):
     study = told(heated(caution=caution), run_heated, [[0], [0.1], [0.2], [0.3]])
     study.ask()
     assert len(proposal(study).result.model.gps["hot_spot"].posterior_.inputs) == rows
+
+
+@pytest.mark.parametrize("is_a_state", [False, True])
+@pytest.mark.parametrize("runaway", [-0.2, -50])
+def test_a_bound_of_zero_is_guarded_once_a_run_has_broken_it(is_a_state, runaway):
+    """A reading that is far beyond the bound would pass for a slip, without caution."""
+    m = pyo.ConcreteModel()
+    m.feed, m.y = pyo.Var(bounds=(0, 1)), pyo.Var(bounds=(None if is_a_state else 0, None))
+    if is_a_state:
+        m.room = pyo.Var(bounds=(0, None))
+        m.balance = pyo.Constraint(expr=m.room == 2 * m.y)
+    m.profit = pyo.Objective(expr=m.feed, sense=pyo.maximize)
+    study = gbo.Study(gbo.Problem(m, [m.feed], [m.y], caution=0.99), seed=0)
+    for feed, room in [(0, 1), (0.1, 0.9), (0.2, 0.75), (1, runaway)]:
+        study.tell({"feed": feed}, {"y": room})
+    subproblem = proposal(study).result.subproblem
+    assert (subproblem.margin, subproblem.radius) == pytest.approx((t.ppf(0.99, 3), 0.2))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_with_several_objectives_a_step_stays_near_a_run_too(seed):
+    m = two_objectives_model()
+    m.limit = pyo.Constraint(expr=m.y <= 5)
+    problem = gbo.Problem(m, [m.a, m.b], [m.y], objectives=[m.cost, m.gain], caution=0.95)
+    study, runs = gbo.Study(problem, seed=seed), [(0, 0), (0.05, 0), (0, 0.05), (0.05, 0.05)]
+    for a, b in runs:
+        study.tell({"a": a, "b": b}, {"y": a + b})
+    for x in study.ask_batch(2):
+        assert max(x.values()) <= 0.05 + 0.2 + 1e-9

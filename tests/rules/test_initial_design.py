@@ -1,11 +1,12 @@
 """The first points: the model's own operating point, and near what works while most fails."""
 
 import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
 import pytest
 
 import greybox_bo as gbo
-from tests.plants import box_model, told
+from tests.plants import box_model, proposal, told
 
 
 def model(start):
@@ -107,3 +108,33 @@ def test_with_priors_the_third_point_is_their_own_optimum():
         [[0.1] * 4, [0.9] * 4],
     )
     assert list(study.ask().values()) == pytest.approx([0.3] * 4, abs=0.01)
+
+
+def screening(ruled_out=""):
+    m = pyo.ConcreteModel()
+    m.ligand = pyo.Var(list("ABCDEFGHIJKL"), domain=pyo.Binary)
+    m.base = pyo.Var(list("pqrs"), domain=pyo.Binary)
+    m.stages = pyo.Var(bounds=(1, 6), domain=pyo.Integers)
+    m.T, m.loss = pyo.Var(bounds=(0, 1)), pyo.Var()
+    m.cost = pyo.Objective(expr=m.loss)
+    m.banned = pyo.Constraint(list(ruled_out), rule=lambda m, name: m.ligand[name] <= 0)
+    return gbo.Problem(m, [gbo.Choice(m.ligand), gbo.Choice(m.base), m.stages, m.T], [m.loss])
+
+
+@pytest.mark.parametrize("size, seed", [(12, 0), (12, 1), (24, 2)])
+def test_a_first_plate_tries_each_option_and_level_equally_often(size, seed):
+    plate = pd.DataFrame(gbo.Study(screening(), seed=seed).ask_batch(size))
+    for name, levels in (("ligand", 12), ("base", 4), ("stages", 6)):
+        assert plate[name].value_counts().tolist() == [size // levels] * levels
+    assert np.diff([0, *sorted(plate["T"]), 1]).max() < 3 / size
+
+
+def test_it_stays_balanced_among_the_options_that_a_limit_leaves():
+    plate = pd.DataFrame(gbo.Study(screening("ABCDEF"), seed=0).ask_batch(12))
+    assert plate["ligand"].value_counts().to_dict() == dict.fromkeys("GHIJKL", 2)
+
+
+def test_repeats_of_one_point_do_not_shorten_the_first_design():
+    points = [[0.1] * 4, [0.9] * 4]
+    study = told(study_of(model([None] * 4)).problem, lambda x: {"y": x["x[0]"]}, points * 3)
+    assert proposal(study).result is None

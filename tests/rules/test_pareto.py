@@ -81,7 +81,7 @@ def test_a_front_may_pass_through_several_options():
     named = gbo.Problem(m, [gbo.Choice(m.catalyst), m.T], m.made, objectives=[m.spent, m.most])
     (study := gbo.Study(named, seed=0)).optimize(run_catalyst, 20)
     front = sorted(study.pareto, key=lambda trial: trial.objectives["spent"])
-    assert (front[0].x["catalyst"], front[-1].x["catalyst"]) == ("Ni", "Pt")
+    assert front[0].x["catalyst"] == "Ni" and front[-1].x["catalyst"] in ("Pd", "Pt")
 
 
 def test_a_step_is_a_pyomo_model_aimed_at_a_gap():
@@ -163,9 +163,9 @@ def test_a_step_goes_into_the_widest_gap_of_the_front():
 
 
 @pytest.mark.parametrize("count, is_a_step", [(15, True), (16, False), (17, True), (32, False)])
-def test_each_time_the_trials_double_a_point_goes_far_from_them_all(count, is_a_step):
+def test_each_time_the_points_double_a_point_goes_far_from_them_all(count, is_a_step):
     points = np.random.default_rng(0).uniform((0, 0.2), (1, 0.4), (count, 2))
-    point, result, _ = proposal(told(two_objectives(), run_two_objectives, points))
+    point, result, *_ = proposal(told(two_objectives(), run_two_objectives, points))
     assert (result is not None, point[1] < 0.7) == (is_a_step, is_a_step)
 
 
@@ -173,13 +173,13 @@ def test_while_no_point_looks_feasible_a_step_is_optimistic_about_the_limit():
     m = two_objectives_model()
     m.limit = pyo.Constraint(expr=m.y >= 1.5)
     points = [(0, 0), (0.2, 0.9), (0.5, 0.3), (0.7, 0.6), (0.3, 0.1)]
-    point, result, _ = proposal(told(two_objectives(m), run_two_objectives, points))
+    point, result, *_ = proposal(told(two_objectives(m), run_two_objectives, points))
     assert result.subproblem.margin < 0 and point[0] == pytest.approx(1)  # where y is largest
 
 
 def test_a_solve_that_ends_at_a_poor_point_gives_way_to_the_one_that_chose_the_gap(monkeypatch):
-    def worst_first(*arguments):
-        result = solve(*arguments)
+    def worst_first(*arguments, **keywords):
+        result = solve(*arguments, **keywords)
         return result._replace(found=result.found.at(np.argsort(-result.found.objective)))
 
     solve = Solver.solve

@@ -6,7 +6,7 @@ import pytest
 
 import greybox_bo as gbo
 from greybox_bo.optimise.subproblem import Subproblem
-from greybox_bo.rules.retries import step
+from greybox_bo.rules.rule import step
 from greybox_bo.study.study import session_of
 from tests.plants import heated, line_model, loop, run_heated, run_tank, sampled, told
 from tests.support.files import DOCS
