@@ -13,7 +13,7 @@ from greybox_bo.nlp.equations.reduced import ReducedModel
 from greybox_bo.nlp.equations.square import SquareSystem, starting_values
 from greybox_bo.nlp.equations.structure import solve_order
 from greybox_bo.nlp.solver import feasible_path
-from greybox_bo.nlp.translation.compiled import CompiledModel, Row, row_bounds
+from greybox_bo.nlp.translation.compiled import CompiledModel, Original, Row, row_bounds
 from greybox_bo.nlp.types import Component, Var
 from greybox_bo.problem.stand_ins import blocks_around
 from greybox_bo.problem.whitebox.domain import Domain
@@ -33,7 +33,9 @@ class CompiledFormulation:
 
     def __init__(self, nlp: Formulation, domain: Domain) -> None:
         self.nlp, self.block, self.domain = nlp, nlp.block, domain
-        self.compiled = compiled = CompiledModel(nlp.model)
+        original = Original(nlp.white.compiled, nlp.clones) if nlp.form == "reusable" else None
+        self.compiled = compiled = CompiledModel(nlp.model, original=original)
+        compiled.translator.forget_nodes()
         self.free = compiled.slots(nlp.x + nlp.free)
         free, is_free = set(self.free.tolist()), compiled.translator.is_free
         unknowns = sorted(compiled.in_use - free)

@@ -7,7 +7,7 @@ from pyomo.common.modeling import unique_component_name
 
 from greybox_bo.gp.embedding import Embedding, Form
 from greybox_bo.model.fit import Surrogates, success_inputs
-from greybox_bo.nlp.types import Block, Expression, Slots, Var
+from greybox_bo.nlp.types import Block, Component, Expression, Slots, Var
 from greybox_bo.problem.presence import EVERYWHERE
 from greybox_bo.problem.rewrite.gdp.logic import equals
 from greybox_bo.problem.whitebox.limits import Limit
@@ -36,7 +36,7 @@ class Formulation:
         self.white = white = problem.white
         self.form, self.names, self.constraints = form, problem.y_names, constraints
         self.is_cautious = problem.caution is not None
-        self.model, self.clone_of = white.copy_model()
+        self.model, self.clones = white.copy_model()
         self.variable = {slot: self.clone_of(v) for slot, v in white.compiled.variables.items()}
         self.x = [self.variable[slot] for slot in white.x]
         self.y = {name: self.variable[s] for name, s in zip(self.names, white.y, strict=True)}
@@ -74,6 +74,9 @@ class Formulation:
         block.backoff = pyo.Param(list(self.limits), mutable=True, initialize=0.0)
         block.limit = pyo.Constraint(list(self.limits))
         self._success = {key: u for key, u in success_inputs(problem).items() if key in gps}
+
+    def clone_of(self, component: Component) -> Component:
+        return self.clones[id(component)]
 
     def require_success(self, deviations: Expression | None = None) -> None:
         """Keep to where runs are likely to work, or may work within so many deviations."""

@@ -20,6 +20,7 @@ Constraint: TypeAlias = ConstraintData
 Objective: TypeAlias = ObjectiveData
 Expression: TypeAlias = NumericValue  # any Pyomo algebra, down to a Var or a plain number
 Node: TypeAlias = PyomoObject  # an operator or a leaf of an expression, but no plain number
+Clones: TypeAlias = dict[int, Node]  # the parts of a cloned model, by the ids of their originals
 Numeric: TypeAlias = np.ndarray | Expression  # in a formula that serves both NumPy and Pyomo
 Slots: TypeAlias = np.ndarray  # whole numbers: places in a translated model's vector of values
 BoundArrays: TypeAlias = tuple[np.ndarray, np.ndarray]  # lower and upper

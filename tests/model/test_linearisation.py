@@ -54,10 +54,24 @@ def assert_jacobian_matches(m):
         lambda m: pyo.Expr_if(m.q >= 1.5, m.p**2 * m.q, pyo.exp(m.p) - m.q),
         lambda m: m.p + pyo.Expr_if(m.q >= 1.5, pyo.sqrt(m.q - 1), m.q),
         lambda m: MaxExpression((m.p, m.q, 0.1)) * m.p + m.p**m.q,
+        lambda m: pyo.sin(m.p) * pyo.cos(m.q) - pyo.tan(m.p / 2) * pyo.atan(m.q),
+        lambda m: pyo.log(m.p) / pyo.log10(2 + m.q) + pyo.asin(m.p / 2) * pyo.acos(m.q / 5),
+        lambda m: -((shared := m.p / m.q) ** 3) * shared + shared**-1.5 + 2**shared + m.p * m.p,
     ],
-    ids=["tanh", "sinh", "inverses", "abs", "Expr_if", "guarded root", "max"],
+    ids=[
+        "tanh",
+        "sinh",
+        "inverses",
+        "abs",
+        "Expr_if",
+        "guarded root",
+        "max",
+        "waves",
+        "logarithms",
+        "shared powers",
+    ],
 )
-def test_functions_that_pyomo_cannot_differentiate(formula):
+def test_each_function_that_pyomo_lets_users_write(formula):
     m = base()
     m.named = pyo.Expression(expr=formula(m))
     m.z = pyo.Var()

@@ -6,6 +6,7 @@ import math
 import pickle
 from collections import Counter
 
+import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
@@ -16,6 +17,7 @@ import greybox_bo as gbo
 from flowsheets import reactor_flash
 from greybox_bo.cli import main
 from greybox_bo.report import write_report
+from greybox_bo.rules import black_boxes
 from tests.plants import (
     closed_loop,
     hybrid_model,
@@ -24,6 +26,7 @@ from tests.plants import (
     reactor,
     run_reactor,
     run_tank,
+    session_of,
     true_loop_profit,
 )
 
@@ -349,3 +352,29 @@ def test_points_that_no_run_confirms_are_in_the_history_but_are_no_observations(
     planned = [list(trial.x.values()) for trial in study.trials]
     assert len(model.history.points) >= 3
     assert all(point in planned for point in model.history.points.tolist())
+
+
+@pytest.mark.parametrize("stages, tries", [(3, 8), (150, 2)])
+def test_tries_without_gps_are_cheap_and_keep_the_states_within_bounds(stages, tries, monkeypatch):
+    """With the unit's outlet as measured, the inlet is negative at any other feed."""
+    m = pyo.ConcreteModel()
+    m.feed, m.size = pyo.Var(bounds=(0, 1)), pyo.Var(bounds=(0, 1))
+    m.inlet, m.outlet = pyo.Var(bounds=(0, None)), pyo.Var()
+    m.recycle = pyo.Constraint(expr=m.inlet == 2 * m.outlet - 1e6 * (1 - m.feed))
+    m.level = pyo.Var(range(stages), initialize=1)
+    m.ring = pyo.Constraint(
+        range(stages), rule=lambda m, j: m.level[j] ** 3 + m.level[(j + 1) % stages] == 1 + m.feed
+    )
+    m.cost = pyo.Objective(expr=m.outlet + m.level[0])
+    unit = gbo.BlackBox("unit", [m.inlet, m.size], [m.outlet])
+    study = gbo.Study(gbo.Problem(m, [m.feed, m.size], [unit]), seed=0)
+    study.tell({"feed": 1, "size": 0.5}, {"outlet": 3})
+    points = ([feed / 10, feed / 20] for feed in range(1, 9))
+    monkeypatch.setattr(black_boxes, "design_point", lambda *_: np.array(next(points)))
+    with session_of(study).working() as state:
+        model = state.model
+        monkeypatch.setattr(model.problem.white, "solve", None)  # the effort for a measurement
+        boxes = list(model.problem.black_boxes.values())
+        _, run = black_boxes._without_gps(model, state.solver(), boxes)
+    assert run.inputs[0] == pytest.approx(6)
+    assert 8 - len(list(points)) == tries

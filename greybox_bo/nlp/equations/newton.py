@@ -3,6 +3,7 @@
 from functools import cached_property
 from typing import NamedTuple
 
+import casadi as ca
 import numpy as np
 
 from greybox_bo.nlp.equations.sparse import SquarePattern
@@ -77,13 +78,10 @@ class NewtonStage:
         # A row's entries stand together.
         self._row_starts = np.flatnonzero(np.diff(self._rows.jacobian_rows, prepend=-1))
         self._row_order = np.argsort(self._rows.jacobian_rows[self._row_starts])
-        self._linear = all(
-            row.gradient is not None
-            and column.keys().isdisjoint(translator.slots_in(row.gradient[i]))
-            for row in rows
-            for i, slot in enumerate(row.variables)
-            if slot in column
-        )
+        self._linear = not any(row.call for row in rows)
+        if self._linear:
+            slopes = ca.vertcat(*(row.gradient for row in rows)).nz[self._own.tolist()]
+            self._linear = not ca.depends_on(slopes, translator.stack(column))
 
     def __call__(self, values: np.ndarray, effort: Effort) -> None:
         """Solve in place, within the bounds if that works. NaN marks a block without solution."""

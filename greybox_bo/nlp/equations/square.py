@@ -84,7 +84,7 @@ def _kind(translator: Translator, block: EquationBlock) -> str | int:
         return len(block.rows)
     if row.gradient is None:
         return "call" if unknown == row.slots[0] else 1
-    slope = row.gradient[row.variables.index(unknown)]
+    slope = row.gradient.nz[row.variables.index(unknown)]
     return 1 if slope.is_zero() or unknown in translator.slots_in(slope) else "explicit"
 
 

@@ -1,8 +1,8 @@
 """A Pyomo block translated once: numbered slots, numbered rows, and the grey boxes."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -16,7 +16,16 @@ from greybox_bo.nlp.maps import MapGreyBox, argument_bounds
 from greybox_bo.nlp.translation.pruning import Pruner
 from greybox_bo.nlp.translation.symbols import binary, unary
 from greybox_bo.nlp.translation.translate import Call, Translator
-from greybox_bo.nlp.types import Block, Constraint, Expression, GreyBox, Objective, Slots, Var
+from greybox_bo.nlp.types import (
+    Block,
+    Clones,
+    Constraint,
+    Expression,
+    GreyBox,
+    Objective,
+    Slots,
+    Var,
+)
 
 _UNDERSTOOD = (pyo.Block, pyo.Constraint, pyo.Objective, pyo.Suffix, ExternalGreyBoxBlock)
 # What a row stands for: a component, (grey box, output name), or None for a helper's definition.
@@ -69,6 +78,17 @@ def active_parts(block: Block) -> tuple[list[Constraint], list[Objective], list[
     return constraints, objectives, boxes
 
 
+class Original(NamedTuple):
+    """The translation of the model from which another was cloned.
+
+    The clone may gain and lose components, and its constraints and bounds may change. Which Vars
+    are fixed, and what its named Expressions hold, must be as in the original.
+    """
+
+    compiled: "CompiledModel"
+    clones: Clones
+
+
 class CompiledModel:
     """Fixed Vars and mutable Params keep their slots, so new values need no new translation.
 
@@ -76,10 +96,12 @@ class CompiledModel:
     where Pyomo cannot evaluate it.
 
     With `prune`, terms that the present values switch off are left out. Ask `is_current` before
-    using such a translation with other values.
+    using such a translation with other values. What an `original` has translated is taken over.
     """
 
-    def __init__(self, block: Block, *, prune: bool = False) -> None:
+    def __init__(
+        self, block: Block, *, prune: bool = False, original: Original | None = None
+    ) -> None:
         self.block = block
         self._pruner = Pruner() if prune else None
         self._parts = constraints, objectives, boxes = active_parts(block)
@@ -90,12 +112,16 @@ class CompiledModel:
                 "Deactivate all but one. A Problem also takes several, as objectives=[...]."
             )
         self._expressions = [c.expr for c in constraints + objectives]
-        self.translator = translator = Translator()
-        self.rows = [self._constraint_row(c) for c in constraints]
+        translator, known = Translator(), {}
+        # An external call is tied to its arguments' bounds, which a clone may have changed.
+        if original is not None and not original.compiled.translator.calls:
+            translator = original.compiled.translator.for_clone(original.clones)
+            known = original.compiled._rows_for_clone(original.clones)
+        self.translator: Translator = translator
+        self.rows = [known.get(id(c)) or self._constraint_row(c) for c in constraints]
         goal = objectives[0] if objectives else None
         self.objective = self._translated_row(0 if goal is None else goal.expr, goal)
         self.rows += [self._row(residual, None) for residual in translator.definitions]
-        translator.forget_nodes()
         for call in translator.calls:
             self._add_call(call, [None])
         self._box_models = [_external_model(box) for box in boxes]
@@ -158,6 +184,17 @@ class CompiledModel:
         for slot, variable in self.variables.items():
             if self.translator.is_free[slot]:
                 variable.set_value(float(values[slot]), skip_validation=True)
+
+    def _rows_for_clone(self, clones: Clones) -> dict[int, Row]:
+        """By the id of each cloned constraint that is unchanged."""
+        rows = {}
+        for constraint, row, expression in zip(
+            self._parts[0], self.rows, self._expressions, strict=False
+        ):
+            clone = clones[id(constraint)]
+            if clone.expr is clones.get(id(expression)):
+                rows[id(clone)] = replace(row, source=clone)
+        return rows
 
     def _constraint_row(self, constraint: Constraint) -> Row:
         right = constraint.upper if is_equality(constraint) else None

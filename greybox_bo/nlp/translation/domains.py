@@ -47,6 +47,10 @@ class Domains:
         faults = self._faults.get(id(expression))
         return None if faults is None else faults.count
 
+    def take_over(self, other: "Domains", ids: dict[int, int]) -> None:
+        """Take what `other` knows for clones of its nodes. `ids` leads from a node to its clone."""
+        self._faults |= {ids[key]: faults for key, faults in other._faults.items() if key in ids}
+
     def visit(self, node: Node, args: list[Translated]) -> None:
         """Take in a varying node whose arguments were visited, and translate to `args`."""
         known = self._faults

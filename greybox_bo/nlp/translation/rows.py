@@ -71,10 +71,10 @@ class RowSet:
         self._positions = np.array([i for i, row in enumerate(rows) if not row.call], dtype=int)
         self._reads = np.array(sorted({s for row in self._algebra for s in row.slots}), dtype=int)
         self._groups = group_calls(rows)
-        entries = [(i, s) for i in self._positions for s in rows[i].variables]
-        for group in self._groups:
-            entries += [(i, s) for i in group.positions for s in rows[i].slots]
-        self.jacobian_rows, self.jacobian_slots = np.array(entries, dtype=int).reshape(-1, 2).T
+        order = np.concatenate([self._positions, *(group.positions for group in self._groups)])
+        slots = [rows[i].slots if rows[i].call else rows[i].variables for i in order]
+        self.jacobian_rows = np.repeat(order, [len(of_a_row) for of_a_row in slots])
+        self.jacobian_slots = np.array([s for of_a_row in slots for s in of_a_row], dtype=int)
 
     def residuals(self, values: np.ndarray) -> np.ndarray:
         result = np.empty((len(values), self.size))

@@ -18,7 +18,7 @@ from greybox_bo.nlp.maps import ExternalCall, SmoothMap, argument_bounds
 from greybox_bo.nlp.translation import edges
 from greybox_bo.nlp.translation.domains import Domains
 from greybox_bo.nlp.translation.symbols import Translated, binary, plus, symbolic, times, unary
-from greybox_bo.nlp.types import Component, Expression, Node
+from greybox_bo.nlp.types import Clones, Component, Expression, Node
 
 _UNARY: dict[str, Callable[[Translated], ca.SX]] = {
     name: partial(unary, getattr(ca, f"OP_{name.upper()}"))
@@ -104,6 +104,25 @@ class Translator:
         """`owner` is the component to blame for what cannot be translated."""
         self._owner = owner
         return symbolic(fold(expression, self._leaf, self._combine, self._memo))
+
+    def for_clone(self, clones: Clones) -> "Translator":
+        """One that has already translated the clones of these nodes, to the same slots.
+
+        There must be no `calls`.
+        """
+        other = Translator()
+        other.sources = [clones.get(id(source), source) for source in self.sources]
+        other.symbols, other.is_free = self.symbols.copy(), self.is_free.copy()
+        other._column, other._slot_by_symbol = self._column, self._slot_by_symbol.copy()
+        other._slots = {id(source): slot for slot, source in enumerate(other.sources)}
+        named = (clones.get(id(node), node) for node, _ in self.named)
+        other.named = [(node, node.expr) for node in named]
+        other.steep = [clones[id(node)] for node in self.steep if id(node) in clones]
+        ids = {key: id(clones[key]) for key in self._memo.keys() & clones.keys()}
+        other._memo = {new: (clones[old], self._memo[old][1]) for old, new in ids.items()}
+        other._varying.update(ids[key] for key in self._varying & ids.keys())
+        other.domains.take_over(self.domains, ids)
+        return other
 
     def forget_nodes(self) -> None:
         """Free what is kept for each node, which is most of a translation's objects."""

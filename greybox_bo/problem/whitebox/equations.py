@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.pyomoobject import PyomoObject
 from pyomo.dae import DerivativeVar, Integral
 
 from greybox_bo.errors import ProblemError
@@ -17,7 +18,7 @@ from greybox_bo.nlp.equations.structure import downstream, needed_for, solve_ord
 from greybox_bo.nlp.solver.greybox_ipopt import CONSTRAINT_TOLERANCE
 from greybox_bo.nlp.translation.compiled import CompiledModel, Row
 from greybox_bo.nlp.translation.rows import RowSet
-from greybox_bo.nlp.types import Block, Component, Var
+from greybox_bo.nlp.types import Block, Clones, Var
 from greybox_bo.problem.choice import options_of
 from greybox_bo.problem.diagnosis import degrees_of_freedom, listing
 from greybox_bo.problem.rewrite.cloning import quiet_clone
@@ -226,12 +227,10 @@ class WhiteBox:
             new = {slot for y in reached & inputs_of.keys() for slot in inputs_of[y]} - reached
         return reached
 
-    def copy_model(self) -> tuple[Block, Callable[[Component], Component]]:
-        """A clone of the model, and a function from its components to their clones."""
+    def copy_model(self) -> tuple[Block, Clones]:
         model, memo = quiet_clone(self.model)
         # Most of the memo is Pyomo's record of the fields that it has copied.
-        clones = {key: part for key, part in memo.items() if isinstance(part, Component)}
-        return model, lambda component: clones[id(component)]
+        return model, {key: part for key, part in memo.items() if isinstance(part, PyomoObject)}
 
     def _check_parts(self) -> None:
         compiled = self.compiled

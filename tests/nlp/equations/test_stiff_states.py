@@ -11,6 +11,7 @@ from greybox_bo.nlp.equations.newton import WALKING, Attempt
 from greybox_bo.nlp.equations.square import SquareSystem
 from greybox_bo.nlp.equations.structure import solve_order
 from greybox_bo.nlp.translation.compiled import CompiledModel
+from greybox_bo.problem.whitebox import roots
 from tests.plants import told
 
 RATE = 500  # Newton's method gains about 1 of this in an iteration
@@ -112,7 +113,7 @@ def test_a_walk_turns_the_corner_at_which_a_phase_vanishes(monkeypatch):
     system = SquareSystem(compiled, solve_order(compiled.rows, [flow]), compiled.variable_bounds())
     known, values = np.full((2, 1, 2), 1000.0)
     values[0, drive] = -1000
-    assert continuation.walk(system, known, values, 200)[0]
+    assert continuation.walk(system, known, values, 200).reached[0]
     assert values[0, flow] == pytest.approx(1e-5)
 
 
@@ -143,3 +144,19 @@ def test_a_large_model_reaches_its_optimum_and_resumes_exactly(tmp_path):
         resumed = gbo.Study(cascade(), seed=0, storage=tmp_path / "study.db")
         resumed.optimize(simulate, budget)
     assert resumed.history.equals(unbroken.history)
+
+
+def test_the_walks_to_one_point_of_a_large_model_share_their_strides(monkeypatch):
+    """The levels have no solution below y = 0, so every walk is in vain."""
+    white, taken = cascade()._compiled.white, []
+    earlier = [white.solve([x], [x]) for x in (0.5, 1.0, 1.5)]
+
+    def counting(*arguments):
+        taken.append(continuation.walk(*arguments))
+        return taken[-1]
+
+    monkeypatch.setattr(roots, "STRIDES", 30)
+    monkeypatch.setattr(roots, "walk", counting)
+    monkeypatch.setattr(roots.RootFinder, "_by_ipopt", lambda *_: np.empty((0, len(white.start))))
+    assert not white.solve([1.0], [-1.0], earlier).exists
+    assert len(taken) > 1 and sum(walked.strides for walked in taken) == 30

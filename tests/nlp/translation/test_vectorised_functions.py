@@ -21,7 +21,7 @@ def switched(a, b):
     return [-tests, ca.if_else(a < b, ca.fabs(a), ca.sqrt(b)), ca.floor(a) * ca.sign(b)]
 
 
-@pytest.mark.parametrize("count", [1, 45, MANY])
+@pytest.mark.parametrize("count", [1, 5, 45, MANY])
 @pytest.mark.parametrize("outputs", [smooth, kinked, switched])
 def test_a_batch_equals_casadi_point_by_point_also_outside_the_domain(outputs, count):
     x = ca.SX.sym("x", 2)
@@ -31,3 +31,13 @@ def test_a_batch_equals_casadi_point_by_point_also_outside_the_domain(outputs, c
     reference = ca.Function("reference", [x], [ca.vertcat(*expressions)])
     expected = [reference(point).full().ravel() for point in points]
     np.testing.assert_allclose(BatchFunction(x, expressions)(points), expected, rtol=1e-12)
+
+
+def test_batches_of_different_sizes_leave_nothing_to_each_other():
+    x = ca.SX.sym("x", 2)
+    function = BatchFunction(x, [x[0] * x[1]])
+    rng = np.random.default_rng(0)
+    batches = [rng.random((count, 2)) for count in (7, 40, 1, 7, 0, 33)]
+    results = [function(points) for points in batches]
+    for points, result in zip(batches, results, strict=True):
+        np.testing.assert_array_equal(result[:, 0], points.prod(axis=1))
