@@ -1,47 +1,32 @@
 """The hybrid model with the intermediates anywhere in a ball around their predictions."""
 
-import math
-
 import numpy as np
 import pyomo.environ as pyo
-from scipy.special import ndtr, stdtrit
 
+from greybox_bo.model import replication
 from greybox_bo.model.constraints import MOST_INEQUALITIES
 from greybox_bo.model.formulation import Formulation
 from greybox_bo.model.hybrid import HybridModel
 from greybox_bo.model.linearisation import STD_FLOOR, Linearisation
+from greybox_bo.nlp.types import Expression
 from greybox_bo.optimise import candidates
 from greybox_bo.optimise.multistart import Multistart, Solved
 from greybox_bo.problem.whitebox.domain import Domain
 from greybox_bo.problem.whitebox.equations import Solution
 
-PLAUSIBLE = 2.0  # deviations, once there are many observations
 CANDIDATES, STARTS = 1000, 3
 SPAN = 4.0  # of each entry of u, so that the ball's edge, |u| = 1, is well inside the bounds
+RUNAWAY = 30.0  # times a GP's deviation at the root that the trials lead to
 BACKOFF = 1e-5  # of a limit's size: more than the solver's tolerance
 
 
-def plausible_deviations(model: HybridModel) -> float:
-    """Student's t in place of the normal: a GP's own scale is a guess from few points.
-
-    With no more points than a GP has inputs, there is a direction of which nothing is known.
-    """
-    domain, seen, observed = model.domain, model.observations, model.history.points
-    inputs = min(model.problem.white.most_inputs, int(domain.varies.sum()))
-    spare = len(np.unique(observed, axis=0)) - inputs
-    if domain.size <= CANDIDATES:
-        points, tried = domain.every_point(), np.vstack([observed, seen.failed, seen.transient])
-        if not domain.nearest(points, tried)[1][domain.holds(points)].any():
-            return PLAUSIBLE
-    return float(stdtrit(spare, ndtr(PLAUSIBLE))) if spare > 0 else math.inf
-
-
 class PlausibleModel:
-    """Minimises the cost over x and z, with y_i = clip(g_i(m_i + kappa z_i s_i)) and |z| <= 1.
+    """Minimises the cost over x and z, with y_i = clip(g_i(m_i + k_i z_i s_i)) and |z| <= 1.
 
-    Here m and s are a GP's latent mean and deviation, and g undoes its transform. To first order
-    the least cost over z is BOIS's bound, f - kappa sqrt(J' Sigma J). Unlike that bound it holds
-    where J vanishes, and respects transforms and clipping. The limits must hold at the same y.
+    Here m and s are a GP's latent mean and deviation, g undoes its transform, and k is how many
+    deviations it may be off. With one k for all, the least cost over z is to first order BOIS's
+    bound, f - k sqrt(J' Sigma J). Unlike that bound it holds where J vanishes, and respects
+    transforms and clipping. The limits must hold at the same y.
 
     z = 2u / (1 + u'u) fills the ball smoothly, so the solver needs no constraint on u.
     Pending points play no part. `best` is the best trial's solution.
@@ -57,12 +42,12 @@ class PlausibleModel:
         if best is not None:
             self._centres = np.vstack([best.values[model.problem.white.x], self._centres])
 
-    def optimistic(self, kappa: float, rng: np.random.Generator) -> Solved | None:
-        """The best feasible point with y as favourable as `kappa` deviations allow."""
+    def optimistic(self, deviations: np.ndarray, rng: np.random.Generator) -> Solved | None:
+        """The best feasible point with y as favourable as each GP's `deviations` allow."""
         if not len(x := self._candidates(self._model.domain, rng)):
             return None
-        self._set(kappa, margin=0.0)
-        cost, limits, broken = self._directions(x)
+        self._set(deviations, margin=0.0)
+        cost, limits, broken = self._directions(x, deviations)
         relief = _unit((limits * broken[..., None]).sum(axis=1))
         beyond = broken.any(axis=1)
         starts = [
@@ -73,14 +58,23 @@ class PlausibleModel:
             _points(x, relief)[beyond],
             _points(x, _unit(relief + cost))[beyond],
         ]
-        return self._optimised(np.vstack(starts), self._model.domain)
+        points, domain = np.vstack(starts), self._model.domain
+        # The best starts crowd around the best trial. So the far half has a search of its own.
+        distances = domain.nearest(points[:, : x.shape[1]], self._centres[:1])[1]
+        is_near = distances <= np.median(distances)
+        found = self._optimised(points[is_near], domain)
+        if not is_near.all():
+            found = found.followed_by(self._optimised(points[~is_near], domain)).sorted()
+        solved = map(found.at, range(len(found.points)))
+        return next((one for one in solved if not self._has_run_away(one)), None)
 
     def predicted(self, domain: Domain, margin: float) -> Solved | None:
         """The best point that keeps the limits by `margin` deviations, with y as predicted."""
         if not len(x := self._candidates(domain, np.random.default_rng(0))):
             return None
-        self._set(0.0, margin)
-        return self._optimised(self._compiled.padded(x), domain)
+        self._set(np.zeros(self._width), margin)
+        found = self._optimised(self._compiled.padded(x), domain)
+        return found.at(0) if len(found.points) else None
 
     def moments(
         self, x: np.ndarray, states: np.ndarray | None = None
@@ -89,7 +83,7 @@ class PlausibleModel:
 
         The bias is how far the expected cost lies above the predicted one, to second order.
         """
-        self._set(1.0, margin=0.0)
+        self._set(np.ones(self._width), margin=0.0)
         compiled, axes = self._compiled, np.eye(self._width)
         u = np.vstack([np.zeros(self._width), axes, -axes])
         points = _points(np.tile(x, (len(u), 1)), u)
@@ -103,24 +97,41 @@ class PlausibleModel:
         x = candidates.screening(domain, count, self._centres, rng)
         return np.unique(np.vstack([x, domain.admitted(domain.snapped(self._centres))]), axis=0)
 
-    def _set(self, kappa: float, margin: float) -> None:
+    def _set(self, deviations: np.ndarray, margin: float) -> None:
         block = self._compiled.block
-        block.kappa, block.margin = kappa, margin
+        block.kappa, block.margin = float(deviations.min()), margin
+        for name, value in zip(block.deviations, deviations.tolist(), strict=True):
+            block.deviations[name] = value
         for name, size in zip(block.backoff, self._sizes.tolist(), strict=True):
             block.backoff[name] = BACKOFF * size if margin > 0 else 0.0
         self._compiled.read_parameters()
 
-    def _directions(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _directions(
+        self, x: np.ndarray, deviations: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The unit z along which the cost falls fastest, (N, y); those for the limits,
         (N, limits, y); and which limits are broken at z = 0, (N, limits)."""
         compiled, count = self._compiled, 1 + len(self._sizes)
         values = compiled.read(compiled.padded(x), compiled.block.report.values(), walks=0)
         effects, g = np.split(values[:, 2:], [count * self._width], axis=1)
-        downhill = -_unit(effects.reshape(len(x), count, self._width))
+        downhill = -_unit(effects.reshape(len(x), count, self._width) * deviations)
         return downhill[:, 0], downhill[:, 1:], g > 0
 
-    def _optimised(self, points: np.ndarray, domain: Domain) -> Solved | None:
-        """It passes over the points that have been tried and have never worked."""
+    def _has_run_away(self, found: Solved) -> bool:
+        """Whether a recycle through a GP has jumped to a root at which that GP knows nothing.
+
+        Far from the data a GP's mean can close any recycle, and IPOPT's long steps land there.
+        """
+        compiled, white = self._compiled, self._model.problem.white
+        if not (looped := _in_recycles(compiled.nlp)):
+            return False
+        stds = [compiled.block.gp[name].latent.outputs["std"] for name in looped]
+        there = compiled.complete(found.points[None], (found.points, found.states))[0][0]
+        predicted = compiled.read(found.points[None, : len(white.x)], stds)[0]
+        return bool((there[compiled.slots(stds)] > np.maximum(RUNAWAY * predicted, 1.0)).any())
+
+    def _optimised(self, points: np.ndarray, domain: Domain) -> Solved:
+        """The feasible points, the best first, but for any that were tried and never worked."""
         self._compiled.domain = domain
         search = Multistart(self._compiled, points, continuation=True)
         search.refine(STARTS)
@@ -131,7 +142,7 @@ class PlausibleModel:
             to_observed = domain.nearest(x, self._model.history.points)[1]
             is_clear = (to_failed > candidates.APART_FROM_FAILED) | (to_observed <= to_failed)
             found = found.at(is_clear)
-        return found.at(0) if len(found.points) else None
+        return found
 
 
 def _formulate(nlp: Formulation) -> None:
@@ -144,7 +155,9 @@ def _formulate(nlp: Formulation) -> None:
     block.shrink_equation = pyo.Constraint(
         expr=block.shrink == 2 / (1 + sum(entry**2 for entry in u.values()))
     )
-    linearisation.set_intermediates({name: block.kappa * block.shrink * u[name] for name in names})
+    block.deviations = pyo.Param(names, mutable=True, initialize=0.0)
+    z = {name: block.deviations[name] * block.shrink * u[name] for name in names}
+    _set_intermediates(nlp, linearisation, z)
     nlp.minimise(nlp.cost)
     linearisation.require_limits(block.margin)
     nlp.require_success(block.kappa)
@@ -153,6 +166,35 @@ def _formulate(nlp: Formulation) -> None:
     rows = map(linearisation.effects, (block.sensitivity, *block.limit_sensitivity.values()))
     effects = [row.get(name, 0) for row in rows for name in names]
     nlp.report([nlp.cost, std, *effects, *nlp.limits.values()])
+
+
+def _set_intermediates(
+    nlp: Formulation, linearisation: Linearisation, z: dict[str, Expression]
+) -> None:
+    """y = clip(m + z s). In a recycle, s is taken from a copy of the flowsheet with z = 0.
+
+    Otherwise an error would drive a GP's own inputs away from the data, where it allows a larger
+    one. And near the data, the rounding noise of s would keep Newton's method from converging.
+    """
+    block = nlp.block
+    latent = {y: nlp.latent(y, nlp.inputs(y), linearisation.slopes(y)) for y in nlp.names}
+    stds = {name: outputs["std"] for name, outputs in latent.items()}
+    if looped := _in_recycles(nlp):
+        block.predicted = pyo.Block()
+        replication.sample(nlp, block.predicted, dict.fromkeys(nlp.names, 0), nested=True)
+        stds |= {name: block.predicted.gp[name].latent.outputs["std"] for name in looped}
+    block.prediction = pyo.Constraint(nlp.names)
+    for name, y in nlp.y.items():
+        shifted = latent[name]["mean"] + z[name] * stds[name]
+        block.prediction[name] = y == nlp.intermediate(name, shifted)
+        linearisation.spread(name)
+
+
+def _in_recycles(nlp: Formulation) -> list[str]:
+    """The intermediates that reach their own inputs."""
+    white = nlp.white
+    triples = zip(nlp.names, white.y.tolist(), white.inputs, strict=True)
+    return [name for name, slot, inputs in triples if slot in white.behind(inputs)]
 
 
 def _points(x: np.ndarray, u: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from greybox_bo.analysis.moments import linearised
-from greybox_bo.analysis.plausible import PlausibleModel, plausible_deviations
+from greybox_bo.analysis.plausible import PlausibleModel
 from greybox_bo.errors import StudyError
 from greybox_bo.model.hybrid import HybridModel
 from greybox_bo.problem.whitebox import feasibility
@@ -69,7 +69,7 @@ def _least_cost(
         best, is_exact = history.solutions[history.ranking[0]], False
     margin, whole = float(ndtri(model.problem.caution or CONFIDENCE)), model.problem.domain
     to_beat = math.inf if best is None else white.sign * best.objective
-    radii = RADII[-1:] if math.isinf(plausible_deviations(model)) else RADII
+    radii = RADII if _spans_the_inputs(model) else RADII[-1:]
     for radius in RADII[:1] if best is None else radii:
         domain = whole
         if best is not None and radius < 1:  # only in the decisions that the GPs see
@@ -89,3 +89,9 @@ def _least_cost(
         )
     point = best.values[white.x]
     return point, best.objective, math.hypot(*plausible.moments(point)[1:])
+
+
+def _spans_the_inputs(model: HybridModel) -> bool:
+    """With no more points than a GP has inputs, there is a direction of which nothing is known."""
+    inputs = min(model.problem.white.most_inputs, int(model.domain.varies.sum()))
+    return len(model.history.distinct) > inputs

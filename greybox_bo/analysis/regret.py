@@ -4,16 +4,17 @@ import math
 
 import numpy as np
 
-from greybox_bo.analysis.plausible import PlausibleModel, plausible_deviations
+from greybox_bo.analysis.deviations import plausible_deviations
+from greybox_bo.analysis.plausible import PlausibleModel
 from greybox_bo.model.hybrid import HybridModel
 from greybox_bo.problem.whitebox.equations import Solution
 
 
 def remaining_gain(model: HybridModel, best: Solution | None) -> float:
     """The best cost less the least plausible one; infinite while that cannot be told."""
-    if best is None or math.isinf(kappa := plausible_deviations(model)):
+    if best is None or np.isinf(deviations := plausible_deviations(model)).any():
         return math.inf
-    found = PlausibleModel(model, best).optimistic(kappa, np.random.default_rng(0))
+    found = PlausibleModel(model, best).optimistic(deviations, np.random.default_rng(0))
     if found is None:
         return math.inf
     return max(model.history.sign * best.objective - float(found.objective), 0.0)

@@ -7,10 +7,19 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 import greybox_bo as gbo
-from tests.plants import REACTOR_OPTIMUM, line_model, reactor, run_reactor, sampled, told
+from greybox_bo.analysis.deviations import plausible_deviations
+from tests.plants import (
+    REACTOR_OPTIMUM,
+    hybrid_model,
+    line_model,
+    reactor,
+    run_reactor,
+    sampled,
+    told,
+)
 
 GRID = list(itertools.product((330, 365, 400), (2, 6, 11, 18)))
 LINE = pd.DataFrame({"x": np.linspace(0, 1, 2001)})
@@ -25,9 +34,9 @@ def line(cost, *, limit=None, bounds=(None, None), sense=pyo.minimize, caution=N
     return gbo.Problem(m, [m.x], [intermediate], caution=caution)
 
 
-def deviations(points):
-    """Student's t at the level of two normal deviations, for a GP with one input."""
-    return stats.t.ppf(stats.norm.cdf(2), points - 1)
+def deviations(study):
+    """By how many its GPs may be off, which test_deviations.py checks."""
+    return plausible_deviations(hybrid_model(study))
 
 
 def wave(x):
@@ -115,7 +124,7 @@ def test_the_gain_of_a_linear_objective_is_its_confidence_bound(sign, sense):
     xs = (0, 0.15, 0.3, 0.45, 0.9, 1)
     study = sampled(line(lambda m: sign * (3 * m.y + m.x), sense=sense), wave, xs)
     at = study.predict(LINE)
-    least = (sign * at["objective_mean"] - deviations(len(xs)) * at["objective_std"]).min()
+    least = (sign * at["objective_mean"] - deviations(study)[0] * at["objective_std"]).min()
     assert study.remaining_gain() == pytest.approx(sign * study.best.objective - least, rel=1e-3)
 
 
@@ -125,9 +134,15 @@ def test_independent_uncertainties_add_in_squares():
     m.cost = pyo.Objective(expr=sum(m.y.values()))
     problem = gbo.Problem(m, [m.x], [gbo.Intermediate(m.y, transform="none", noise=0)])
     xs = (0, 0.15, 0.3, 0.45, 0.9, 1)
-    study = told(problem, lambda x: {f"y[{i}]": wave(x["x"]) for i in range(4)}, [[x] for x in xs])
+    study = told(
+        problem,
+        lambda x: {f"y[{i}]": math.sin((1 + 2 * i) * x["x"]) for i in range(4)},
+        [[x] for x in xs],
+    )
     at = study.predict(LINE)
-    least = (4 * at["y[0]_mean"] - deviations(len(xs)) * math.sqrt(4) * at["y[0]_std"]).min()
+    mean, std = (at[[f"y[{i}]_{kind}" for i in range(4)]].to_numpy() for kind in ("mean", "std"))
+    assert np.ptp(deviations(study)) > 0.5
+    least = (mean.sum(axis=1) - np.linalg.norm(deviations(study) * std, axis=1)).min()
     assert study.remaining_gain() == pytest.approx(study.best.objective - least, rel=1e-3)
 
 
@@ -143,9 +158,31 @@ def test_the_gain_includes_points_that_only_may_be_feasible():
     xs = (0, 0.15, 0.3, 0.9, 1)
     study = sampled(line(lambda m: -m.x, limit=lambda m: m.y <= 0.5), lambda x: x + wave(x) / 9, xs)
     at = study.predict(LINE)
-    furthest = LINE["x"][at["y_mean"] - deviations(len(xs)) * at["y_std"] <= 0.5].max()
+    furthest = LINE["x"][at["y_mean"] - deviations(study)[0] * at["y_std"] <= 0.5].max()
     assert furthest > LINE["x"][at["y_mean"] <= 0.5].max() + 0.01
     assert study.remaining_gain() == pytest.approx(furthest - 0.3, abs=2e-3)
+
+
+def test_in_a_recycle_an_error_does_not_widen_itself():
+    """A unit turns its inlet into y, of which the share x comes back."""
+    m = pyo.ConcreteModel()
+    m.x, m.y, m.inlet = pyo.Var(bounds=(0, 0.4)), pyo.Var(initialize=1), pyo.Var(initialize=1)
+    m.mixer, m.cost = pyo.Constraint(expr=m.inlet == 1 + m.x * m.y), pyo.Objective(expr=-m.y)
+    problem = gbo.Problem(m, [m.x], [gbo.Intermediate(m.y, [m.inlet], transform="none", noise=0)])
+
+    def steady(unit, x, error=0.0):
+        return optimize.brentq(lambda y: unit(1 + x * y) + error - y, 0.5, 2)
+
+    xs = (0, 0.07, 0.14, 0.21, 0.28, 0.35)
+    study = sampled(problem, lambda x: steady(lambda u: 1 + 0.1 * math.sin(7 * u - 2), x), xs)
+    gp, k = hybrid_model(study).gps["y"], deviations(study)[0]
+
+    def mean(u):
+        return gp.predict([[u]])[0]
+
+    error = k * gp.predict([[1 + 0.4 * steady(mean, 0.4)]], return_std=True)[1][0]
+    expected = steady(mean, 0.4, error) + study.best.objective
+    assert study.remaining_gain() == pytest.approx(expected, rel=1e-3)
 
 
 def test_the_gain_is_unknown_until_the_points_span_the_inputs():
