@@ -16,7 +16,6 @@ from greybox_bo.problem.whitebox.equations import Solution
 
 CANDIDATES, STARTS = 1000, 3
 SPAN = 4.0  # of each entry of u, so that the ball's edge, |u| = 1, is well inside the bounds
-RUNAWAY = 30.0  # times a GP's deviation at the root that the trials lead to
 BACKOFF = 1e-5  # of a limit's size: more than the solver's tolerance
 
 
@@ -65,8 +64,7 @@ class PlausibleModel:
         found = self._optimised(points[is_near], domain)
         if not is_near.all():
             found = found.followed_by(self._optimised(points[~is_near], domain)).sorted()
-        solved = map(found.at, range(len(found.points)))
-        return next((one for one in solved if not self._has_run_away(one)), None)
+        return found.at(0) if len(found.points) else None
 
     def predicted(self, domain: Domain, margin: float) -> Solved | None:
         """The best point that keeps the limits by `margin` deviations, with y as predicted."""
@@ -116,19 +114,6 @@ class PlausibleModel:
         effects, g = np.split(values[:, 2:], [count * self._width], axis=1)
         downhill = -_unit(effects.reshape(len(x), count, self._width) * deviations)
         return downhill[:, 0], downhill[:, 1:], g > 0
-
-    def _has_run_away(self, found: Solved) -> bool:
-        """Whether a recycle through a GP has jumped to a root at which that GP knows nothing.
-
-        Far from the data a GP's mean can close any recycle, and IPOPT's long steps land there.
-        """
-        compiled, white = self._compiled, self._model.problem.white
-        if not (looped := _in_recycles(compiled.nlp)):
-            return False
-        stds = [compiled.block.gp[name].latent.outputs["std"] for name in looped]
-        there = compiled.complete(found.points[None], (found.points, found.states))[0][0]
-        predicted = compiled.read(found.points[None, : len(white.x)], stds)[0]
-        return bool((there[compiled.slots(stds)] > np.maximum(RUNAWAY * predicted, 1.0)).any())
 
     def _optimised(self, points: np.ndarray, domain: Domain) -> Solved:
         """The feasible points, the best first, but for any that were tried and never worked."""
