@@ -15,6 +15,7 @@ from greybox_bo.problem.whitebox.domain import Domain
 from greybox_bo.problem.whitebox.equations import Solution
 
 CANDIDATES, STARTS = 1000, 3
+NEAR_STARTS, FAR_STARTS = 2, 5  # for the gain; a large model has fewer far ones
 SPAN = 4.0  # of each entry of u, so that the ball's edge, |u| = 1, is well inside the bounds
 BACKOFF = 1e-5  # of a limit's size: more than the solver's tolerance
 
@@ -49,7 +50,7 @@ class PlausibleModel:
         cost, limits, broken = self._directions(x, deviations)
         relief = _unit((limits * broken[..., None]).sum(axis=1))
         beyond = broken.any(axis=1)
-        starts = [
+        kinds = [
             _points(x, np.zeros_like(cost)),
             _points(x, cost)[cost.any(axis=1)],
             # Where the cost is curved in y, as in least squares, the full distance overshoots.
@@ -57,13 +58,14 @@ class PlausibleModel:
             _points(x, relief)[beyond],
             _points(x, _unit(relief + cost))[beyond],
         ]
-        points, domain = np.vstack(starts), self._model.domain
-        # The best starts crowd around the best trial. So the far half has a search of its own.
+        points, domain = np.vstack(kinds), self._model.domain
+        # The best candidates crowd around the best trial, so the others have a search of their own.
         distances = domain.nearest(points[:, : x.shape[1]], self._centres[:1])[1]
-        is_near = distances <= np.median(distances)
-        found = self._optimised(points[is_near], domain)
+        is_near = distances <= np.quantile(distances, candidates.NEAR_BEST)
+        found = self._optimised(points[is_near], domain, NEAR_STARTS)
         if not is_near.all():
-            found = found.followed_by(self._optimised(points[~is_near], domain)).sorted()
+            starts = max(self._compiled.system.affordable(FAR_STARTS), STARTS)
+            found = found.followed_by(self._optimised(points[~is_near], domain, starts)).sorted()
         return found.at(0) if len(found.points) else None
 
     def predicted(self, domain: Domain, margin: float) -> Solved | None:
@@ -71,7 +73,7 @@ class PlausibleModel:
         if not len(x := self._candidates(domain, np.random.default_rng(0))):
             return None
         self._set(np.zeros(self._width), margin)
-        found = self._optimised(self._compiled.padded(x), domain)
+        found = self._optimised(self._compiled.padded(x), domain, STARTS)
         return found.at(0) if len(found.points) else None
 
     def moments(
@@ -115,11 +117,11 @@ class PlausibleModel:
         downhill = -_unit(effects.reshape(len(x), count, self._width) * deviations)
         return downhill[:, 0], downhill[:, 1:], g > 0
 
-    def _optimised(self, points: np.ndarray, domain: Domain) -> Solved:
+    def _optimised(self, points: np.ndarray, domain: Domain, starts: int) -> Solved:
         """The feasible points, the best first, but for any that were tried and never worked."""
         self._compiled.domain = domain
         search = Multistart(self._compiled, points, continuation=True)
-        search.refine(STARTS)
+        search.refine(starts)
         found, failed = search.ranked().feasible, self._model.observations.failed
         if len(failed) and len(found.points):
             x = found.points[:, : failed.shape[1]]

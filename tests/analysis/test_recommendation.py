@@ -185,6 +185,19 @@ def test_in_a_recycle_an_error_does_not_widen_itself():
     assert study.remaining_gain() == pytest.approx(expected, rel=1e-3)
 
 
+def test_the_gain_finds_a_deeper_well_far_from_the_best_trial():
+    m = pyo.ConcreteModel()
+    m.x, m.z, m.y = pyo.Var(bounds=(0, 1)), pyo.Var(range(8), bounds=(0, 1)), pyo.Var()
+
+    def well(centre):
+        return pyo.exp(-2 * sum((z - centre) ** 2 for z in m.z.values()))
+
+    m.cost = pyo.Objective(expr=m.y - well(0.1) - 1.2 * well(0.8))
+    problem = gbo.Problem(m, [m.x, m.z], [gbo.Intermediate(m.y, [m.x])])
+    study = told(problem, lambda x: {"y": x["x"]}, [[x, *[0.1] * 8] for x in np.linspace(0, 1, 6)])
+    assert study.remaining_gain() == pytest.approx(0.2, abs=0.01)
+
+
 def test_the_gain_is_unknown_until_the_points_span_the_inputs():
     assert gbo.Study(reactor()).remaining_gain() == math.inf
     assert told(reactor(), run_reactor, [(400, 19), (399, 20)] * 3).remaining_gain() == math.inf
