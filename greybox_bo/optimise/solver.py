@@ -88,18 +88,20 @@ class Solver:
         search = Multistart(compiled, _within(compiled, points), continuation=False)
         return Result(model, subproblem, search.ranked())
 
-    def deviation(self, result: Result) -> float:
-        """The cost's deviation at the result's best point: what a kappa of 1 takes off it.
+    def deviation(self, result: Result, row: int = 0) -> float:
+        """The cost's deviation at one of the result's points: what a kappa of 1 takes off it.
 
         A formula's own variables, one for each GP, are taken to their ends in turn.
         """
         model, subproblem, found = result
-        point, width = found.points[0], len(model.domain.lower)
+        point, width = found.points[row], len(model.domain.lower)
+        if subproblem.cost_scale is not None:
+            subproblem = subproblem._replace(cost_scale=math.inf)
         own = (1 + np.eye(len(point) - width)) / 2 if len(point) > width else np.empty((1, 0))
         points, costs = np.hstack([np.tile(point[:width], (len(own), 1)), own]), []
         for kappa in (0.0, 1.0):
             compiled = self._posed(model, subproblem._replace(kappa=kappa))[0]
-            values = compiled.complete(points, (point, found.states[0]))[0]
+            values = compiled.complete(points, (point, found.states[row]))[0]
             costs.append(compiled.reduced.outputs(values)[:, 0])
         return float(np.linalg.norm(costs[0] - costs[1]))
 

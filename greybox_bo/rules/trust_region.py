@@ -38,7 +38,7 @@ class TrustRegion:
         if model.learned is None:
             return Proposal(None)
         seed = int(solver.rng.integers(2**63))
-        exploit = Subproblem(0.0, MARGIN, cost_scale=cost_scale(model), seed=seed)
+        exploit = Subproblem(0.0, MARGIN, cost_scale=math.inf, seed=seed)
         model = solver.with_fantasies(model, exploit)
         best = _cost_to_beat(model, solver, exploit)
         target = best - _negligible(model)
@@ -48,13 +48,15 @@ class TrustRegion:
             NOTE.append("exploit")
             return first_new(predicted)
 
-        explore = exploit._replace(kappa=KAPPA, radius=_radius(model), continuation=False, starts=0.5)
+        damped = exploit._replace(cost_scale=_cost_scale(predicted, solver))
+        radius = _radius(model)
+        explore = damped._replace(kappa=KAPPA, radius=radius, continuation=False, starts=0.5)
         nearby = solver.solve(model, explore, also=predicted.found.points[:1])
         NOTE.append(f"gain={best - _cost(predicted):.1e} r={explore.radius:.2f} promise={best - _cost(nearby):.1e}")
         if _cost(nearby) < target:
             return first_new(nearby)
 
-        elsewhere = solver.solve(model, _least_optimistic(predicted, target, solver))
+        elsewhere = solver.solve(model, _least_optimistic(damped, predicted, target, solver))
         NOTE.append(f"elsewhere {elsewhere.subproblem.kappa} {_cost(elsewhere) < target}")
         # If even that promises nothing, the GPs may be sure and wrong: go where the data are not.
         apart = NEAR if _cost(elsewhere) < target else math.inf
@@ -88,9 +90,19 @@ def _radius(model: HybridModel) -> float:
     return float(np.clip(SPACINGS * spacing, NEAR, MOST_RADIUS))
 
 
-def _least_optimistic(predicted: Result, target: float, solver: Solver) -> Subproblem:
+def _cost_scale(predicted: Result, solver: Solver) -> float:
+    """The usual loss, or a usual deviation in the box if the data are too alike to show one."""
+    count = len(predicted.found.points)
+    rows = (count // 2, 3 * count // 4) if count else ()
+    usual = min((solver.deviation(predicted, row) for row in rows), default=0.0)
+    return float(np.fmax(cost_scale(predicted.model), usual))
+
+
+def _least_optimistic(
+    exploit: Subproblem, predicted: Result, target: float, solver: Solver
+) -> Subproblem:
     """With the least kappa at which one of the screened points would beat the target."""
-    model, exploit, screened = predicted
+    model, _, screened = predicted
     for kappa in KAPPAS[:-1]:
         subproblem = exploit.optimistic(kappa)
         if _cost(solver.evaluate(model, subproblem, screened.points[:RIVALS])) < target:
