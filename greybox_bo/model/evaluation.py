@@ -21,7 +21,7 @@ from greybox_bo.problem.whitebox.equations import Solution
 
 VALUES_AT_ONCE = 4_000_000  # points times slots, which bounds the memory
 
-Origin = tuple[np.ndarray, np.ndarray]  # a solved point and its states
+Origin = tuple[np.ndarray, np.ndarray]  # a solved point and its states, or a row for each
 
 
 class CompiledFormulation:
@@ -120,13 +120,13 @@ class CompiledFormulation:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Values (N, slots) that solve the model's equations, and for which points they do.
 
-        They are solved from `origin`, or else from the nearest known solution. Of the points at
+        They are solved from the nearest `origin`, or else known solution. Of the points at
         which Newton's method fails, at most `walks` are walked to. `points` may leave out the
         formula's own variables.
         """
         if not len(points):
             return np.empty((0, self.compiled.size)), np.empty(0, dtype=bool)
-        known, states = self._known if origin is None else (origin[0][None], origin[1][None])
+        known, states = self._known if origin is None else map(np.atleast_2d, origin)
         nearest = np.zeros(len(points), dtype=int)
         if len(known) > 1:
             nearest = self.domain.nearest(points[:, : len(self.nlp.x)], known)[0]

@@ -83,7 +83,11 @@ class Multistart:
     """
 
     def __init__(
-        self, compiled: CompiledFormulation, candidates: np.ndarray, continuation: bool
+        self,
+        compiled: CompiledFormulation,
+        candidates: np.ndarray,
+        continuation: bool,
+        origin: Origin | None = None,
     ) -> None:
         self._compiled, self._domain = compiled, (domain := compiled.domain)
         self._decisions = len(domain.lower)
@@ -99,7 +103,7 @@ class Multistart:
         self._bounds = compiled.limit_bounds
         self._slack = np.where(compiled.is_strict, 0.0, LIMIT_TOLERANCE)
         walks = compiled.system.affordable(WALKS) if continuation else 0
-        points, states, outputs = self._solve(candidates, walks)
+        points, states, outputs = self._solve(candidates, walks, origin)
         self._scales = np.ones(outputs.shape[1])
         if len(outputs):
             low, high = np.quantile(outputs, [0.1, 0.9], axis=0)

@@ -46,19 +46,24 @@ class Solver:
         subproblem: Subproblem,
         also: np.ndarray | None = None,
         gives_up: Callable[[np.ndarray], bool] | None = None,
+        among: Solved | None = None,
     ) -> Result:
         """Screen new candidates and `also` these points, and run IPOPT from the best.
 
+        `among` takes the place of new candidates: points of an earlier result, which cost less.
         The later runs are left out once `gives_up` is true of the best point. Where no point keeps
         the limits by the margin, a subproblem that is not strict is solved again, optimistically.
         """
         compiled, subproblem = self._posed(model, subproblem)
         share, width = 1 if subproblem.gap is None else IN_A_GAP, len(model.domain.lower)
         wanted = math.ceil(share * self.method.candidates)
-        points = candidates.for_a_step(model, compiled, wanted, self.rng)
+        if among is None:
+            points, origin = candidates.for_a_step(model, compiled, wanted, self.rng), None
+        else:
+            points, origin = _within(compiled, among.points), (among.points[:, :width], among.states)
         if also is not None:
             points = np.vstack([points, _within(compiled, also)])
-        search = Multistart(compiled, points, subproblem.continuation)
+        search = Multistart(compiled, points, subproblem.continuation, origin)
         # Candidates from a part of the box can all have a solution, though most of it has none.
         has_unsolved = not all(solution.exists for solution in model.history.solutions)
         if has_unsolved or 2 * len(search.points) < len(points):
@@ -77,7 +82,7 @@ class Solver:
             return Result(model, subproblem, found.feasible)
         if not search.feasible and subproblem.margin > 0 and model.chance_constraints:
             optimistic = subproblem.optimistic(subproblem.kappa)._replace(radius=subproblem.radius)
-            return self.solve(model, optimistic, also, gives_up)
+            return self.solve(model, optimistic, also, gives_up, among)
         if not search.feasible and len(search.points) and len(model.history.tried) >= FAIR_TRY:
             self.diagnostics.warn_if_infeasible(model)
         return Result(model, subproblem, found)

@@ -63,7 +63,7 @@ def _fill(
     gap: Gap, start: np.ndarray, model: HybridModel, subproblem: Subproblem, solver: Solver
 ) -> Proposal:
     """Solve the problem whose one objective is to fill this gap."""
-    costs = [model.problem.costs(solution.values) for solution in model.history.solutions]
+    costs = [model.problem.costs(solution.values) for solution in model.history.ranked_by]
     model = model.with_objective([float(worst((c - gap.corner) / gap.sides)) for c in costs])
     subproblem = subproblem._replace(gap=gap, cost_scale=gap.cost_scale)
     if not model.options.is_composite:  # it has new GPs for the new objective

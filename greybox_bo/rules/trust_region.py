@@ -26,6 +26,8 @@ NOTE: list = []
 CONFIDENCE = 0.3  # deviations that a predicted gain must exceed
 SPACINGS = 1.4  # the trust region's radius, in distances between observations
 NEGLIGIBLE = 1e-4  # of the best cost's size, or of the costs' range if that is less
+ST1, ST3 = 0.5, 0.5
+POLISH = 0.01  # of a negligible gain: one that is sure is taken down to this size
 KAPPAS = (1.0, 2.0, 4.0, 8.0)  # for looking elsewhere
 RIVALS = 100  # screened points by which one of those is chosen
 
@@ -43,7 +45,7 @@ class TrustRegion:
         best = _cost_to_beat(model, solver, exploit)
         target = best - _negligible(model)
 
-        predicted = solver.solve(model, exploit)
+        predicted = solver.solve(model, exploit._replace(starts=ST1 if math.isfinite(best) else 1))
         if _is_worth_a_run(predicted, best, solver):
             NOTE.append("exploit")
             return first_new(predicted)
@@ -56,7 +58,7 @@ class TrustRegion:
         if _cost(nearby) < target:
             return first_new(nearby)
 
-        elsewhere = solver.solve(model, _least_optimistic(damped, predicted, target, solver))
+        elsewhere = _elsewhere(predicted, explore, target, solver)
         NOTE.append(f"elsewhere {elsewhere.subproblem.kappa} {_cost(elsewhere) < target}")
         # If even that promises nothing, the GPs may be sure and wrong: go where the data are not.
         apart = NEAR if _cost(elsewhere) < target else math.inf
@@ -70,7 +72,7 @@ def _is_worth_a_run(predicted: Result, best: float, solver: Solver) -> bool:
         return False
     if math.isinf(best):
         return bool(domain.nearest(x, model.history.tried)[1][0] > NEAR / 10) or _cost(predicted) < best
-    if (gain := best - _cost(predicted)) <= 0:
+    if (gain := best - _cost(predicted)) <= POLISH * _negligible(model):
         return False
     # No trust region could reach the optimum of another option.
     if from_incumbent(model, x, domain.is_choice & domain.is_learned)[0] and gain > _negligible(model):
@@ -98,16 +100,23 @@ def _cost_scale(predicted: Result, solver: Solver) -> float:
     return float(np.fmax(cost_scale(predicted.model), usual))
 
 
-def _least_optimistic(
-    exploit: Subproblem, predicted: Result, target: float, solver: Solver
-) -> Subproblem:
-    """With the least kappa at which one of the screened points would beat the target."""
+def _elsewhere(
+    predicted: Result, explore: Subproblem, target: float, solver: Solver
+) -> Result:
+    """With the least kappa at which a screened point outside the trust region beats the target."""
     model, _, screened = predicted
-    for kappa in KAPPAS[:-1]:
-        subproblem = exploit.optimistic(kappa)
-        if _cost(solver.evaluate(model, subproblem, screened.points[:RIVALS])) < target:
-            return subproblem
-    return exploit.optimistic(KAPPAS[-1])
+    distances = from_incumbent(model, screened.points[:, : len(model.domain.lower)])
+    rivals = screened.at(distances > explore.radius)
+    if not len(rivals.points):
+        return solver.solve(model, explore.optimistic(KAPPAS[-1]))
+    for kappa in KAPPAS:
+        subproblem = explore.optimistic(kappa)
+        if kappa == KAPPAS[-1]:
+            break
+        first = rivals.at(np.arange(min(RIVALS, len(rivals.points))))
+        if _cost(solver.solve(model, subproblem._replace(starts=0), among=first)) < target:
+            break
+    return solver.solve(model, subproblem._replace(starts=ST3), among=rivals)
 
 
 def _cost(result: Result) -> float:
@@ -128,6 +137,8 @@ def _cost_to_beat(model: HybridModel, solver: Solver, exploit: Subproblem) -> fl
 
 
 def _negligible(model: HybridModel) -> float:
-    if not len(costs := model.history.costs):
+    history = model.history
+    if not history.has_feasible:
         return 0.0
-    return NEGLIGIBLE * float(min(abs(costs.min()), np.ptp(costs) or math.inf))
+    spread = np.ptp([s.objective for s in history.solutions if s.exists])
+    return NEGLIGIBLE * float(min(abs(history.costs.min()), spread or math.inf))
