@@ -1,5 +1,9 @@
 """The hybrid model with the intermediates anywhere in a ball around their predictions."""
 
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import numpy as np
 import pyomo.environ as pyo
 
@@ -11,13 +15,33 @@ from greybox_bo.model.linearisation import STD_FLOOR, Linearisation
 from greybox_bo.nlp.types import Expression
 from greybox_bo.optimise import candidates
 from greybox_bo.optimise.multistart import Multistart, Solved
+from greybox_bo.problem.presence import EVERYWHERE
 from greybox_bo.problem.whitebox.domain import Domain
 from greybox_bo.problem.whitebox.equations import Solution
 
 CANDIDATES, STARTS = 1000, 3
 NEAR_STARTS, FAR_STARTS = 2, 5  # for the gain; a large model has fewer far ones
+MOST_ROUTES = 32  # combinations of options that each get a search
+OVERSAMPLING = 20
 SPAN = 4.0  # of each entry of u, so that the ball's edge, |u| = 1, is well inside the bounds
 BACKOFF = 1e-5  # of a limit's size: more than the solver's tolerance
+
+
+class Screened(NamedTuple):
+    """Candidates at z = 0, a row each. Slopes are along z."""
+
+    cost: np.ndarray
+    cost_slopes: np.ndarray  # (N, y)
+    limits: np.ndarray  # (N, limits): each g
+    limit_slopes: np.ndarray  # (N, limits, y)
+    is_extrapolated: np.ndarray  # whether an optional unit's deviation exceeds its readings' spread
+
+    @property
+    def needed(self) -> np.ndarray:
+        """To first order, the length of z that the most broken limit needs in order to hold."""
+        with np.errstate(all="ignore"):
+            lengths = self.limits / np.linalg.norm(self.limit_slopes, axis=2)
+        return np.where(self.limits > 0, lengths, 0.0).max(axis=1, initial=0.0)
 
 
 class PlausibleModel:
@@ -42,31 +66,21 @@ class PlausibleModel:
         if best is not None:
             self._centres = np.vstack([best.values[model.problem.white.x], self._centres])
 
-    def optimistic(self, deviations: np.ndarray, rng: np.random.Generator) -> Solved | None:
-        """The best feasible point with y as favourable as each GP's `deviations` allow."""
+    def least_cost(self, deviations: np.ndarray, rng: np.random.Generator) -> float:
+        """With y as favourable as each GP's `deviations` allow; -inf if no point is found."""
         if not len(x := self._candidates(self._model.domain, rng)):
-            return None
+            return -math.inf
         self._set(deviations, margin=0.0)
-        cost, limits, broken = self._directions(x, deviations)
-        relief = _unit((limits * broken[..., None]).sum(axis=1))
-        beyond = broken.any(axis=1)
-        kinds = [
-            _points(x, np.zeros_like(cost)),
-            _points(x, cost)[cost.any(axis=1)],
-            # Where the cost is curved in y, as in least squares, the full distance overshoots.
-            _points(x, cost * rng.random((len(x), 1)))[cost.any(axis=1)],
-            _points(x, relief)[beyond],
-            _points(x, _unit(relief + cost))[beyond],
-        ]
-        points, domain = np.vstack(kinds), self._model.domain
-        # The best candidates crowd around the best trial, so the others have a search of their own.
-        distances = domain.nearest(points[:, : x.shape[1]], self._centres[:1])[1]
-        is_near = distances <= np.quantile(distances, candidates.NEAR_BEST)
-        found = self._optimised(points[is_near], domain, NEAR_STARTS)
-        if not is_near.all():
-            starts = max(self._compiled.system.affordable(FAR_STARTS), STARTS)
-            found = found.followed_by(self._optimised(points[~is_near], domain, starts)).sorted()
-        return found.at(0) if len(found.points) else None
+        screened = self._screened(x, deviations)
+        points = _starts(x, screened, rng)
+        costs = []
+        for part, region, starts in self._searches(points):
+            costs += self._optimised(part, region, starts).objective[:1].tolist()
+        if not costs:
+            return -math.inf
+        # Where a unit's readings are far away, the flowsheet is hard to solve for any z but 0.
+        may_hold = screened.is_extrapolated & (screened.needed <= 1) & np.isfinite(screened.cost)
+        return min(costs + screened.cost[may_hold].tolist())
 
     def predicted(self, domain: Domain, margin: float) -> Solved | None:
         """The best point that keeps the limits by `margin` deviations, with y as predicted."""
@@ -95,7 +109,13 @@ class PlausibleModel:
     def _candidates(self, domain: Domain, rng: np.random.Generator) -> np.ndarray:
         count = self._compiled.system.affordable(CANDIDATES)
         x = candidates.screening(domain, count, self._centres, rng)
-        return np.unique(np.vstack([x, domain.admitted(domain.snapped(self._centres))]), axis=0)
+        if domain.size > count and 2 * len(x) < count:  # a superstructure's logic rules out most
+            more = candidates.screening(domain, OVERSAMPLING * count, self._centres[:0], rng)
+            x = np.vstack([x, rng.permutation(more)[: count // 2 - len(x)]])
+        known = self._centres
+        if domain.is_choice.any():  # what suits the best trial is a good start on another route
+            known = np.vstack([known, np.unique(np.where(domain.is_choice, x, known[0]), axis=0)])
+        return np.unique(np.vstack([x, domain.admitted(domain.snapped(known))]), axis=0)
 
     def _set(self, deviations: np.ndarray, margin: float) -> None:
         block = self._compiled.block
@@ -106,16 +126,37 @@ class PlausibleModel:
             block.backoff[name] = BACKOFF * size if margin > 0 else 0.0
         self._compiled.read_parameters()
 
-    def _directions(
-        self, x: np.ndarray, deviations: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The unit z along which the cost falls fastest, (N, y); those for the limits,
-        (N, limits, y); and which limits are broken at z = 0, (N, limits)."""
-        compiled, count = self._compiled, 1 + len(self._sizes)
-        values = compiled.read(compiled.padded(x), compiled.block.report.values(), walks=0)
-        effects, g = np.split(values[:, 2:], [count * self._width], axis=1)
-        downhill = -_unit(effects.reshape(len(x), count, self._width) * deviations)
-        return downhill[:, 0], downhill[:, 1:], g > 0
+    def _searches(self, points: np.ndarray) -> Iterator[tuple[np.ndarray, Domain, int]]:
+        """Parts of the points that are searched apart, each with its region and number of starts.
+
+        In one search, all starts would go to the crowd around the best trial, and to its route.
+        """
+        domain, x = self._model.domain, points[:, : self._centres.shape[1]]
+        starts = max(self._compiled.system.affordable(FAR_STARTS), STARTS)
+        routes, numbers = np.unique(x * domain.is_choice, axis=0, return_inverse=True)
+        if 1 < len(routes) <= MOST_ROUTES and domain.size > CANDIDATES:
+            each = math.ceil((NEAR_STARTS + starts) / len(routes))
+            for number in range(len(routes)):
+                part = points[numbers.ravel() == number]
+                radii = np.where(domain.is_choice, 0.0, 1.0)
+                yield part, domain.around(part[0, : x.shape[1]], radii), each
+            return
+        distances = domain.nearest(x, self._centres[:1])[1]
+        is_near = distances <= np.quantile(distances, candidates.NEAR_BEST)
+        yield points[is_near], domain, NEAR_STARTS
+        if not is_near.all():
+            yield points[~is_near], domain, starts
+
+    def _screened(self, x: np.ndarray, deviations: np.ndarray) -> Screened:
+        compiled, problem, count = self._compiled, self._model.problem, 1 + len(self._sizes)
+        stds = [compiled.block.gp[name].latent.outputs["std"] for name in problem.y_names]
+        values = compiled.read(compiled.padded(x), [*compiled.block.report.values(), *stds], 0)
+        ends = np.cumsum([2, count * self._width, count - 1])
+        cost, effects, g, latent_stds = np.split(values, ends, axis=1)
+        slopes = effects.reshape(len(x), count, self._width) * deviations
+        is_optional = [y.presence != EVERYWHERE for y in problem.intermediates]
+        is_extrapolated = ((latent_stds > 1) & problem.exists(x) & is_optional).any(axis=1)
+        return Screened(cost[:, 0], slopes[:, 0], g, slopes[:, 1:], is_extrapolated)
 
     def _optimised(self, points: np.ndarray, domain: Domain, starts: int) -> Solved:
         """The feasible points, the best first, but for any that were tried and never worked."""
@@ -182,6 +223,25 @@ def _in_recycles(nlp: Formulation) -> list[str]:
     white = nlp.white
     triples = zip(nlp.names, white.y.tolist(), white.inputs, strict=True)
     return [name for name, slot, inputs in triples if slot in white.behind(inputs)]
+
+
+def _starts(x: np.ndarray, screened: Screened, rng: np.random.Generator) -> np.ndarray:
+    """Each candidate with z = 0, and with values of z that lower its cost or relieve its limits."""
+    downhill, broken = -_unit(screened.cost_slopes), screened.limits > 0
+    relief = -_unit((_unit(screened.limit_slopes) * broken[..., None]).sum(axis=1))
+    sloped, beyond = downhill.any(axis=1), broken.any(axis=1)
+    # The full distance overshoots where the cost is curved in y, as in least squares.
+    part = rng.random((len(x), 1))
+    enough = np.fmin(screened.needed[:, None] * (1 + part), 1.0)
+    return np.vstack(
+        [
+            _points(x, np.zeros_like(downhill)),
+            _points(x, downhill)[sloped],
+            _points(x, downhill * part)[sloped],
+            _points(x, relief * enough)[beyond],
+            _points(x, _unit(relief + downhill))[beyond],
+        ]
+    )
 
 
 def _points(x: np.ndarray, u: np.ndarray) -> np.ndarray:

@@ -14,7 +14,5 @@ def remaining_gain(model: HybridModel, best: Solution | None) -> float:
     """The best cost less the least plausible one; infinite while that cannot be told."""
     if best is None or np.isinf(deviations := plausible_deviations(model)).any():
         return math.inf
-    found = PlausibleModel(model, best).optimistic(deviations, np.random.default_rng(0))
-    if found is None:
-        return math.inf
-    return max(model.history.sign * best.objective - float(found.objective), 0.0)
+    least = PlausibleModel(model, best).least_cost(deviations, np.random.default_rng(0))
+    return max(model.history.sign * best.objective - least, 0.0)

@@ -70,7 +70,8 @@ def test_an_option_without_a_reading_is_unknown_unless_it_is_ruled_out(is_allowe
     assert math.isfinite(study.remaining_gain())
 
 
-def test_a_unit_on_one_route_has_its_own_degrees_of_freedom():
+def two_routes():
+    """Only the fancy one has the unit whose result is `extra`."""
     m = pyo.ConcreteModel()
     m.x, m.y, m.extra = pyo.Var(bounds=(0, 1)), pyo.Var(), pyo.Var(bounds=(-9, 9))
     m.bonus = pyo.Var(bounds=(-9, 9))
@@ -82,6 +83,11 @@ def test_a_unit_on_one_route_has_its_own_degrees_of_freedom():
     study = gbo.Study(gbo.Problem(m, [m.x, gbo.Choice(m.route)], learned))
     for x in np.linspace(0, 1, 12):
         study.tell({"x": x, "route": "plain"}, {"y": 1 + x})
+    return study
+
+
+def test_a_unit_on_one_route_has_its_own_degrees_of_freedom():
+    study = two_routes()
     for x in (0.9, 0.91, 0.92):
         study.tell({"x": x, "route": "fancy"}, {"y": 1 + x, "extra": x})
         assert study.remaining_gain() == math.inf
@@ -89,3 +95,11 @@ def test_a_unit_on_one_route_has_its_own_degrees_of_freedom():
     common, optional = deviations(study)
     assert common < 3
     assert students(1) <= optional < math.inf
+
+
+def test_the_gain_includes_the_optimum_of_a_route_that_looks_worse_so_far():
+    study = two_routes()
+    for x in np.linspace(0.4, 1, 7):
+        study.tell({"x": x, "route": "fancy"}, {"y": 1 + x, "extra": 2 * x - 0.5})
+    assert study.best.x == {"x": 0, "route": "plain"}
+    assert study.remaining_gain() == pytest.approx(0.5, abs=0.02)
