@@ -54,10 +54,24 @@ def assert_jacobian_matches(m):
         lambda m: pyo.Expr_if(m.q >= 1.5, m.p**2 * m.q, pyo.exp(m.p) - m.q),
         lambda m: m.p + pyo.Expr_if(m.q >= 1.5, pyo.sqrt(m.q - 1), m.q),
         lambda m: MaxExpression((m.p, m.q, 0.1)) * m.p + m.p**m.q,
+        lambda m: pyo.sin(m.p) * pyo.cos(m.q) - pyo.tan(m.p / 2) * pyo.atan(m.q),
+        lambda m: pyo.log(m.p) / pyo.log10(2 + m.q) + pyo.asin(m.p / 2) * pyo.acos(m.q / 5),
+        lambda m: -((shared := m.p / m.q) ** 3) * shared + shared**-1.5 + 2**shared + m.p * m.p,
     ],
-    ids=["tanh", "sinh", "inverses", "abs", "Expr_if", "guarded root", "max"],
+    ids=[
+        "tanh",
+        "sinh",
+        "inverses",
+        "abs",
+        "Expr_if",
+        "guarded root",
+        "max",
+        "waves",
+        "logarithms",
+        "shared powers",
+    ],
 )
-def test_functions_that_pyomo_cannot_differentiate(formula):
+def test_each_function_that_pyomo_lets_users_write(formula):
     m = base()
     m.named = pyo.Expression(expr=formula(m))
     m.z = pyo.Var()
@@ -137,7 +151,7 @@ def test_nested_gps_and_a_recycle_through_the_black_box(name, sign):
     case = CASES[name]
     problem = case.problem()
     box = np.array([v.bounds for v in problem.decisions]).T
-    points = np.random.default_rng(0).uniform(*box, (12, box.shape[1]))
+    points = np.random.default_rng(0).uniform(*box, (24, box.shape[1]))
     study = told(problem, case.simulate, points)
     nlp = study.acquisition_model()
     found = {key: sign * v.value for key, v in nlp.acquisition.sensitivity.jacobian.items()}
