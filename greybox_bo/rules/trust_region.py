@@ -48,13 +48,9 @@ class TrustRegion:
             NOTE.append("exploit")
             return first_new(predicted)
 
-        explore = exploit._replace(
-            kappa=KAPPA, radius=_radius(model), continuation=False, starts=0.5
-        )
+        explore = exploit._replace(kappa=KAPPA, radius=_radius(model), continuation=False, starts=0.5)
         nearby = solver.solve(model, explore, also=predicted.found.points[:1])
-        NOTE.append(
-            f"gain={best - _cost(predicted):.1e} r={explore.radius:.2f} promise={best - _cost(nearby):.1e}"
-        )
+        NOTE.append(f"gain={best - _cost(predicted):.1e} r={explore.radius:.2f} promise={best - _cost(nearby):.1e}")
         if _cost(nearby) < target:
             return first_new(nearby)
 
@@ -71,16 +67,11 @@ def _is_worth_a_run(predicted: Result, best: float, solver: Solver) -> bool:
     if not len(x := predicted.found.points[:1, : len(domain.lower)]):
         return False
     if math.isinf(best):
-        return (
-            bool(domain.nearest(x, model.history.tried)[1][0] > NEAR / 10)
-            or _cost(predicted) < best
-        )
+        return bool(domain.nearest(x, model.history.tried)[1][0] > NEAR / 10) or _cost(predicted) < best
     if (gain := best - _cost(predicted)) <= 0:
         return False
     # No trust region could reach the optimum of another option.
-    if from_incumbent(model, x, domain.is_choice & domain.is_learned)[0] and gain > _negligible(
-        model
-    ):
+    if from_incumbent(model, x, domain.is_choice & domain.is_learned)[0] and gain > _negligible(model):
         return True
     return gain > CONFIDENCE * solver.deviation(predicted)
 
