@@ -458,12 +458,12 @@ class Study:
     def remaining_gain(self) -> float:
         """Estimate how much better than `best` the optimum may plausibly be.
 
-        Plausible means within about two standard deviations of the GPs, and more while the trials
-        are few. Pending points do not count.
+        Plausible means within about two standard deviations of the GPs, and more for one that is
+        rough or has few readings. Pending points do not count.
 
         Returns:
             The gain, in the objective's unit. It is never negative, and infinite while no trial is
-                feasible or too few are complete to tell.
+                feasible, or some intermediate or option has too few readings to tell.
 
         Raises:
             StudyError: if the problem has several objectives.
