@@ -22,6 +22,7 @@ from greybox_bo.problem.whitebox.equations import Solution
 CANDIDATES, STARTS = 1000, 3
 NEAR_STARTS, FAR_STARTS = 2, 5  # for the gain; a large model has fewer far ones
 MOST_ROUTES = 32  # combinations of options that each get a search
+SHORT_STEP, SHORT_STEPS = 0.02, 6  # on the unit box, and how many
 OVERSAMPLING = 20
 SPAN = 4.0  # of each entry of u, so that the ball's edge, |u| = 1, is well inside the bounds
 BACKOFF = 1e-5  # of a limit's size: more than the solver's tolerance
@@ -75,7 +76,10 @@ class PlausibleModel:
         points = _starts(x, screened, rng)
         costs = []
         for part, region, starts in self._searches(points):
-            costs += self._optimised(part, region, starts).objective[:1].tolist()
+            found = self._optimised(part, region, starts)
+            costs += found.objective[:1].tolist()
+            if len(found.points) and (part == found.points[0]).all(axis=1).any():
+                costs.append(self._in_short_steps(found.at(0), region))
         if not costs:
             return -math.inf
         # Where a unit's readings are far away, the flowsheet is hard to solve for any z but 0.
@@ -146,6 +150,20 @@ class PlausibleModel:
         yield points[is_near], domain, NEAR_STARTS
         if not is_near.all():
             yield points[~is_near], domain, starts
+
+    def _in_short_steps(self, start: Solved, region: Domain) -> float:
+        """The cost that is reached from a start which IPOPT has not bettered in the whole region.
+
+        A long first step can land where a limit is broken and flat, as when a reactor washes out.
+        """
+        radii = np.where(region.is_stepped, 0.0, SHORT_STEP)
+        for _ in range(SHORT_STEPS):
+            near = region.around(start.points[: len(radii)], radii)
+            found = self._optimised(start.points[None], near, 1)
+            if not len(found.points) or found.objective[0] >= start.objective:
+                break
+            start = found.at(0)
+        return float(start.objective)
 
     def _screened(self, x: np.ndarray, deviations: np.ndarray) -> Screened:
         compiled, problem, count = self._compiled, self._model.problem, 1 + len(self._sizes)
