@@ -18,7 +18,7 @@ from greybox_bo.optimise import candidates
 from greybox_bo.optimise.diagnostics import Diagnostics
 from greybox_bo.optimise.external import ExternalSolver
 from greybox_bo.optimise.multistart import LocalSolver, Multistart, Solved
-from greybox_bo.optimise.subproblem import Subproblem, backoffs, region
+from greybox_bo.optimise.subproblem import UNDAMPED, Subproblem, backoffs, region
 
 FAIR_TRY = 4  # points, before which a model that finds nothing feasible may just know too little
 IN_A_GAP = 0.1  # of the candidates and starts: choosing the gap has screened the box
@@ -101,7 +101,7 @@ class Solver:
         model, subproblem, found = result
         point, width = found.points[row], len(model.domain.lower)
         if subproblem.cost_scale is not None:
-            subproblem = subproblem._replace(cost_scale=math.inf)
+            subproblem = subproblem._replace(cost_scale=UNDAMPED)
         own = (1 + np.eye(len(point) - width)) / 2 if len(point) > width else np.empty((1, 0))
         points, costs = np.hstack([np.tile(point[:width], (len(own), 1)), own]), []
         for kappa in (0.0, 1.0):
@@ -137,7 +137,7 @@ class Solver:
         model, subproblem, found = result
         form = self.external.form if self.external else "grey box"
         if subproblem.gap is None:  # with black boxes, users' programs may set `usual_loss`
-            subproblem = subproblem._replace(cost_scale=math.inf if model.problem.black_boxes else None)
+            subproblem = subproblem._replace(cost_scale=UNDAMPED if model.problem.black_boxes else None)
         compiled = self._posed(model, subproblem._replace(radius=math.inf), form)[0]
         point, x = model.history.points[0], compiled.nlp.x
         if len(found.points):

@@ -16,6 +16,7 @@ from greybox_bo.optimise.subproblem import (
     MARGIN,
     MOST_RADIUS,
     NEAR,
+    UNDAMPED,
     Subproblem,
     cost_scale,
     from_incumbent,
@@ -40,7 +41,7 @@ class TrustRegion:
         if model.learned is None:
             return Proposal(None)
         seed = int(solver.rng.integers(2**63))
-        exploit = Subproblem(0.0, MARGIN, cost_scale=math.inf, seed=seed)
+        exploit = Subproblem(0.0, MARGIN, cost_scale=UNDAMPED, seed=seed)
         model = solver.with_fantasies(model, exploit)
         best = _cost_to_beat(model, solver, exploit)
         target = best - _negligible(model)
