@@ -60,7 +60,10 @@ class Solver:
         if among is None:
             points, origin = candidates.for_a_step(model, compiled, wanted, self.rng), None
         else:
-            points, origin = _within(compiled, among.points), (among.points[:, :width], among.states)
+            points, origin = (
+                _within(compiled, among.points),
+                (among.points[:, :width], among.states),
+            )
         if also is not None:
             points = np.vstack([points, _within(compiled, also)])
         search = Multistart(compiled, points, subproblem.continuation, origin)
@@ -137,7 +140,9 @@ class Solver:
         model, subproblem, found = result
         form = self.external.form if self.external else "grey box"
         if subproblem.gap is None:  # with black boxes, users' programs may set `usual_loss`
-            subproblem = subproblem._replace(cost_scale=UNDAMPED if model.problem.black_boxes else None)
+            subproblem = subproblem._replace(
+                cost_scale=UNDAMPED if model.problem.black_boxes else None
+            )
         compiled = self._posed(model, subproblem._replace(radius=math.inf), form)[0]
         point, x = model.history.points[0], compiled.nlp.x
         if len(found.points):

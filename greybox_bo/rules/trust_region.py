@@ -23,14 +23,14 @@ from greybox_bo.optimise.subproblem import (
 )
 from greybox_bo.rules.rule import Proposal, first_new
 
-NOTE: list = []
 CONFIDENCE = 0.3  # deviations that a predicted gain must exceed
 SPACINGS = 1.4  # the trust region's radius, in distances between observations
 NEGLIGIBLE = 1e-4  # of the best cost's size, or of the costs' range if that is less
-ST1, ST3 = 0.5, 0.5
-POLISH = 0.01  # of a negligible gain: one that is sure is taken down to this size
+POLISH = 0.01  # of a negligible gain: a sure one is taken down to this size
+STALLED = 2e-3  # on the unit box: a move towards the least violation that is of no more use
 KAPPAS = (1.0, 2.0, 4.0, 8.0)  # for looking elsewhere
 RIVALS = 100  # screened points by which one of those is chosen
+SHARE_OF_STARTS = 0.5  # for each subproblem, since a usual step solves two
 
 
 class TrustRegion:
@@ -40,45 +40,65 @@ class TrustRegion:
     def propose(self, model: HybridModel, solver: Solver) -> Proposal:
         if model.learned is None:
             return Proposal(None)
-        seed = int(solver.rng.integers(2**63))
-        exploit = Subproblem(0.0, MARGIN, cost_scale=UNDAMPED, seed=seed)
+        exploit = Subproblem(
+            kappa=0.0,
+            margin=MARGIN,
+            cost_scale=UNDAMPED,
+            starts=SHARE_OF_STARTS if model.history.has_feasible else 1,
+            seed=int(solver.rng.integers(2**63)),
+        )
         model = solver.with_fantasies(model, exploit)
-        best = _cost_to_beat(model, solver, exploit)
+        best = _cost_to_beat(model, exploit, solver)
         target = best - _negligible(model)
 
-        predicted = solver.solve(model, exploit._replace(starts=ST1 if math.isfinite(best) else 1))
+        predicted = solver.solve(model, exploit)
         if _is_worth_a_run(predicted, best, solver):
-            NOTE.append("exploit")
             return first_new(predicted)
 
-        damped = exploit._replace(cost_scale=_cost_scale(predicted, solver))
-        radius = _radius(model)
-        explore = damped._replace(kappa=KAPPA, radius=radius, continuation=False, starts=0.5)
+        explore = exploit._replace(
+            kappa=KAPPA,
+            radius=_radius(model),
+            cost_scale=_cost_scale(predicted, solver),
+            continuation=False,
+        )
         nearby = solver.solve(model, explore, also=predicted.found.points[:1])
-        NOTE.append(f"gain={best - _cost(predicted):.1e} r={explore.radius:.2f} promise={best - _cost(nearby):.1e}")
         if _cost(nearby) < target:
             return first_new(nearby)
 
         elsewhere = _elsewhere(predicted, explore, target, solver)
-        NOTE.append(f"elsewhere {elsewhere.subproblem.kappa} {_cost(elsewhere) < target}")
         # If even that promises nothing, the GPs may be sure and wrong: go where the data are not.
         apart = NEAR if _cost(elsewhere) < target else math.inf
         return first_new(elsewhere, apart)._replace(has_converged=True)
 
 
 def _is_worth_a_run(predicted: Result, best: float, solver: Solver) -> bool:
-    """Whether the predicted optimum is. While nothing is feasible, it is the least violation."""
+    """Whether the predicted optimum is. Where no point looks feasible, it is the least violation."""
     model, domain = predicted.model, predicted.model.domain
     if not len(x := predicted.found.points[:1, : len(domain.lower)]):
         return False
     if math.isinf(best):
-        return bool(domain.nearest(x, model.history.tried)[1][0] > NEAR / 10) or _cost(predicted) < best
-    if (gain := best - _cost(predicted)) <= POLISH * _negligible(model):
-        return False
-    # No trust region could reach the optimum of another option.
-    if from_incumbent(model, x, domain.is_choice & domain.is_learned)[0] and gain > _negligible(model):
+        return _cost(predicted) < best or domain.nearest(x, model.history.tried)[1][0] > STALLED
+    gain, negligible = best - _cost(predicted), _negligible(model)
+    is_another_option = from_incumbent(model, x, domain.is_choice & domain.is_learned)[0] > 0
+    if is_another_option and gain > negligible:  # no trust region could reach its optimum
         return True
-    return gain > CONFIDENCE * solver.deviation(predicted)
+    return gain > POLISH * negligible and gain > CONFIDENCE * solver.deviation(predicted)
+
+
+def _elsewhere(predicted: Result, explore: Subproblem, target: float, solver: Solver) -> Result:
+    """From the screened points outside the trust region, with the least kappa at which one of
+    them beats the target."""
+    model, _, screened = predicted
+    distances = from_incumbent(model, screened.points[:, : len(model.domain.lower)])
+    if not len(rows := np.flatnonzero(distances > explore.radius)):
+        return solver.solve(model, explore.optimistic(KAPPAS[-1]))
+
+    def is_enough(kappa: float) -> bool:
+        screening = explore.optimistic(kappa)._replace(starts=0)
+        return _cost(solver.solve(model, screening, among=screened.at(rows[:RIVALS]))) < target
+
+    kappa = next(filter(is_enough, KAPPAS[:-1]), KAPPAS[-1])
+    return solver.solve(model, explore.optimistic(kappa), among=screened.at(rows))
 
 
 def _radius(model: HybridModel) -> float:
@@ -94,30 +114,14 @@ def _radius(model: HybridModel) -> float:
 
 
 def _cost_scale(predicted: Result, solver: Solver) -> float:
-    """The usual loss, or a usual deviation in the box if the data are too alike to show one."""
+    """The usual loss, or a usual deviation in the box if the data are too alike to show one.
+
+    Of two screened points the surer counts, since one may lie where a recycle blows up.
+    """
     count = len(predicted.found.points)
     rows = (count // 2, 3 * count // 4) if count else ()
     usual = min((solver.deviation(predicted, row) for row in rows), default=0.0)
     return float(np.fmax(cost_scale(predicted.model), usual))
-
-
-def _elsewhere(
-    predicted: Result, explore: Subproblem, target: float, solver: Solver
-) -> Result:
-    """With the least kappa at which a screened point outside the trust region beats the target."""
-    model, _, screened = predicted
-    distances = from_incumbent(model, screened.points[:, : len(model.domain.lower)])
-    rivals = screened.at(distances > explore.radius)
-    if not len(rivals.points):
-        return solver.solve(model, explore.optimistic(KAPPAS[-1]))
-    for kappa in KAPPAS:
-        subproblem = explore.optimistic(kappa)
-        if kappa == KAPPAS[-1]:
-            break
-        first = rivals.at(np.arange(min(RIVALS, len(rivals.points))))
-        if _cost(solver.solve(model, subproblem._replace(starts=0), among=first)) < target:
-            break
-    return solver.solve(model, subproblem._replace(starts=ST3), among=rivals)
 
 
 def _cost(result: Result) -> float:
@@ -129,7 +133,7 @@ def _cost(result: Result) -> float:
     return float(found.objective[0])
 
 
-def _cost_to_beat(model: HybridModel, solver: Solver, exploit: Subproblem) -> float:
+def _cost_to_beat(model: HybridModel, exploit: Subproblem, solver: Solver) -> float:
     """That of the best point, or the less that a pending one is predicted to reach."""
     costs = model.history.costs
     if len(pending := model.observations.pending):
@@ -141,5 +145,5 @@ def _negligible(model: HybridModel) -> float:
     history = model.history
     if not history.has_feasible:
         return 0.0
-    spread = np.ptp([s.objective for s in history.solutions if s.exists])
+    spread = np.ptp([s.objective for s in history.ranked_by if s.exists])
     return NEGLIGIBLE * float(min(abs(history.costs.min()), spread or math.inf))
