@@ -1,5 +1,6 @@
 """By how many of its own deviations each GP may plausibly be wrong."""
 
+import copy
 import math
 from dataclasses import replace
 
@@ -7,6 +8,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import ndtr, ndtri, stdtrit
 
+from greybox_bo.gp.fitting import wary_lengths
 from greybox_bo.gp.posterior import Posterior
 from greybox_bo.gp.process import GaussianProcess
 from greybox_bo.model.hybrid import HybridModel
@@ -30,6 +32,17 @@ def plausible_deviations(model: HybridModel) -> np.ndarray:
             is_unknown = _lacks_an_option(model, i, pool[exists[:, i]])
             found[i] = math.inf if is_unknown else _deviations(model, i, gp)
     return found
+
+
+def wary_of_options(model: HybridModel) -> HybridModel:
+    """With GPs that do not yet take a little-tried option to behave like the others."""
+    gps = dict(model.gps)
+    for name, gp in gps.items():
+        if gp.categories:
+            gps[name] = wary = copy.copy(gp)
+            lengths = wary_lengths(gp.posterior_, gp.categories)
+            wary.posterior_ = replace(gp.posterior_, lengths=lengths)
+    return model.with_gps(gps)
 
 
 def _deviations(model: HybridModel, position: int, gp: GaussianProcess) -> float:

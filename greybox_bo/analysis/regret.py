@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from greybox_bo.analysis.deviations import plausible_deviations
+from greybox_bo.analysis.deviations import plausible_deviations, wary_of_options
 from greybox_bo.analysis.plausible import PlausibleModel
 from greybox_bo.model.hybrid import HybridModel
 from greybox_bo.problem.whitebox.equations import Solution
@@ -14,5 +14,6 @@ def remaining_gain(model: HybridModel, best: Solution | None) -> float:
     """The best cost less the least plausible one; infinite while that cannot be told."""
     if best is None or np.isinf(deviations := plausible_deviations(model)).any():
         return math.inf
-    least = PlausibleModel(model, best).least_cost(deviations, np.random.default_rng(0))
+    plausible = PlausibleModel(wary_of_options(model), best)
+    least = plausible.least_cost(deviations, np.random.default_rng(0))
     return max(model.history.sign * best.objective - least, 0.0)

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -143,25 +144,10 @@ class Likelihood:
         variances = self.nugget(parameters) * noise if self._noise is None else noise
         signal = self._evaluated(parameters).signal * self._widening(parameters)
         linear, quadratic = signal * values[self._trend] if self._settings.trend else (0.0, 0.0)
-        bias, lengths = linear + quadratic, self._lengths(parameters, x)
+        bias, lengths = linear + quadratic, values[: self._width]
         variances = variances + JITTER * signal + TREND_JITTER * bias
         nu = self._settings.nu
         return Posterior(x, t, variances, lengths, signal, nu, bias, 0.0, linear, quadratic)
-
-    def _lengths(self, parameters: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """The length scales, with those of little-tried options drawn back to their prior's.
-
-        One reading fixes an option's level, and says nothing of its slopes. It must earn a long
-        scale, which says that it behaves like the others, with a setting for each other input.
-        """
-        logs = parameters[: self._width].copy()
-        others = self._width - self._spare - 1
-        if self._settings.categories and self._settings.priors and others:
-            columns = [j for columns in self._settings.categories for j in columns]
-            tried = (np.unique(x, axis=0)[:, columns] > 0.5).sum(axis=0)
-            earned = np.clip((tried - 1) / others, 0, 1)
-            logs[columns] -= (1 - earned) * np.maximum(logs[columns] - self.centre[columns], 0)
-        return np.exp(logs)
 
     def _widening(self, parameters: np.ndarray) -> float:
         """A factor on the variances, because hyperparameters suit the data better than new points.
@@ -239,6 +225,22 @@ class Likelihood:
     def _students(self, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         spread = 1 + self._precision * offset**2 / TAILS
         return (TAILS + 1) / 2 * np.log(spread), (1 + 1 / TAILS) * self._precision * offset / spread
+
+
+def wary_lengths(posterior: Posterior, categories: Sequence[Sequence[int]]) -> np.ndarray:
+    """Its length scales, with those of little-tried options drawn back to their prior's.
+
+    One reading fixes an option's level, and says nothing of its slopes. It must earn a long
+    scale, which says that it behaves like the others, with a setting for each other input.
+    """
+    logs, columns = np.log(posterior.lengths), [j for options in categories for j in options]
+    inputs = len(logs) - len(columns) + len(categories)
+    if columns and inputs > 1:
+        usual = LENGTH_PRIOR[0] + math.log(inputs) / 2 + OPTIONS_APART
+        tried = (np.unique(posterior.inputs, axis=0)[:, columns] > 0.5).sum(axis=0)
+        earned = np.clip((tried - 1) / (inputs - 1), 0, 1)
+        logs[columns] -= (1 - earned) * np.maximum(logs[columns] - usual, 0)
+    return np.exp(logs)
 
 
 def optimum(likelihood: Likelihood, start: np.ndarray, briefly: bool) -> np.ndarray:

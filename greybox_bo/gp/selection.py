@@ -15,6 +15,7 @@ from greybox_bo.gp.transforms import Option, Scaling, Transform
 TRANSFORM_COST, FLIP_COST, NOISE_COST = 2.0, 1.0, 5.0
 IGNORING_COST = 2.0  # and against doing without the user's prior
 TUNING_COST = 2.0  # and against an asinh whose centre and scale were picked to suit the data
+WIDE = 100.0  # the ratio of an input's ends beyond which its logarithm is the first guess
 FAR_BEHIND = 5.0  # log odds; a model that trails by more gets little effort
 FINE_NUGGETS = (1e-8, 1e-5, 1e-2)  # tried on an exact fit, which has a local optimum at none
 
@@ -187,9 +188,10 @@ class Selection:
         return Candidate(form, transform, scaling, noise, likelihood, start, float(handicap))
 
     def _usual(self, kind: str) -> tuple[bool, ...]:
-        """Logarithms of the inputs go with a transform, as in a power law."""
-        is_transformed = self._options[kind].transform.kind != "none"
-        return tuple((self._data.logged | (self._data.may_be_logged & is_transformed)).tolist())
+        """Logarithms of the inputs go with a transform, as in a power law, or a wide range."""
+        data, is_transformed = self._data, self._options[kind].transform.kind != "none"
+        is_wide = data.box[:, 1] > WIDE * data.box[:, 0]
+        return tuple((data.logged | (data.may_be_logged & (is_transformed | is_wide))).tolist())
 
     def _key(self, form: Form) -> str:
         """The transform, each input that departs from the usual scale, and "noise" if learned."""

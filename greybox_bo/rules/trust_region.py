@@ -62,6 +62,8 @@ class TrustRegion:
             continuation=False,
         )
         nearby = solver.solve(model, explore, also=predicted.found.points[:1])
+        if _cost(predicted) < target and _explores_more(predicted, nearby):
+            return first_new(predicted)
         if _cost(nearby) < target:
             return first_new(nearby)
 
@@ -72,17 +74,27 @@ class TrustRegion:
 
 
 def _is_worth_a_run(predicted: Result, best: float, solver: Solver) -> bool:
-    """Whether the predicted optimum is. Where no point looks feasible, it is the least violation."""
+    """Whether the predicted optimum is; with nothing feasible, that is the least violation."""
     model, domain = predicted.model, predicted.model.domain
-    if not len(x := predicted.found.points[:1, : len(domain.lower)]):
+    if not len(x := _point(predicted)):
         return False
     if math.isinf(best):
-        return _cost(predicted) < best or domain.nearest(x, model.history.tried)[1][0] > STALLED
+        return _cost(predicted) < best or _clearance(predicted) > STALLED
     gain, negligible = best - _cost(predicted), _negligible(model)
     is_another_option = from_incumbent(model, x, domain.is_choice & domain.is_learned)[0] > 0
     if is_another_option and gain > negligible:  # no trust region could reach its optimum
         return True
     return gain > POLISH * negligible and gain > CONFIDENCE * solver.deviation(predicted)
+
+
+def _explores_more(predicted: Result, nearby: Result) -> bool:
+    """Whether the predicted optimum is within reach, and further from the data than the other.
+
+    Deviations that are far too large would otherwise keep the search creeping.
+    """
+    model = predicted.model
+    distance = from_incumbent(model, _point(predicted), model.domain.is_learned)[0]
+    return distance <= MOST_RADIUS and _clearance(predicted) > _clearance(nearby)
 
 
 def _elsewhere(predicted: Result, explore: Subproblem, target: float, solver: Solver) -> Result:
@@ -127,10 +139,20 @@ def _cost_scale(predicted: Result, solver: Solver) -> float:
 def _cost(result: Result) -> float:
     """The acquisition function at the result's best point; infinite unless new and feasible."""
     model, _, found = result
-    x = found.points[:1, : len(model.domain.lower)]
-    if not len(x) or found.violation[0] > 0 or not is_new(model, x)[0]:
+    if not len(x := _point(result)) or found.violation[0] > 0 or not is_new(model, x)[0]:
         return math.inf
     return float(found.objective[0])
+
+
+def _clearance(result: Result) -> float:
+    """From its best point to the nearest that has been tried."""
+    model = result.model
+    return float(model.domain.nearest(_point(result), model.history.tried)[1].max(initial=0.0))
+
+
+def _point(result: Result) -> np.ndarray:
+    """The decisions at its best point, as one row; none if it has no point."""
+    return result.found.points[:1, : len(result.model.domain.lower)]
 
 
 def _cost_to_beat(model: HybridModel, exploit: Subproblem, solver: Solver) -> float:
