@@ -20,10 +20,10 @@ class BOIS(Method):
 
     Args:
         kappa: the weight of uncertainty. 0 trusts the predictions, and more explores more. By
-            default, steps take turns to exploit and to explore.
+            default, each step exploits or explores, according to what the model promises.
         nu: how smooth the GPs are, as the order of their Matérn kernel: 1.5, 2.5 or `math.inf`.
-        transforms: whether a GP may learn the logarithm or logit of its quantity. False turns each
-            `transform="auto"` into "none".
+        transforms: whether a GP may learn the logarithm, logit or asinh of its quantity. False
+            turns each `transform="auto"` into "none".
         trend: whether the GPs have a linear and a quadratic term in each input.
         priors: whether the GPs' hyperparameters have priors. False fits them by plain marginal
             likelihood, as `GaussianProcess` describes. It does not switch off an `Intermediate`'s

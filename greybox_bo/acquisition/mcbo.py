@@ -22,7 +22,7 @@ class MCBO(Method):
     Args:
         kappa: the weight of uncertainty. `BOIS` says more about the options that they share.
         nu: the order of the GPs' Matérn kernel: 1.5, 2.5 or `math.inf`.
-        transforms: whether a GP may learn the logarithm or logit of its quantity.
+        transforms: whether a GP may learn the logarithm, logit or asinh of its quantity.
         trend: whether the GPs have a linear and a quadratic term in each input.
         priors: whether the GPs' hyperparameters have priors.
         parent_uncertainty: whether a GP takes in the uncertainty of its inputs.

@@ -123,7 +123,8 @@ def on_slip(y: Intermediate, slip: Slip) -> str:
     return (
         f"Trial {slip.trial} reads {_amount(slip.value, y)} for '{y.name}', far beyond its bound "
         f"of {_amount(slip.bound, y)}. That is a likely slip, so predictions still keep to the "
-        "bound. The reading is learned from all the same: check it, and amend or retract the trial."
+        "bound, unless `caution` is set. "
+        "The reading is learned from all the same: check it, and amend or retract the trial."
     )
 
 

@@ -34,7 +34,8 @@ class Decision:
         scale: "linear"; "log", which gives each decade the same weight and needs a positive lower
             bound; or "auto", which searches a positive range on both scales.
         step: what the equipment can set. Every suggestion is the lower bound plus a whole number
-            of steps, and none is made twice. A result may still be told at any value.
+            of steps. If no decision is continuous, none is made twice. A result may still be told
+            at any value.
         earlier: for a decision that is added to a stored study, the value that it had in the runs
             so far.
         recourse: True for a variable that the white box simply optimises once the results are

@@ -103,3 +103,16 @@ def test_the_gain_includes_the_optimum_of_a_route_that_looks_worse_so_far():
         study.tell({"x": x, "route": "fancy"}, {"y": 1 + x, "extra": 2 * x - 0.5})
     assert study.best.x == {"x": 0, "route": "plain"}
     assert study.remaining_gain() == pytest.approx(0.5, abs=0.02)
+
+
+def test_an_option_with_one_reading_may_still_be_the_best():
+    """The other two differ by a constant, and the third reads worse at the one setting tried."""
+    m = line_model()
+    m.option = pyo.Var(["a", "b", "c"], domain=pyo.Binary)
+    study = gbo.Study(gbo.Problem(m, [m.x, gbo.Choice(m.option)], [m.y]), seed=0)
+    for x in np.linspace(0, 1, 9).tolist():
+        for option, offset in (("a", 0.0), ("b", 0.02)):
+            study.tell({"x": x, "option": option}, {"y": 2 + offset + math.cos(6 * x)})
+    study.tell({"x": 0.0, "option": "c"}, {"y": 3.1})
+    at = study.predict({"x": math.pi / 6, "option": "c"}).iloc[0]
+    assert study.remaining_gain() > 0.1 + study.best.objective - (at["y_mean"] - 4 * at["y_std"])

@@ -1,5 +1,7 @@
 """What repeated readings tell a GP, and what few readings of an option do not."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from scipy.optimize import approx_fprime
@@ -78,11 +80,13 @@ def test_grouped_replicates_have_the_likelihood_of_all_rows():
     np.testing.assert_allclose(grouped(point)[1], expected, rtol=1e-3, atol=1e-3)
 
 
-def test_an_option_that_was_seen_once_is_not_known_from_the_others():
+def test_with_wary_lengths_an_option_that_was_seen_once_is_not_known_from_the_others():
     def encoded(x, options):
         return np.hstack([x, np.eye(4)[options]])
 
     x, options = np.random.default_rng(1).random((25, 2)), np.append(np.arange(24) % 3, 3)
     gp = GaussianProcess(categories=[[2, 3, 4, 5]]).fit(encoded(x, options), wave(x) + options)
+    lengths = fitting.wary_lengths(gp.posterior_, gp.categories)
+    gp.posterior_ = dataclasses.replace(gp.posterior_, lengths=lengths)
     known, once = (np.median(gp.predict(encoded(NEW, [k] * 50), True)[1]) for k in (0, 3))
     assert once > 0.1 * wave(NEW).std() > known

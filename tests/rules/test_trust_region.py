@@ -7,6 +7,7 @@ import pyomo.environ as pyo
 import pytest
 
 import greybox_bo as gbo
+from greybox_bo.optimise.solver import Solver
 from tests.plants import (
     CORNER,
     box_model,
@@ -162,6 +163,14 @@ def test_a_deviation_that_explodes_draws_no_step():
     wavy = lambda x: 0.1 + 0.05 * math.sin(20 * x)  # noqa: E731
     study = sampled(gbo.Problem(m, [m.x], [m.y]), wavy, [0, 0.2, 0.35, 0.5, 0.8, 1])
     assert all(abs(x["x"] - 0.6) > 0.005 for x in study.ask_batch(3))
+
+
+def test_an_unsure_optimum_within_reach_is_run_if_exploring_would_only_creep(monkeypatch):
+    monkeypatch.setattr(Solver, "deviation", lambda *_: 1e6)
+    m = line_model()
+    cluster = [0.5, 0.502, 0.504, 0.9, 1]
+    study = sampled(gbo.Problem(m, [m.x], [m.y]), lambda x: (x - 0.4) ** 2, cluster)
+    assert study.ask()["x"] == pytest.approx(0.4, abs=0.01)
 
 
 def test_on_a_plateau_the_search_still_moves_far():
