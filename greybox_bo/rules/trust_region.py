@@ -156,8 +156,14 @@ def _point(result: Result) -> np.ndarray:
 
 
 def _cost_to_beat(model: HybridModel, exploit: Subproblem, solver: Solver) -> float:
-    """That of the best point, or the less that a pending one is predicted to reach."""
+    """That of the best point, or the less that a pending one is predicted to reach.
+
+    The best point's is taken as predicted too, so that an offset of the model is no gain or loss.
+    """
     costs = model.history.costs
+    if len(costs):
+        predicted = solver.evaluate(model, exploit, model.history.incumbents(1)).found.objective
+        costs = predicted if len(predicted) else costs
     if len(pending := model.observations.pending):
         costs = np.append(costs, solver.evaluate(model, exploit, pending).found.feasible.objective)
     return float(costs.min(initial=math.inf))

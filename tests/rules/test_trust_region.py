@@ -206,3 +206,12 @@ def test_limits_that_span_many_decades_are_met_closely():
         lambda x: margins(**x), 22
     )
     assert best.objective == pytest.approx(profit(300 + 4 * math.log(8), 50), rel=2e-3)
+
+
+def test_an_offset_of_the_model_at_the_best_point_hides_no_gain():
+    """Rounding the clip at 0 lifts the root's prediction above the best reading."""
+    m = line_model(lambda m: pyo.sqrt(m.y), bounds=(0, None))
+    problem = gbo.Problem(m, [m.x], [gbo.Intermediate(m.y, transform="none")])
+    study = sampled(problem, lambda x: (x - 0.4) ** 2, [0, 0.2, 0.4003, 0.7, 1])
+    assert study.predict({"x": 0.4003})["objective_mean"][0] > 1.2 * study.best.objective
+    assert study.ask()["x"] == pytest.approx(0.4, abs=2e-4)
