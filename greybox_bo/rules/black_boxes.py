@@ -6,7 +6,7 @@ inputs. A recycle thus converges over the steps, while the search moves.
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
-from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -18,15 +18,14 @@ from greybox_bo.model.prediction import Prediction
 from greybox_bo.model.unconfirmed import is_likely_to_fail
 from greybox_bo.nlp.equations.continuation import solve_or_walk
 from greybox_bo.observations.data import without
-from greybox_bo.optimise.solver import Solver
+from greybox_bo.optimise.solver import Result, Solver
 from greybox_bo.problem.whitebox import agreement
 from greybox_bo.problem.whitebox.scope import CompiledBlackBox
-from greybox_bo.rules.initial_design import FEWEST_OBSERVED, design_point, design_size
+from greybox_bo.rules.initial_design import FEWEST_OBSERVED, design_points, design_size
 from greybox_bo.rules.rule import Proposal, Rule, UnitRun
 
 MOST_REPEATS = 3  # runs of one unit for one point, to close a recycle that noise may keep open
 DESIGN_TRIES = 8  # points, before a flowsheet that the GPs leave unsolved is solved without them
-FEWEST_TRIES = 2  # in a large model
 RADIUS = 3.0  # times a state's range so far, or its size: how far beyond that range a run may go
 HALVINGS = 8  # of the way to a run that worked
 GUESS_SPREAD = 1.5  # in the logarithm, around the initial value of an output without bounds
@@ -34,6 +33,13 @@ NEAR_A_FAILURE = 10  # tolerances
 INSIDE = 0.25  # of the way from a bound to an input's usual value
 
 Boxes = list[CompiledBlackBox]
+
+
+class _Option(NamedTuple):
+    points: np.ndarray  # to try in turn
+    boxes: Boxes  # the units that may run there, the preferred first
+    by_worth: bool = False  # for one point: prefer the unit that teaches most for its cost
+    result: Result | None = None  # of the NLP behind that point
 
 
 @dataclass(frozen=True)
@@ -47,51 +53,53 @@ class WhichBlackBox:
         boxes = [box for box in model.problem.black_boxes.values() if box.name in self.among]
         boxes.sort(key=lambda box: len(box.upstream))
         result = None
-        for (point, solved, *_), some, by_worth in self._options(model, solver, boxes):
-            assert point is not None
-            result, predicted = solved or result, model.predict(point[None])
-            if runs := _worthwhile(model, some, point, predicted.values[0]):
-                if by_worth:
-                    worth = _worth(model, predicted)
-                    runs.sort(key=lambda r: -worth[r.black_box.outputs].sum() / r.black_box.cost)
-                return Proposal(point, result, _clear_of_failures(model, runs[0]))
+        for option in self._options(model, solver, boxes):
+            result = option.result or result
+            if found := _first_run(model, option):
+                return Proposal(found[0], result, _clear_of_failures(model, found[1]))
         point, run = _without_gps(model, solver, boxes)
         return Proposal(point, result, _clear_of_failures(model, run))
 
-    def _options(
-        self, model: HybridModel, solver: Solver, boxes: Boxes
-    ) -> Iterator[tuple[Proposal, Boxes, bool]]:
-        """Points to try in turn, each with the units that may run there, the preferred first.
-
-        The flag says to prefer the unit that teaches most for its cost instead.
-        """
+    def _options(self, model: HybridModel, solver: Solver, boxes: Boxes) -> Iterator[_Option]:
+        """Each is for when those before it give no run."""
         history, units = model.history, model.observations.units
         if lacking := [box for box in boxes if _needs_design(model, solver, box)]:
             boxes = [min(lacking, key=lambda box: len(units[box.name].tried))]
             own = units[boxes[0].name]
             if not len(own.worked) and len(own.failed) >= FEWEST_OBSERVED:
                 return  # the guesses of the outputs may be to blame
-            for point in without(np.vstack([runs.planned for runs in units.values()]), own.planned):
-                yield Proposal(point), boxes, False
+            planned = np.vstack([runs.planned for runs in units.values()])
+            yield _Option(without(planned, own.planned), boxes)
         else:
             proposal = self.rule.propose(model, solver)
             if history.is_led_by_a_prediction and (self.confirms or proposal.has_converged):
-                best = history.incumbents(1)[0]
-                yield Proposal(best), sorted(boxes, key=lambda b: _repeats(model, b, best)), False
-            yield proposal, boxes, True
+                best = history.incumbents(1)
+                yield _Option(best, sorted(boxes, key=lambda box: _repeats(model, box, best[0])))
+            assert proposal.point is not None
+            yield _Option(proposal.point[None], boxes, by_worth=True, result=proposal.result)
         boxes = sorted(boxes, key=lambda box: len(units[box.name].tried) * box.cost)
-        for point in islice(_design_points(model, solver), _affordable_tries(model)):
-            yield Proposal(point), boxes, False
+        yield _Option(_design_points(model, solver), boxes)
 
 
-def _design_points(model: HybridModel, solver: Solver) -> Iterator[np.ndarray]:
-    if not model.safety_constraints:
-        for _ in range(DESIGN_TRIES):
-            yield design_point(model, solver)
+def _first_run(model: HybridModel, option: _Option) -> tuple[np.ndarray, UnitRun] | None:
+    """The first of its points at which the GPs give a worthwhile run, and that run."""
+    if not len(option.points):
+        return None
+    predicted = model.predict(option.points)
+    for point, values in zip(option.points, predicted.values, strict=True):
+        if runs := _worthwhile(model, option.boxes, point, values):
+            if option.by_worth:
+                worth = _worth(model, predicted)
+                runs.sort(key=lambda run: -worth[run.black_box.outputs].sum() / run.black_box.cost)
+            return point, runs[0]
+    return None
 
 
-def _affordable_tries(model: HybridModel) -> int:
-    return max(model.problem.white.system.affordable(DESIGN_TRIES), FEWEST_TRIES)
+def _design_points(model: HybridModel, solver: Solver) -> np.ndarray:
+    """They are solved together, since continuation costs little more for several than for one."""
+    if model.safety_constraints:
+        return np.empty((0, len(model.domain.lower)))
+    return design_points(model, solver)[:DESIGN_TRIES]
 
 
 def _needs_design(model: HybridModel, solver: Solver, box: CompiledBlackBox) -> bool:
@@ -132,23 +140,24 @@ def _substituted(
     """
     white, solutions = model.problem.white, model.history.solutions
     physical = [solution for solution in solutions if white.is_physical(solution)]
-    found: list[tuple[np.ndarray, UnitRun]] = []
-    unsolved = []
-    for tries, point in enumerate(_design_points(model, solver), 1):
-        origin = white.nearest_known(point[None], physical or solutions)
-        held = origin[0].copy()
-        held[white.x], held[white.y] = point, _guess(model, solver, held[white.y])
-        values = held[None].copy()
-        solve_or_walk(white.system, values, origin.__getitem__, 1)
-        solution, runs = white.solutions(values)[0], []
+    if not len(points := _design_points(model, solver)):
+        return []
+    points = np.resize(points, (DESIGN_TRIES, len(white.x)))  # each try has its own guesses
+    origins = white.nearest_known(points, physical or solutions)
+    starts = origins.copy()
+    starts[:, white.x] = points
+    starts[:, white.y] = [_guess(model, solver, y) for y in starts[:, white.y]]
+    values = starts.copy()
+    solve_or_walk(white.system, values, origins.__getitem__, len(points))
+    found, unsolved = [], []
+    for point, held, solution in zip(points, starts, white.solutions(values), strict=True):
+        runs = []
         if physical and not white.is_physical(solution):
             runs = _worthwhile(model, boxes, point, held)
         if runs := runs or _worthwhile(model, boxes, point, solution.values):
             found.append((point, runs[0]))
         elif not solution.exists:
             unsolved.append((point, held[white.y]))
-        if found and tries >= _affordable_tries(model):
-            break
     if found:
         return found
     for point, y in unsolved:

@@ -8,6 +8,7 @@ import numpy as np
 from greybox_bo.errors import ProblemError, SearchExhausted
 from greybox_bo.model.hybrid import HybridModel
 from greybox_bo.nlp.equations.continuation import solve_or_walk
+from greybox_bo.nlp.equations.newton import SCREENING
 from greybox_bo.optimise.candidates import FAR
 from greybox_bo.optimise.solver import Solver
 from greybox_bo.optimise.subproblem import region
@@ -37,7 +38,7 @@ class InitialDesign:
         if _is_complete(model, design_size(model, solver)):
             proposal = self.rule.propose(model, solver)
         if proposal.point is None:
-            return proposal._replace(point=design_point(model, solver))
+            return proposal._replace(point=design_points(model, solver)[0])
         return proposal
 
 
@@ -81,9 +82,10 @@ def _wanted(model: HybridModel) -> np.ndarray:
     return (model.problem.exists(model.history.tried).sum(axis=0) < FEWEST_OBSERVED) & is_optional
 
 
-def design_point(model: HybridModel, solver: Solver) -> np.ndarray:
-    """The model's operating point, and after it an admissible point far from those tried.
+def design_points(model: HybridModel, solver: Solver) -> np.ndarray:
+    """Candidates for the next point, the most suitable first.
 
+    That is the model's operating point, and after it an admissible point far from those tried.
     As far as the limits allow, the first points are balanced.
     """
     problem, white, domain = model.problem, model.problem.white, model.domain
@@ -91,7 +93,7 @@ def design_point(model: HybridModel, solver: Solver) -> np.ndarray:
     if is_first and white.operating_point is not None:
         first = domain.whole.admitted(domain.snapped(white.operating_point[None]))
         if len(first):
-            return first[0]
+            return first
     count = max(white.system.affordable(POOL), FEWEST_CHECKED)
     listed = domain.size <= LARGEST_LISTED
     size = max(design_size(model, solver), len(model.history.tried) + 1)
@@ -102,7 +104,9 @@ def design_point(model: HybridModel, solver: Solver) -> np.ndarray:
         for part in (fresh[:count], fresh[count:]) if listed else (fresh[:count],):
             part = domain.whole.admitted(part) if len(part) else part
             if len(part := _in_order(part, model, size)):
-                return _in_order(_promising(part, model), model, size)[0]
+                grades = _grades(part, model)
+                groups = [part[grades == grade] for grade in np.unique(grades)[::-1]]
+                return np.vstack([_in_order(group, model, size) for group in groups])
     if (listed or not len(fresh)) and domain.whole.holds(pool).any():
         pool = pool[domain.whole.holds(pool)]
         raise SearchExhausted(
@@ -151,18 +155,21 @@ def _in_order(pool: np.ndarray, model: HybridModel, size: int) -> np.ndarray:
     return pool[order[distances[order] > TRIED]]
 
 
-def _promising(pool: np.ndarray, model: HybridModel) -> np.ndarray:
-    """The points at which the white box fares best, with y as in the nearest known solution.
+def _grades(pool: np.ndarray, model: HybridModel) -> np.ndarray:
+    """How well the white box fares at each point, with y as in the nearest known solution.
 
     A simulator mostly fails where the flowsheet around it has no solution within its bounds.
     """
     white, solutions = model.problem.white, model.history.solutions
     origins = white.nearest_known(pool, solutions)
-    values = origins.copy()
-    values[:, white.x] = pool
-    solve_or_walk(white.system, values, origins.__getitem__, WALKS)
+    starts = origins.copy()
+    starts[:, white.x] = pool
+    values = starts.copy()
+    if white.system.solve(values, SCREENING).sum() < WALKS:  # too few to choose from
+        values = starts
+        solve_or_walk(white.system, values, origins.__getitem__, WALKS)
     certain = [slot for slot in white.system.unknowns.tolist() if slot not in white.uncertain]
-    grade = np.isfinite(values[:, certain]).all(axis=1).astype(int)
+    grades = np.isfinite(values[:, certain]).all(axis=1).astype(int)
     if solutions or white.has_initial_y:
-        grade += [s.exists + white.is_physical(s) for s in white.solutions(values)]
-    return pool[grade == grade.max()]
+        grades += [s.exists + white.is_physical(s) for s in white.solutions(values)]
+    return grades

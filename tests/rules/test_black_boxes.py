@@ -16,6 +16,7 @@ from scipy.optimize import minimize
 import greybox_bo as gbo
 from flowsheets import reactor_flash
 from greybox_bo.cli import main
+from greybox_bo.nlp.equations.continuation import solve_or_walk
 from greybox_bo.report import write_report
 from greybox_bo.rules import black_boxes
 from tests.plants import (
@@ -354,8 +355,8 @@ def test_points_that_no_run_confirms_are_in_the_history_but_are_no_observations(
     assert all(point in planned for point in model.history.points.tolist())
 
 
-@pytest.mark.parametrize("stages, tries", [(3, 8), (150, 2)])
-def test_tries_without_gps_are_cheap_and_keep_the_states_within_bounds(stages, tries, monkeypatch):
+@pytest.mark.parametrize("stages", [3, 150])
+def test_tries_without_gps_are_cheap_and_keep_the_states_within_bounds(stages, monkeypatch):
     """With the unit's outlet as measured, the inlet is negative at any other feed."""
     m = pyo.ConcreteModel()
     m.feed, m.size = pyo.Var(bounds=(0, 1)), pyo.Var(bounds=(0, 1))
@@ -369,12 +370,18 @@ def test_tries_without_gps_are_cheap_and_keep_the_states_within_bounds(stages, t
     unit = gbo.BlackBox("unit", [m.inlet, m.size], [m.outlet])
     study = gbo.Study(gbo.Problem(m, [m.feed, m.size], [unit]), seed=0)
     study.tell({"feed": 1, "size": 0.5}, {"outlet": 3})
-    points = ([feed / 10, feed / 20] for feed in range(1, 9))
-    monkeypatch.setattr(black_boxes, "design_point", lambda *_: np.array(next(points)))
+    points, batches = np.array([[feed / 10, feed / 20] for feed in range(1, 9)]), []
+
+    def counted(system, values, *rest):
+        batches.append(len(values))
+        return solve_or_walk(system, values, *rest)
+
+    monkeypatch.setattr(black_boxes, "design_points", lambda *_: points)
+    monkeypatch.setattr(black_boxes, "solve_or_walk", counted)
     with session_of(study).working() as state:
         model = state.model
         monkeypatch.setattr(model.problem.white, "solve", None)  # the effort for a measurement
         boxes = list(model.problem.black_boxes.values())
         _, run = black_boxes._without_gps(model, state.solver(), boxes)
     assert run.inputs[0] == pytest.approx(6)
-    assert 8 - len(list(points)) == tries
+    assert batches == [8]
