@@ -10,7 +10,6 @@ from greybox_bo.model.hybrid import HybridModel
 from greybox_bo.problem.whitebox.domain import Domain
 
 KAPPA = 1.0  # of a step that explores
-MARGIN = 0.5  # standard deviations to keep inside a limit
 MOST_RADIUS = 0.2  # of a trust region, on the unit box
 UNDAMPED = 1e100  # a cost scale; an infinite Param would spoil a continuation
 NEAR = 0.02  # on the unit box: points this close to each other form a cluster

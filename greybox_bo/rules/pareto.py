@@ -8,10 +8,11 @@ from greybox_bo.model.formulation import worst
 from greybox_bo.model.hybrid import HybridModel
 from greybox_bo.optimise.candidates import is_new
 from greybox_bo.optimise.solver import Solver
-from greybox_bo.optimise.subproblem import KAPPA, MARGIN, Gap, Subproblem
+from greybox_bo.optimise.subproblem import KAPPA, Gap, Subproblem
 from greybox_bo.rules.front import Front
 from greybox_bo.rules.rule import Proposal, Rule, best_new_point
 
+MARGIN = 0.5  # deviations inside a limit
 FIRST_LOOK = 16  # distinct points
 
 

@@ -13,7 +13,6 @@ from greybox_bo.optimise.candidates import is_new
 from greybox_bo.optimise.solver import Result, Solver
 from greybox_bo.optimise.subproblem import (
     KAPPA,
-    MARGIN,
     MOST_RADIUS,
     NEAR,
     UNDAMPED,
@@ -24,6 +23,7 @@ from greybox_bo.optimise.subproblem import (
 from greybox_bo.rules.rule import Proposal, first_new
 
 CONFIDENCE = 0.3  # deviations that a predicted gain must exceed
+MARGIN = 0.25  # deviations inside a limit; with more, the steps along it stay close to the data
 SPACINGS = 1.4  # the trust region's radius, in distances between observations
 NEGLIGIBLE = 1e-4  # of the best cost's size, or of the costs' range if that is less
 POLISH = 0.01  # of a negligible gain: a sure one is taken down to this size
@@ -31,6 +31,7 @@ STALLED = 2e-3  # on the unit box: a move towards the least violation that is of
 KAPPAS = (1.0, 2.0, 4.0, 8.0)  # for looking elsewhere
 RIVALS = 100  # screened points by which one of those is chosen
 SHARE_OF_STARTS = 0.5  # for each subproblem, since a usual step solves two
+FAR_STARTS = 4  # times as many for looking elsewhere; fewer in a large model
 
 
 class TrustRegion:
@@ -101,6 +102,9 @@ def _elsewhere(predicted: Result, explore: Subproblem, target: float, solver: So
     """From the screened points outside the trust region, with the least kappa at which one of
     them beats the target."""
     model, _, screened = predicted
+    # The white box can have optima of its own, which only more starts find.
+    starts = model.problem.white.system.affordable(FAR_STARTS)
+    explore = explore._replace(starts=starts * SHARE_OF_STARTS)
     distances = from_incumbent(model, screened.points[:, : len(model.domain.lower)])
     if not len(rows := np.flatnonzero(distances > explore.radius)):
         return solver.solve(model, explore.optimistic(KAPPAS[-1]))

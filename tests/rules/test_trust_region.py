@@ -7,6 +7,7 @@ import pyomo.environ as pyo
 import pytest
 
 import greybox_bo as gbo
+from benchmarks import reactor_series
 from greybox_bo.optimise.solver import Solver
 from tests.plants import (
     CORNER,
@@ -110,6 +111,13 @@ def test_a_search_that_has_converged_leaves_its_local_minimum(seed):
         x = {"x[0]": point[0], "x[1]": point[1]}
         study.tell(x, wells(x))
     assert study.optimize(wells, 30).objective < -1.5
+
+
+def test_a_search_that_has_converged_finds_another_optimum_of_the_white_box():
+    """The rates are soon known, but few starts lead to the best place for the recycle."""
+    study = gbo.Study(reactor_series.problem(), seed=1)
+    best = study.optimize(reactor_series.simulate, 9)
+    assert best.objective == pytest.approx(reactor_series.OPTIMUM, rel=1e-3)
 
 
 # Choices, steps and black boxes leave the rest as it is
