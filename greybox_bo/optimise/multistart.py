@@ -1,6 +1,7 @@
 """Screen many candidates cheaply, then run IPOPT from the best few."""
 
 import logging
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -24,7 +25,7 @@ GRID_ROUNDS = 3
 FINE = 32  # levels; with more, a decision is solved for as if continuous, and then rounded
 CORNERS, FEWEST_CORNERS = 32, 4  # ways to round that are compared; a large model gets the fewest
 STRETCHED = 0.05  # dx/du over the range's width, below which a linear law looks flat to IPOPT
-WALKS = 32  # fewer in a large model
+WALKS = 32  # fewer in a large model, and none in a very large one
 PACE_WINDOW = 3  # iterates over which a solve's progress is measured
 STALLED = 1e-4  # of the objective's scale
 PATIENCE = 3  # windows at its present pace in which a solve must be able to take the lead
@@ -102,7 +103,7 @@ class Multistart:
         self._basin = np.where(self._coarse, 0.0, SAME_BASIN)
         self._bounds = compiled.limit_bounds
         self._slack = np.where(compiled.is_strict, 0.0, LIMIT_TOLERANCE)
-        walks = compiled.system.affordable(WALKS) if continuation else 0
+        walks = compiled.system.affordable(WALKS, math.floor) if continuation else 0
         points, states, outputs = self._solve(candidates, walks, origin)
         self._scales = np.ones(outputs.shape[1])
         if len(outputs):

@@ -85,6 +85,8 @@ class Solver:
             return Result(model, subproblem, found.feasible)
         if not search.feasible and subproblem.margin > 0 and model.chance_constraints:
             optimistic = subproblem.optimistic(subproblem.kappa)._replace(radius=subproblem.radius)
+            if subproblem.continuation and len(found.points):  # new ones would be no better
+                among = found
             return self.solve(model, optimistic, also, gives_up, among)
         if not search.feasible and len(search.points) and len(model.history.tried) >= FAIR_TRY:
             self.diagnostics.warn_if_infeasible(model)

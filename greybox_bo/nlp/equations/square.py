@@ -55,9 +55,9 @@ class SquareSystem:
         self.work = sum(stage.entries for stage in self._stages if isinstance(stage, NewtonStage))
         self.is_explicit = not self.work
 
-    def affordable(self, count: int) -> int:
+    def affordable(self, count: int, rounding: Callable[[float], int] = math.ceil) -> int:
         """How many points cost as much as `count` do in a model with few coupled equations."""
-        return min(count, math.ceil(count * SMALL_WORK / max(self.work, 1)))
+        return min(count, rounding(count * SMALL_WORK / max(self.work, 1)))
 
     def predicted(self, unknowns: np.ndarray, change: np.ndarray) -> np.ndarray:
         """A start for `solve`: solved `unknowns` with their expected change, inside the bounds."""
