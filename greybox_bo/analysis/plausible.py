@@ -67,8 +67,11 @@ class PlausibleModel:
         if best is not None:
             self._centres = np.vstack([best.values[model.problem.white.x], self._centres])
 
-    def least_cost(self, deviations: np.ndarray, rng: np.random.Generator) -> float:
-        """With y as favourable as each GP's `deviations` allow; -inf if no point is found."""
+    def least_cost(self, deviations: np.ndarray, rng: np.random.Generator, enough: float) -> float:
+        """With y as favourable as each GP's `deviations` allow; -inf if no point is found.
+
+        The search ends early at a cost below `enough`.
+        """
         if not len(x := self._candidates(self._model.domain, rng)):
             return -math.inf
         self._set(deviations, margin=0.0)
@@ -76,8 +79,10 @@ class PlausibleModel:
         points = _starts(x, screened, rng)
         costs = []
         for part, region, starts in self._searches(points):
-            found = self._optimised(part, region, starts)
+            found = self._optimised(part, region, starts, enough)
             costs += found.objective[:1].tolist()
+            if costs and costs[-1] < enough:
+                return costs[-1]
             if len(found.points) and (part == found.points[0]).all(axis=1).any():
                 costs.append(self._in_short_steps(found.at(0), region))
         if not costs:
@@ -176,19 +181,30 @@ class PlausibleModel:
         is_extrapolated = ((latent_stds > 1) & problem.exists(x) & is_optional).any(axis=1)
         return Screened(cost[:, 0], slopes[:, 0], g, slopes[:, 1:], is_extrapolated)
 
-    def _optimised(self, points: np.ndarray, domain: Domain, starts: int) -> Solved:
-        """The feasible points, the best first, but for any that were tried and never worked."""
+    def _optimised(
+        self, points: np.ndarray, domain: Domain, starts: int, enough: float = -math.inf
+    ) -> Solved:
+        """The feasible points, the best first; unrefined if one already costs below `enough`."""
         self._compiled.domain = domain
         search = Multistart(self._compiled, points, continuation=True)
-        search.refine(starts)
-        found, failed = search.ranked().feasible, self._model.observations.failed
-        if len(failed) and len(found.points):
-            x = found.points[:, : failed.shape[1]]
-            to_failed = domain.nearest(x, failed)[1]
-            to_observed = domain.nearest(x, self._model.history.points)[1]
-            is_clear = (to_failed > candidates.APART_FROM_FAILED) | (to_observed <= to_failed)
-            found = found.at(is_clear)
-        return found
+
+        def is_enough(_: object = None) -> bool:
+            found = self._clear_of_failures(search.ranked().feasible)
+            return bool((found.objective < enough).any())
+
+        if not is_enough():
+            search.refine(starts, gives_up=is_enough)
+        return self._clear_of_failures(search.ranked().feasible)
+
+    def _clear_of_failures(self, found: Solved) -> Solved:
+        """Without the points that were tried and never worked."""
+        domain, failed = self._compiled.domain, self._model.observations.failed
+        if not len(failed) or not len(found.points):
+            return found
+        x = found.points[:, : failed.shape[1]]
+        to_failed = domain.nearest(x, failed)[1]
+        to_observed = domain.nearest(x, self._model.history.points)[1]
+        return found.at((to_failed > candidates.APART_FROM_FAILED) | (to_observed <= to_failed))
 
 
 def _formulate(nlp: Formulation) -> None:

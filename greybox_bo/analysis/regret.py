@@ -10,10 +10,14 @@ from greybox_bo.model.hybrid import HybridModel
 from greybox_bo.problem.whitebox.equations import Solution
 
 
-def remaining_gain(model: HybridModel, best: Solution | None) -> float:
-    """The best cost less the least plausible one; infinite while that cannot be told."""
+def remaining_gain(model: HybridModel, best: Solution | None, enough: float = math.inf) -> float:
+    """The best cost less the least plausible one; infinite while that cannot be told.
+
+    The first gain that is found above `enough` is returned, though there may be a larger one.
+    """
     if best is None or np.isinf(deviations := plausible_deviations(model)).any():
         return math.inf
     plausible = PlausibleModel(wary_of_options(model), best)
-    least = plausible.least_cost(deviations, np.random.default_rng(0))
-    return max(model.history.sign * best.objective - least, 0.0)
+    cost = model.history.sign * best.objective
+    least = plausible.least_cost(deviations, np.random.default_rng(0), cost - enough)
+    return max(cost - least, 0.0)

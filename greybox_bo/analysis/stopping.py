@@ -33,13 +33,22 @@ def reason_to_stop(gain: float, best: float, opening: list[float], tolerance: fl
             f"the remaining gain, {gain:.3g}, is within {100 * tolerance:g} % of the best "
             f"objective, {best:.6g}"
         )
-    typical = float(np.median(np.abs(opening))) if opening else 0.0
+    typical = _typical(opening)
     if max(gain, abs(best)) <= tolerance * ZERO * typical:
         return (
             f"the best objective, {best:.3g}, and the remaining gain, {gain:.3g}, are as good as "
             f"zero beside the {typical:.3g} of the first trials"
         )
     return None
+
+
+def most_gain_at_a_stop(best: float, opening: list[float], tolerance: float) -> float:
+    """Above this gain there is no `reason_to_stop`."""
+    return tolerance * max(abs(best), ZERO * _typical(opening))
+
+
+def _typical(opening: list[float]) -> float:
+    return float(np.median(np.abs(opening))) if opening else 0.0
 
 
 def gain_in_words(gain: float, best: float, unit: str) -> str:

@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from numbers import Real
 from typing import Any, Protocol
 
-from greybox_bo.analysis.stopping import reason_to_stop
+from greybox_bo.analysis.stopping import most_gain_at_a_stop, reason_to_stop
 from greybox_bo.errors import (
     ConflictError,
     ProblemError,
@@ -273,7 +273,8 @@ def _reason_to_stop(state: State, tolerance: float) -> str | None:
         return None
     objectives = [s.objective for s in state.model.history.solutions if s.exists]
     opening = objectives[: len(state.problem.decisions) + 2]
-    return reason_to_stop(state.remaining_gain, best.objective, opening, tolerance)
+    gain = state.gain_up_to(most_gain_at_a_stop(best.objective, opening, tolerance))
+    return reason_to_stop(gain, best.objective, opening, tolerance)
 
 
 def _is_nothing(result: object) -> bool:

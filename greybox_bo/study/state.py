@@ -299,9 +299,13 @@ class State:
     @cached_property
     def remaining_gain(self) -> float:
         """See `Study.remaining_gain`."""
+        return self.gain_up_to(math.inf)
+
+    def gain_up_to(self, enough: float) -> float:
+        """The remaining gain, or some value above `enough` if it is, which takes less time."""
         if self.best_number is None:
             return math.inf
-        return remaining_gain(self.fitted, self._best_solution())
+        return remaining_gain(self.fitted, self._best_solution(), enough)
 
     @cached_property
     def recommendation(self) -> Recommendation:

@@ -36,6 +36,14 @@ def test_a_run_stops_within_the_tolerance_and_stays_stopped(tmp_path, caplog):
     assert unchecked.history.equals(study.history)
 
 
+@pytest.mark.parametrize("share, stops", [(0.9, False), (1.1, True)])
+def test_a_run_stops_exactly_if_the_remaining_gain_is_within_the_tolerance(share, stops):
+    study = told(reactor(), run_reactor, POINTS)
+    tolerance = share * study.remaining_gain() / abs(study.best.objective)
+    study.optimize(run_reactor, len(POINTS) + 1, tolerance=tolerance)
+    assert (len(study.history) == len(POINTS)) == stops
+
+
 def test_the_budget_still_ends_a_run(caplog):
     study = gbo.Study(reactor(), seed=0)
     study.optimize(run_reactor, 4, tolerance=1e-6)
