@@ -22,7 +22,7 @@ from greybox_bo.problem.whitebox.equations import Solution
 CANDIDATES, STARTS = 1000, 3
 NEAR_STARTS, FAR_STARTS = 2, 5  # for the gain; a large model has fewer far ones
 MOST_ROUTES = 32  # combinations of options that each get a search
-SHORT_STEP, SHORT_STEPS = 0.02, 6  # on the unit box, and how many
+SHORT_STEP, SHORT_STEPS = 0.02, 12  # the first, on the unit box, and the most
 OVERSAMPLING = 20
 SPAN = 4.0  # of each entry of u, so that the ball's edge, |u| = 1, is well inside the bounds
 BACKOFF = 1e-5  # of a limit's size: more than the solver's tolerance
@@ -160,14 +160,19 @@ class PlausibleModel:
         """The cost that is reached from a start which IPOPT has not bettered in the whole region.
 
         A long first step can land where a limit is broken and flat, as when a reactor washes out.
+        So the steps begin short, and double for as long as they gain.
         """
-        radii = np.where(region.is_stepped, 0.0, SHORT_STEP)
+        radius = SHORT_STEP
         for _ in range(SHORT_STEPS):
+            radii = np.where(region.is_stepped, 0.0, radius)
             near = region.around(start.points[: len(radii)], radii)
             found = self._optimised(start.points[None], near, 1)
-            if not len(found.points) or found.objective[0] >= start.objective:
+            if len(found.points) and found.objective[0] < start.objective:
+                start, radius = found.at(0), 2 * radius
+            elif radius > SHORT_STEP:
+                radius = SHORT_STEP
+            else:
                 break
-            start = found.at(0)
         return float(start.objective)
 
     def _screened(self, x: np.ndarray, deviations: np.ndarray) -> Screened:

@@ -9,6 +9,7 @@ import pyomo.environ as pyo
 import pytest
 
 import greybox_bo as gbo
+from benchmarks import reactor_series
 from greybox_bo import report
 from greybox_bo.analysis.stopping import gain_in_words, reason_to_stop
 from greybox_bo.cli import main
@@ -42,6 +43,14 @@ def test_a_run_stops_exactly_if_the_remaining_gain_is_within_the_tolerance(share
     tolerance = share * study.remaining_gain() / abs(study.best.objective)
     study.optimize(run_reactor, len(POINTS) + 1, tolerance=tolerance)
     assert (len(study.history) == len(POINTS)) == stops
+
+
+def test_a_run_goes_on_if_a_route_is_better_only_beside_a_washout():
+    """The rates are known after five runs, but a long step towards that optimum leaves no B."""
+    study = gbo.Study(reactor_series.problem(), seed=1)
+    assert study.optimize(reactor_series.simulate, 5).objective > 1.02 * reactor_series.OPTIMUM
+    study.optimize(reactor_series.simulate, 6, tolerance=0.01)
+    assert len(study.history) == 6
 
 
 def test_the_budget_still_ends_a_run(caplog):
