@@ -24,6 +24,7 @@ from greybox_bo.rules.rule import Proposal, first_new
 
 CONFIDENCE = 0.3  # deviations that a predicted gain must exceed
 MARGIN = 0.25  # deviations inside a limit; with more, the steps along it stay close to the data
+NOISY_MARGIN = 1.0  # under noise, no run shows on which side of a limit it lies
 SPACINGS = 1.4  # the trust region's radius, in distances between observations
 NEGLIGIBLE = 1e-4  # of the best cost's size, or of the costs' range if that is less
 POLISH = 0.01  # of a negligible gain: a sure one is taken down to this size
@@ -41,9 +42,10 @@ class TrustRegion:
     def propose(self, model: HybridModel, solver: Solver) -> Proposal:
         if model.learned is None:
             return Proposal(None)
+        is_noisy = any(gp.noise_ for gp in model.learned.values())
         exploit = Subproblem(
             kappa=0.0,
-            margin=MARGIN,
+            margin=NOISY_MARGIN if is_noisy else MARGIN,
             cost_scale=UNDAMPED,
             starts=SHARE_OF_STARTS if model.history.has_feasible else 1,
             seed=int(solver.rng.integers(2**63)),

@@ -199,6 +199,16 @@ def test_while_nothing_is_feasible_the_search_closes_in_on_the_least_violation()
     assert study.history["y"].min() < 1.001
 
 
+@pytest.mark.parametrize("noise, deviations", [(0.05, 1), (0, 0.25)])
+def test_a_step_keeps_further_inside_a_limit_that_is_read_with_noise(noise, deviations):
+    m = line_model(lambda m: -m.x)
+    m.limit = pyo.Constraint(expr=m.y <= 0.5)
+    problem = gbo.Problem(m, [m.x], [gbo.Intermediate(m.y, noise=noise)])
+    study = sampled(problem, lambda x: math.sin(1.5 * x), [0, 0.1, 0.7, 1])
+    there = study.predict(study.ask()).iloc[0]
+    assert (0.5 - there["y_mean"]) / there["y_std"] == pytest.approx(deviations, abs=0.1)
+
+
 def test_limits_that_span_many_decades_are_met_closely():
     def margins(T, flow):
         return {"heat": 0.05 * flow * math.exp(0.25 * (T - 300)) - 20}
