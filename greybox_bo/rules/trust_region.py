@@ -24,7 +24,7 @@ from greybox_bo.rules.rule import Proposal, first_new
 
 CONFIDENCE = 0.3  # deviations that a predicted gain must exceed
 MARGIN = 0.25  # deviations inside a limit; with more, the steps along it stay close to the data
-NOISY_MARGIN = 1.0  # under noise, no run shows on which side of a limit it lies
+NOISY_MARGIN = 1.0  # to exploit, since no noisy run shows on which side of a limit it lies
 SPACINGS = 1.4  # the trust region's radius, in distances between observations
 NEGLIGIBLE = 1e-4  # of the best cost's size, or of the costs' range if that is less
 POLISH = 0.01  # of a negligible gain: a sure one is taken down to this size
@@ -60,6 +60,7 @@ class TrustRegion:
 
         explore = exploit._replace(
             kappa=KAPPA,
+            margin=MARGIN,
             radius=_radius(model),
             cost_scale=_cost_scale(predicted, solver),
             continuation=False,
