@@ -71,6 +71,11 @@ class HybridModel:
             return self._fitter.outcomes(self.history, self.chance_constraints, self.warm_start)
         return None if self.unmeasured else self.gps
 
+    @property
+    def is_noisy(self) -> bool:
+        """Whether one of the `learned` GPs takes its readings to be noisy."""
+        return any(gp.noise_ for gp in (self.learned or {}).values())
+
     @cached_property
     def success(self) -> Surrogates:
         """Of where runs work. There are none until a run has failed."""

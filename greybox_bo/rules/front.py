@@ -3,6 +3,9 @@
 Costs are arrays (N, objectives), each to be minimised.
 """
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 
 from greybox_bo.model.fit import SUCCESS
@@ -17,6 +20,14 @@ CANDIDATES, GENERATIONS, OFFSPRING = 400, 2, 150
 BEYOND_NADIR = 0.1  # of the front's extent: how far beyond its worst values volume still counts
 PARENTS = 12
 DRAWN_GENERATIONS = 12  # for a picture of the front
+FILLED = 1e-3  # of the box around the front: a gain so small that the GPs are doubted instead
+WIDER = 4.0  # times their deviation, if so
+
+
+class Target(NamedTuple):
+    gap: Gap
+    point: np.ndarray  # that is predicted to fill it
+    gains: Callable[[np.ndarray], np.ndarray]  # what each of some points is expected to add
 
 
 class Front:
@@ -44,10 +55,11 @@ class Front:
             points, costs = np.vstack([points[kept], new]), np.vstack([costs[kept], more])
         return costs[is_on_front(costs, keep_ties=False)]
 
-    def largest_gap(self, rng: np.random.Generator) -> tuple[Gap, np.ndarray, Hypervolume] | None:
+    def largest_gap(self, rng: np.random.Generator) -> Target | None:
         """The box of objective space with the largest expected gain in hypervolume.
 
-        With it come the point that is predicted to fill it, and the volume so far.
+        Once little is left to gain, the GPs may be sure and wrong about another front. The gap is
+        then chosen with wider deviations, unless caution forbids a leap.
         """
         points, costs, stds = self._screened(rng)
         if not len(points):
@@ -62,21 +74,32 @@ class Front:
             new = self._feasible(self._offspring(points[best], points[front], rng))
             points, costs, stds = map(np.vstack, zip((points, costs, stds), new, strict=True))
             gains = np.append(gains, volume.expected_gains(*new[1:]))
+        in_doubt = gains.max() < FILLED * extent.prod() and not self._model.safety_constraints
+        if in_doubt:
+            gains = volume.expected_gains(costs, stds := self._widened(points, stds))
+
+        def gains_at(points: np.ndarray) -> np.ndarray:
+            costs, stds, _ = self._moments(points)
+            stds = self._widened(points, stds) if in_doubt else stds
+            return np.nan_to_num(volume.expected_gains(costs, stds))
+
         row, corners = gains.argmax(), volume.corners()
         sides = expected_room(corners, costs[row], stds[row])
         i = (sides / self._extent).prod(axis=1).argmax()
         if not gains[row] > 0 or not sides[i].all():
             return None
-        return Gap(corners[i], sides[i], (self._extent / sides[i]).mean()), points[row], volume
+        gap = Gap(corners[i], sides[i], (self._extent / sides[i]).mean())
+        return Target(gap, points[row], gains_at)
 
     def random_gap(self, rng: np.random.Generator) -> Gap:
         """For when none is known: from the worst costs seen, in a random direction."""
         corner = self._solved.max(axis=0) if len(self._solved) else np.zeros(len(self._spread))
         return Gap(corner, self._spread * rng.dirichlet(np.full(len(corner), 2.0)))
 
-    def gains(self, points: np.ndarray, volume: Hypervolume) -> np.ndarray:
-        """What each point is expected to add to the volume."""
-        return np.nan_to_num(volume.expected_gains(*self._moments(points)[:2]))
+    def _widened(self, points: np.ndarray, stds: np.ndarray) -> np.ndarray:
+        """Even an exact fit may miss a bend, which moves a cost by its extent across the box."""
+        distances = self._domain.nearest(points, self._history.tried)[1]
+        return np.hypot(WIDER * stds, np.outer(distances**2, self._extent) * (stds > 0))
 
     def _moments(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The predicted costs, their damped deviations, and which points look feasible.
@@ -122,7 +145,7 @@ class Front:
     def _reached(self) -> np.ndarray:
         """The costs of the front so far: as measured, or as predicted where noisy or pending."""
         points, costs = self._model.observations.pending, self._kept
-        if any(gp.noise_ for gp in self._model.gps.values()):
+        if self._model.is_noisy:
             points, costs = np.vstack([self._history.points, points]), costs[:0]
         costs = np.vstack([costs, self._feasible(points)[1]])
         return costs[is_on_front(costs, keep_ties=False)]

@@ -10,10 +10,9 @@ from greybox_bo.optimise.candidates import is_new
 from greybox_bo.optimise.solver import Solver
 from greybox_bo.optimise.subproblem import KAPPA, Gap, Subproblem
 from greybox_bo.rules.front import Front
-from greybox_bo.rules.rule import Proposal, Rule, best_new_point
+from greybox_bo.rules.rule import Proposal, best_new_point
 
 MARGIN = 0.5  # deviations inside a limit
-FIRST_LOOK = 16  # distinct points
 
 
 @dataclass(frozen=True)
@@ -31,33 +30,17 @@ class Pareto:
             subproblem = subproblem.optimistic(max(self.kappa, KAPPA))
             gap = front.random_gap(solver.rng)
             return _fill(gap, model.history.points[0], model, subproblem, solver)
-        gap, start, volume = target
+        gap, start, gains = target
         proposal = _fill(gap, start, model, subproblem, solver)
         point, result = proposal.point, proposal.result
         if point is None or result is None or not is_new(model, start[None])[0]:
             return proposal
         # The NLP sees one box of the gap, so it can end at a point that adds less in all.
-        if front.gains(np.vstack([point, start]), volume).argmax():
+        if gains(np.vstack([point, start])).argmax():
             found = solver.evaluate(result.model, result.subproblem, start[None]).found.feasible
             if len(found.points):
                 return Proposal(start, result._replace(found=found))
         return proposal
-
-
-@dataclass(frozen=True)
-class LookElsewhere:
-    """Each time the points have doubled, it proposes nothing, so that a gap in the data is filled.
-
-    The GPs may be sure and wrong about another front.
-    """
-
-    rule: Rule
-
-    def propose(self, model: HybridModel, solver: Solver) -> Proposal:
-        count = len(model.history.tried)
-        if count >= FIRST_LOOK and count.bit_count() == 1:
-            return Proposal(None)
-        return self.rule.propose(model, solver)
 
 
 def _fill(

@@ -10,7 +10,7 @@ from greybox_bo.rules.black_boxes import WhichBlackBox
 from greybox_bo.rules.caution import Cautious, restrained
 from greybox_bo.rules.fixed_kappa import FixedKappa
 from greybox_bo.rules.initial_design import InitialDesign
-from greybox_bo.rules.pareto import LookElsewhere, Pareto
+from greybox_bo.rules.pareto import Pareto
 from greybox_bo.rules.rule import Proposal, Rule
 from greybox_bo.rules.trust_region import TrustRegion
 
@@ -27,10 +27,7 @@ def propose(
 ) -> Proposal:
     """The next run: of one of these black boxes, or for "" of the whole plant."""
     solver.diagnostics.warn_if_unguarded(model)
-    if model.safety_constraints:
-        rule = Cautious(rule)
-    else:
-        rule = InitialDesign(LookElsewhere(rule) if model.problem.goals else rule)
+    rule = Cautious(rule) if model.safety_constraints else InitialDesign(rule)
     if "" not in among:
         rule = WhichBlackBox(rule, among, confirms)
     return rule.propose(model, solver)

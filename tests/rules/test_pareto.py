@@ -1,6 +1,7 @@
 """Two or three objectives, and their front."""
 
 import json
+import math
 
 import moocore
 import numpy as np
@@ -162,11 +163,17 @@ def test_a_step_goes_into_the_widest_gap_of_the_front():
     assert (a, b) == pytest.approx((0.63, 0.3), abs=0.05)
 
 
-@pytest.mark.parametrize("count, is_a_step", [(15, True), (16, False), (17, True), (32, False)])
-def test_each_time_the_points_double_a_point_goes_far_from_them_all(count, is_a_step):
-    points = np.random.default_rng(0).uniform((0, 0.2), (1, 0.4), (count, 2))
-    point, result, *_ = proposal(told(two_objectives(), run_two_objectives, points))
-    assert (result is not None, point[1] < 0.7) == (is_a_step, is_a_step)
+def with_a_hidden_front(x):
+    """Below b = 0.5 it is a parabola to within 1e-8, so a GP of such points is sure of itself."""
+    return {"y": x["a"] - 0.3 * (x["b"] - 0.3) ** 2 + math.exp(-(((x["b"] - 1) / 0.11) ** 2))}
+
+
+@pytest.mark.parametrize("on_the_front, is_filled", [(6, False), (16, False), (41, True)])
+def test_only_a_filled_front_is_left_for_one_that_the_gps_do_not_see(on_the_front, is_filled):
+    points = [(a, 0.3) for a in np.linspace(0, 1, on_the_front)]
+    points += [(a, b) for a in (0.1, 0.5, 0.9) for b in (0, 0.15, 0.45)]
+    study = told(two_objectives(), with_a_hidden_front, points)
+    assert (study.ask()["b"] > 0.7) == is_filled
 
 
 def test_while_no_point_looks_feasible_a_step_is_optimistic_about_the_limit():
