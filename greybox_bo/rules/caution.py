@@ -36,8 +36,7 @@ class Cautious:
         if proposal.point is not None:
             return proposal
         is_waiting = len(model.observations.pending) > 0
-        is_noisy = any(gp.noise_ for gp in (model.learned or {}).values())
-        if is_noisy and model.domain.allows_replicates and not is_waiting:
+        if model.is_noisy and model.domain.allows_replicates and not is_waiting:
             logger.warning("no new point is safe enough yet; repeating the safest run")
             return proposal._replace(point=_safest_run(model))
         tell = "Tell the pending points, tell" if is_waiting else "Tell"

@@ -25,6 +25,7 @@ from greybox_bo.rules.rule import Proposal, first_new
 CONFIDENCE = 0.3  # deviations that a predicted gain must exceed
 MARGIN = 0.25  # deviations inside a limit; with more, the steps along it stay close to the data
 NOISY_MARGIN = 1.0  # to exploit, since no noisy run shows on which side of a limit it lies
+NOISY_KAPPA = 2.0  # to explore, since most of a deviation is then the same all around
 SPACINGS = 1.4  # the trust region's radius, in distances between observations
 NEGLIGIBLE = 1e-4  # of the best cost's size, or of the costs' range if that is less
 POLISH = 0.01  # of a negligible gain: a sure one is taken down to this size
@@ -42,10 +43,9 @@ class TrustRegion:
     def propose(self, model: HybridModel, solver: Solver) -> Proposal:
         if model.learned is None:
             return Proposal(None)
-        is_noisy = any(gp.noise_ for gp in model.learned.values())
         exploit = Subproblem(
             kappa=0.0,
-            margin=NOISY_MARGIN if is_noisy else MARGIN,
+            margin=NOISY_MARGIN if model.is_noisy else MARGIN,
             cost_scale=UNDAMPED,
             starts=SHARE_OF_STARTS if model.history.has_feasible else 1,
             seed=int(solver.rng.integers(2**63)),
@@ -59,7 +59,7 @@ class TrustRegion:
             return first_new(predicted)
 
         explore = exploit._replace(
-            kappa=KAPPA,
+            kappa=NOISY_KAPPA if model.is_noisy else KAPPA,
             margin=MARGIN,
             radius=_radius(model),
             cost_scale=_cost_scale(predicted, solver),
@@ -124,11 +124,17 @@ def _radius(model: HybridModel) -> float:
     """A little beyond the observations that fix the slopes at the best point.
 
     So it shrinks as they gather there, and grows when the best point moves away from them.
+    Noisy ones fix no slope unless they lie as far apart as the best step of a finite difference,
+    which is the root of the relative noise.
     """
     domain = model.domain
     learned = domain.is_learned & domain.varies
     distances = np.sort(from_incumbent(model, model.history.distinct, learned))
     spacing = distances[min((learned & ~domain.is_choice).sum(), len(distances) - 1)]
+    for gp in (model.learned or {}).values():
+        if gp.noise_:
+            relative_noise = math.sqrt(np.median(gp.posterior_.noise))
+            spacing = max(spacing, math.sqrt(relative_noise))
     return float(np.clip(SPACINGS * spacing, NEAR, MOST_RADIUS))
 
 

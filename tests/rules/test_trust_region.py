@@ -87,6 +87,17 @@ def test_under_noise_the_trust_region_lies_around_the_best_trial_and_not_a_lucky
     assert study.ask()["x"] == pytest.approx(study.best.x["x"], abs=0.05)
 
 
+@pytest.mark.parametrize("noise, radius", [(1e-5, 0.02), (2e-3, 0.14), (0.05, 0.2)])
+def test_runs_too_close_to_show_a_slope_through_their_noise_shrink_no_trust_region(noise, radius):
+    """The readings deviate by 0.2, so 2e-3 is a hundredth of that, and its root a tenth."""
+    m = box_model((0, 1), (0, 1))
+    cluster = [(0.5 + a, 0.5 + b) for a in (-0.01, 0, 0.01) for b in (-0.01, 0, 0.01)]
+    far = [(a, b) for a in (0.2, 0.8) for b in (0.2, 0.8)]
+    problem = gbo.Problem(m, [m.x], [gbo.Intermediate(m.y, noise=noise, transform="none")])
+    subproblem = posed(told(problem, run_cone, cluster + far))
+    assert (subproblem.kappa, subproblem.radius) == (2, pytest.approx(radius, rel=0.05))
+
+
 def test_with_nothing_to_gain_nearby_a_step_goes_to_a_gap_in_the_data():
     m = line_model()
     found = proposal(sampled(gbo.Problem(m, [m.x], [m.y]), lambda x: x, [0, 0.01, 0.1, 0.2, 1]))
