@@ -4,8 +4,9 @@ The rule that it wraps picks the point. The flowsheet, solved there on the GPs, 
 inputs. A recycle thus converges over the steps, while the search moves.
 """
 
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -52,15 +53,17 @@ class WhichBlackBox:
         _check(model)
         boxes = [box for box in model.problem.black_boxes.values() if box.name in self.among]
         boxes.sort(key=lambda box: len(box.upstream))
-        result = None
-        for option in self._options(model, solver, boxes):
+        result, design = None, cache(partial(_design_points, model, solver))
+        for option in self._options(model, solver, boxes, design):
             result = option.result or result
             if found := _first_run(model, option):
                 return Proposal(found[0], result, _clear_of_failures(model, found[1]))
-        point, run = _without_gps(model, solver, boxes)
+        point, run = _without_gps(model, solver, boxes, design())
         return Proposal(point, result, _clear_of_failures(model, run))
 
-    def _options(self, model: HybridModel, solver: Solver, boxes: Boxes) -> Iterator[_Option]:
+    def _options(
+        self, model: HybridModel, solver: Solver, boxes: Boxes, design: Callable[[], np.ndarray]
+    ) -> Iterator[_Option]:
         """Each is for when those before it give no run."""
         history, units = model.history, model.observations.units
         if lacking := [box for box in boxes if _needs_design(model, solver, box)]:
@@ -78,7 +81,7 @@ class WhichBlackBox:
             assert proposal.point is not None
             yield _Option(proposal.point[None], boxes, by_worth=True, result=proposal.result)
         boxes = sorted(boxes, key=lambda box: len(units[box.name].tried) * box.cost)
-        yield _Option(_design_points(model, solver), boxes)
+        yield _Option(design(), boxes)
 
 
 def _first_run(model: HybridModel, option: _Option) -> tuple[np.ndarray, UnitRun] | None:
@@ -109,11 +112,13 @@ def _needs_design(model: HybridModel, solver: Solver, box: CompiledBlackBox) -> 
     return not model.safety_constraints and (is_unknown or len(runs.tried) < size)
 
 
-def _without_gps(model: HybridModel, solver: Solver, boxes: Boxes) -> tuple[np.ndarray, UnitRun]:
+def _without_gps(
+    model: HybridModel, solver: Solver, boxes: Boxes, points: np.ndarray
+) -> tuple[np.ndarray, UnitRun]:
     """Of several tries, the one whose inputs are furthest from those that were run."""
     seen = model.observations
     boxes = sorted(boxes, key=lambda box: len(seen.units[box.name].worked))
-    found = _substituted(model, solver, boxes)
+    found = _substituted(model, solver, boxes, points) if len(points) else []
     if not found:
         raise SearchExhausted(
             f"found no new inputs for {[box.name for box in boxes]}: at the points tried, the "
@@ -130,9 +135,9 @@ def _without_gps(model: HybridModel, solver: Solver, boxes: Boxes) -> tuple[np.n
 
 
 def _substituted(
-    model: HybridModel, solver: Solver, boxes: Boxes
+    model: HybridModel, solver: Solver, boxes: Boxes, points: np.ndarray
 ) -> list[tuple[np.ndarray, UnitRun]]:
-    """Runs for design points, with the intermediates as at the nearest known solution.
+    """Runs for these design points, with the intermediates as at the nearest known solution.
 
     That is direct substitution. Where it leaves the states' bounds, a simulator would mostly fail,
     so the states are kept as at that solution too. Only if nothing else gives a run is the white
@@ -140,8 +145,6 @@ def _substituted(
     """
     white, solutions = model.problem.white, model.history.solutions
     physical = [solution for solution in solutions if white.is_physical(solution)]
-    if not len(points := _design_points(model, solver)):
-        return []
     points = np.resize(points, (DESIGN_TRIES, len(white.x)))  # each try has its own guesses
     origins = white.nearest_known(points, physical or solutions)
     starts = origins.copy()

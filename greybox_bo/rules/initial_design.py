@@ -7,7 +7,7 @@ import numpy as np
 
 from greybox_bo.errors import ProblemError, SearchExhausted
 from greybox_bo.model.hybrid import HybridModel
-from greybox_bo.nlp.equations.continuation import solve_or_walk
+from greybox_bo.nlp.equations.continuation import walk_to
 from greybox_bo.nlp.equations.newton import SCREENING
 from greybox_bo.optimise.candidates import FAR
 from greybox_bo.optimise.solver import Solver
@@ -162,12 +162,11 @@ def _grades(pool: np.ndarray, model: HybridModel) -> np.ndarray:
     """
     white, solutions = model.problem.white, model.history.solutions
     origins = white.nearest_known(pool, solutions)
-    starts = origins.copy()
-    starts[:, white.x] = pool
-    values = starts.copy()
-    if white.system.solve(values, SCREENING).sum() < WALKS:  # too few to choose from
-        values = starts
-        solve_or_walk(white.system, values, origins.__getitem__, WALKS)
+    values = origins.copy()
+    values[:, white.x] = pool
+    solved = white.system.solve(values, SCREENING)
+    if solved.sum() < WALKS:  # too few to choose from
+        walk_to(white.system, values, np.flatnonzero(~solved)[:WALKS], origins.__getitem__)
     certain = [slot for slot in white.system.unknowns.tolist() if slot not in white.uncertain]
     grades = np.isfinite(values[:, certain]).all(axis=1).astype(int)
     if solutions or white.has_initial_y:

@@ -376,12 +376,11 @@ def test_tries_without_gps_are_cheap_and_keep_the_states_within_bounds(stages, m
         batches.append(len(values))
         return solve_or_walk(system, values, *rest)
 
-    monkeypatch.setattr(black_boxes, "design_points", lambda *_: points)
     monkeypatch.setattr(black_boxes, "solve_or_walk", counted)
     with session_of(study).working() as state:
         model = state.model
         monkeypatch.setattr(model.problem.white, "solve", None)  # the effort for a measurement
         boxes = list(model.problem.black_boxes.values())
-        _, run = black_boxes._without_gps(model, state.solver(), boxes)
+        _, run = black_boxes._without_gps(model, state.solver(), boxes, points)
     assert run.inputs[0] == pytest.approx(6)
     assert batches == [8]

@@ -70,10 +70,22 @@ def solve_or_walk(
     for their row numbers, the values to start it from, which need only be near a solution.
     """
     solved = system.solve(values, SCREENING)
-    if not system.is_explicit and len(missed := np.flatnonzero(~solved)[:walks]):
-        known = origins(missed)
-        ready = system.solve(known)
-        missed, there = missed[ready], values[missed[ready]]
-        solved[missed] = walk(system, known[ready], there, STRIDES).reached
-        values[missed] = there
+    solved[walk_to(system, values, np.flatnonzero(~solved)[:walks], origins)] = True
     return solved
+
+
+def walk_to(
+    system: SquareSystem,
+    values: np.ndarray,
+    rows: np.ndarray,
+    origins: Callable[[np.ndarray], np.ndarray],
+) -> np.ndarray:
+    """Solve these rows of `values` in place, each from its origin; which rows were reached?"""
+    if system.is_explicit or not len(rows):
+        return rows[:0]
+    known = origins(rows)
+    ready = system.solve(known)
+    rows, there = rows[ready], values[rows[ready]]
+    reached = walk(system, known[ready], there, STRIDES).reached
+    values[rows] = there
+    return rows[reached]
