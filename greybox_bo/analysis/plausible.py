@@ -89,7 +89,12 @@ class PlausibleModel:
             return -math.inf
         # Where a unit's readings are far away, the flowsheet is hard to solve for any z but 0.
         may_hold = screened.is_extrapolated & (screened.needed <= 1) & np.isfinite(screened.cost)
-        return min(costs + screened.cost[may_hold].tolist())
+        costs += screened.cost[may_hold].tolist()
+        # The predictions are plausible too, and IPOPT finds their optimum more easily.
+        sure = self.predicted(self._model.domain, margin=0.0) if min(costs) >= enough else None
+        if sure is not None:
+            costs.append(float(sure.objective))
+        return min(costs)
 
     def predicted(self, domain: Domain, margin: float) -> Solved | None:
         """The best point that keeps the limits by `margin` deviations, with y as predicted."""

@@ -53,6 +53,12 @@ def test_a_run_goes_on_if_a_route_is_better_only_beside_a_washout():
     assert len(study.history) == 6
 
 
+def test_the_remaining_gain_reaches_an_optimum_that_the_model_predicts():
+    study = gbo.Study(reactor_series.problem(), seed=5)
+    best = study.optimize(reactor_series.simulate, 6).objective
+    assert best - study.remaining_gain() < 1.001 * reactor_series.OPTIMUM
+
+
 def test_the_budget_still_ends_a_run(caplog):
     study = gbo.Study(reactor(), seed=0)
     study.optimize(run_reactor, 4, tolerance=1e-6)
