@@ -142,7 +142,7 @@ def test_with_noise_the_luckiest_reading_is_not_the_best(noise):
 
 
 def test_a_noisy_constrained_run_recommends_a_good_point():
-    """One run's profit scatters by 5 %, so a single seed can miss by chance."""
+    """One run's profit scatters by 5 %, so about one seed in six ends 3 or 4 % short."""
     case, rng = CASES["williams_otto_a"], np.random.default_rng(0)
 
     def measure(x):
@@ -153,4 +153,4 @@ def test_a_noisy_constrained_run_recommends_a_good_point():
         x = study.optimize(measure, 40).x
         return case.problem().evaluate(x, case.simulate(x)).objective
 
-    assert np.median([true_profit(seed) for seed in range(3)]) == pytest.approx(75.82, rel=0.02)
+    assert np.median([true_profit(seed) for seed in range(5)]) == pytest.approx(75.82, rel=0.01)
