@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from greybox_bo.problem.black_box import BlackBox
     from greybox_bo.problem.choice import Choice
     from greybox_bo.problem.declaration import Decision, Intermediate
+    from greybox_bo.problem.laws import Law, Measurement, Parameter
     from greybox_bo.problem.problem import Evaluation, Problem
     from greybox_bo.simulators.program import ExternalProgram
     from greybox_bo.simulators.sessions import SimulatorSession
@@ -49,6 +50,9 @@ __all__ = [
     "GaussianProcess",
     "GreyboxError",
     "Intermediate",
+    "Law",
+    "Measurement",
+    "Parameter",
     "Problem",
     "ProblemError",
     "Recommendation",
@@ -72,6 +76,9 @@ _HOMES = {
     "ExternalProgram": "simulators.program",
     "GaussianProcess": "gp.process",
     "Intermediate": "problem.declaration",
+    "Law": "problem.laws",
+    "Measurement": "problem.laws",
+    "Parameter": "problem.laws",
     "MCBO": "acquisition.mcbo",
     "OPBO": "acquisition.opbo",
     "Problem": "problem.problem",

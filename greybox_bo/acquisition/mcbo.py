@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import pyomo.environ as pyo
 
 from greybox_bo.acquisition.method import Method, whole_number
+from greybox_bo.model.deviation import STD_FLOOR
 from greybox_bo.model.formulation import Formulation
-from greybox_bo.model.linearisation import STD_FLOOR
 from greybox_bo.model.replication import sample
 from greybox_bo.nlp.types import Block, Expression
 
@@ -50,7 +50,7 @@ class MCBO(Method):
         nlp.draws = [{name: block.draw[s, name] for name in nlp.names} for s in draws]
         nlp.set_intermediates(slopes=False)  # the user's own variables hold the means
         nested = self.parent_uncertainty
-        in_sample = [sample(nlp, block.sample[s], nlp.draws[s], nested) for s in draws]
+        in_sample = [sample(nlp, block.sample[s], nlp.draws[s], nested, True) for s in draws]
         block.cost = pyo.Block()
         mean, std = _sample_moments(block.cost, [copy(nlp.cost) for copy in in_sample])
         block.mean, block.std = pyo.Expression(expr=mean), pyo.Expression(expr=std)

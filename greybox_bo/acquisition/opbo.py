@@ -9,6 +9,8 @@ from greybox_bo.acquisition.method import Method
 from greybox_bo.model.formulation import Formulation
 from greybox_bo.model.linearisation import Linearisation
 
+MODES = 4  # directions in which the laws and constants may be off
+
 
 @dataclass(frozen=True, kw_only=True)
 class OPBO(Method):
@@ -16,7 +18,8 @@ class OPBO(Method):
 
     A Gaussian process (GP) learns each intermediate y. A step minimises the cost `f(x, y)` over the
     decisions x and y together. Each y may lie within `kappa` standard deviations of its GP's mean,
-    and within its bounds.
+    and within its bounds. Laws and parameters may be off by as much in each of the four ways that
+    matter most to the objective and the limits.
 
     Args:
         kappa: the weight of uncertainty. `BOIS` says more about the options that they share.
@@ -34,7 +37,14 @@ class OPBO(Method):
 
     def _formulate(self, nlp: Formulation) -> None:
         block, names = nlp.block, nlp.names
-        linearisation = Linearisation(nlp, self.parent_uncertainty and bool(nlp.limits))
+        is_nested = self.parent_uncertainty and bool(nlp.limits)
+        linearisation = Linearisation(nlp, is_nested)
+        if nlp.laws:
+            block.mode = pyo.Var(range(MODES), bounds=(0, 1), initialize=0.5)
+            nlp.set_laws(
+                is_nested, [block.kappa * (2 * share - 1) for share in block.mode.values()]
+            )
+            nlp.free += block.mode.values()
         block.lower, block.upper, block.mean = (pyo.Expression(names) for _ in range(3))
         # y's place between its bounds. As two inequalities they would meet at every data point,
         # and leave an interior-point method no interior.
@@ -57,5 +67,5 @@ class OPBO(Method):
                 linearisation.spread(name)
         nlp.minimise(nlp.cost)
         # The choice of y already stretches each limit by kappa deviations; by more in a corner.
-        stretch = math.sqrt(len(names)) if nlp.is_cautious else 1
+        stretch = math.sqrt(len(nlp.free)) if nlp.is_cautious else 1
         linearisation.require_limits(block.margin + stretch * block.kappa)

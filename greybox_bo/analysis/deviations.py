@@ -8,6 +8,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import ndtr, ndtri, stdtrit
 
+from greybox_bo.estimation.estimate import Estimate
 from greybox_bo.gp.fitting import wary_lengths
 from greybox_bo.gp.posterior import Posterior
 from greybox_bo.gp.process import GaussianProcess
@@ -20,10 +21,15 @@ POOL = 1000  # points that show which options and routes the limits allow
 
 
 def plausible_deviations(model: HybridModel) -> np.ndarray:
-    """For each intermediate; infinite for one of which some part is not known at all."""
-    found = np.full(len(model.gps), PLAUSIBLE)
+    """For each intermediate; infinite for one of which some part is not known at all.
+
+    Any laws and constants have one further entry together.
+    """
+    found = np.full(len(model.gps) + bool(model.laws), PLAUSIBLE)
     if _is_exhausted(model):
         return found
+    if model.laws:
+        found[-1] = _of_laws(model.laws)
     pool = screening(model.domain, POOL, model.history.incumbents(0), np.random.default_rng(0))
     pool = np.vstack([pool, model.history.points])
     exists = model.problem.exists(pool)
@@ -61,6 +67,18 @@ def _deviations(model: HybridModel, position: int, gp: GaussianProcess) -> float
             return math.inf
     students = float(stdtrit(max(freedom, 1), ndtr(PLAUSIBLE)))
     return max(students * _widening(gp), _largest_miss(gp.posterior_, rows))
+
+
+def _of_laws(estimate: Estimate) -> float:
+    """Student's t. A model that cannot meet the readings says nothing of what is left to gain."""
+    if estimate.misfit.wrong or estimate.misfit.in_doubt:
+        return math.inf
+    runs = estimate.readings.runs
+    alone = [len(run.given) for run in runs if run.law]
+    freedom = len({run.given.tobytes() for run in runs}) - 2 - max(alone, default=0)
+    if freedom < 1 or len(runs) < len(estimate.runs):
+        return math.inf
+    return float(stdtrit(freedom, ndtr(PLAUSIBLE)))
 
 
 def _slopes(model: HybridModel, position: int, gp: GaussianProcess) -> int:

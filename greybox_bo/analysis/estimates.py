@@ -15,7 +15,7 @@ def posterior_means(model: HybridModel, solutions: dict[int, Solution]) -> list[
     """For each intermediate, its mean at each of these trials that has one."""
     white = model.problem.white
     x = np.array([solution.values[white.x] for solution in solutions.values()])
-    columns = at_means(model, x)[0].mean[:, -len(white.y) :].T.tolist()
+    columns = at_means(model, x)[0].mean[:, len(model.problem.aims) :][:, : len(white.y)].T.tolist()
     return [
         {number: mean for number, mean in zip(solutions, column, strict=True) if np.isfinite(mean)}
         for column in columns
@@ -43,6 +43,11 @@ class Estimator:
 
     def _solve(self, seen: Solution, y: np.ndarray, number: int) -> Solution:
         with errors_logged(f"at the estimates of trial {number}"):
-            solution = self._problem.solve_at(seen.values[self._white.x], y, [seen])
+            x, latents = seen.values[self._white.x], seen.values[self._white.latent]
+            if len(latents):
+                solution = self._white.solve(x, np.append(y, latents), [seen])
+                solution = replace(solution, from_model=self._problem.reconciliation.on_the_model)
+            else:
+                solution = self._problem.solve_at(x, y, [seen])
             return replace(solution, excused=seen.excused, outside=seen.outside)
         return seen

@@ -15,7 +15,7 @@ AT_ONCE = 1000  # points; a prediction holds every state of each
 
 
 class Moments(NamedTuple):
-    """(N, each objective in the user's sense, and then each intermediate)."""
+    """(N, each objective in the user's sense, and then each result of a run)."""
 
     mean: np.ndarray
     std: np.ndarray
@@ -24,7 +24,7 @@ class Moments(NamedTuple):
 def moments(model: HybridModel, method: Method, points: np.ndarray, seed: int) -> Moments:
     """By the study's method; by BOIS's for what that method does not model."""
     problem, white = model.problem, model.problem.white
-    if isinstance(method, MCBO) and not problem.recourse:
+    if isinstance(method, MCBO) and not (problem.recourse or model.laws):
         draws = normal_draws(method.samples, len(white.y), seed)
         solved = np.ma.masked_invalid(model.sample(points, draws))
         mean, std = solved.mean(axis=1).filled(np.nan), solved.std(1, ddof=1).filled(np.nan)
@@ -42,6 +42,8 @@ def moments(model: HybridModel, method: Method, points: np.ndarray, seed: int) -
 
 def linearised(model: HybridModel, points: np.ndarray) -> tuple[Moments, np.ndarray]:
     """BOIS's moments, and each GP's term of the first objective's variance (N, intermediates).
+
+    Laws and constants have one further term together.
 
     Slacks follow the intermediates. So with them the objective's slopes are differences: between
     its best values with each GP one deviation up, and one down.
@@ -67,7 +69,8 @@ def linearised(model: HybridModel, points: np.ndarray) -> tuple[Moments, np.ndar
 
 def at_means(model: HybridModel, points: np.ndarray) -> tuple[Moments, np.ndarray]:
     """As `linearised`, but with any slacks left at their values in `points`."""
-    y, nested, parts = model.problem.white.y, model.options.parent_uncertainty, []
+    white, nested, parts = model.problem.white, model.options.parent_uncertainty, []
+    y = np.append(white.y, white.read)
     for part in np.split(points, range(AT_ONCE, len(points), AT_ONCE)):
         at = model.predict(part, y.tolist(), limits=False, nested=nested)
         stds = np.hstack([at.stds[:, : at.objectives.shape[1]], at.stds[:, -len(y) :]])

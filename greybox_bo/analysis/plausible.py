@@ -9,9 +9,10 @@ import pyomo.environ as pyo
 
 from greybox_bo.model import replication
 from greybox_bo.model.constraints import MOST_INEQUALITIES
+from greybox_bo.model.deviation import STD_FLOOR
 from greybox_bo.model.formulation import Formulation
 from greybox_bo.model.hybrid import HybridModel
-from greybox_bo.model.linearisation import STD_FLOOR, Linearisation
+from greybox_bo.model.linearisation import Linearisation
 from greybox_bo.nlp.types import Expression
 from greybox_bo.optimise import candidates
 from greybox_bo.optimise.multistart import Multistart, Solved
@@ -54,6 +55,7 @@ class PlausibleModel:
     transforms and clipping. The limits must hold at the same y.
 
     z = 2u / (1 + u'u) fills the ball smoothly, so the solver needs no constraint on u.
+    Laws and constants may take k of their deviations off the cost and each limit, to first order.
     Pending points play no part. `best` is the best trial's solution.
     """
 
@@ -75,7 +77,7 @@ class PlausibleModel:
         if not len(x := self._candidates(self._model.domain, rng)):
             return -math.inf
         self._set(deviations, margin=0.0)
-        screened = self._screened(x, deviations)
+        screened = self._screened(x, deviations[: self._width])
         points = _starts(x, screened, rng)
         costs = []
         for part, region, starts in self._searches(points):
@@ -133,8 +135,10 @@ class PlausibleModel:
 
     def _set(self, deviations: np.ndarray, margin: float) -> None:
         block = self._compiled.block
-        block.kappa, block.margin = float(deviations.min()), margin
-        for name, value in zip(block.deviations, deviations.tolist(), strict=True):
+        own, of_laws = np.split(deviations, [self._width])
+        block.kappa, block.margin = float(deviations.min()) if len(deviations) else 0.0, margin
+        block.of_laws = float(of_laws.sum())
+        for name, value in zip(block.deviations, own.tolist(), strict=True):
             block.deviations[name] = value
         for name, size in zip(block.backoff, self._sizes.tolist(), strict=True):
             block.backoff[name] = BACKOFF * size if margin > 0 else 0.0
@@ -182,12 +186,12 @@ class PlausibleModel:
 
     def _screened(self, x: np.ndarray, deviations: np.ndarray) -> Screened:
         compiled, problem, count = self._compiled, self._model.problem, 1 + len(self._sizes)
-        stds = [compiled.block.gp[name].latent.outputs["std"] for name in problem.y_names]
+        stds = [compiled.block.gp[name].latent.outputs["std"] for name in problem.gp_names]
         values = compiled.read(compiled.padded(x), [*compiled.block.report.values(), *stds], 0)
         ends = np.cumsum([2, count * self._width, count - 1])
         cost, effects, g, latent_stds = np.split(values, ends, axis=1)
         slopes = effects.reshape(len(x), count, self._width) * deviations
-        is_optional = [y.presence != EVERYWHERE for y in problem.intermediates]
+        is_optional = np.array([y.presence != EVERYWHERE for y in problem.intermediates], bool)
         is_extrapolated = ((latent_stds > 1) & problem.exists(x) & is_optional).any(axis=1)
         return Screened(cost[:, 0], slopes[:, 0], g, slopes[:, 1:], is_extrapolated)
 
@@ -230,11 +234,12 @@ def _formulate(nlp: Formulation) -> None:
     block.deviations = pyo.Param(names, mutable=True, initialize=0.0)
     z = {name: block.deviations[name] * block.shrink * u[name] for name in names}
     _set_intermediates(nlp, linearisation, z)
-    nlp.minimise(nlp.cost)
-    linearisation.require_limits(block.margin)
+    block.of_laws = pyo.Param(mutable=True, initialize=0.0)
+    linearisation.require_limits(block.margin, block.of_laws if nlp.laws else None)
     nlp.require_success(block.kappa)
     block.sensitivity = pyo.Block()
     std = linearisation.std(block.sensitivity, nlp.cost, nlp.cost_slots)
+    nlp.minimise(nlp.cost - block.of_laws * block.sensitivity.of_laws if nlp.laws else nlp.cost)
     rows = map(linearisation.effects, (block.sensitivity, *block.limit_sensitivity.values()))
     effects = [row.get(name, 0) for row in rows for name in names]
     nlp.report([nlp.cost, std, *effects, *nlp.limits.values()])
@@ -251,6 +256,7 @@ def _set_intermediates(
     block = nlp.block
     latent = {y: nlp.latent(y, nlp.inputs(y), linearisation.slopes(y)) for y in nlp.names}
     stds = {name: outputs["std"] for name, outputs in latent.items()}
+    nlp.set_laws(slopes=True)
     if looped := _in_recycles(nlp):
         block.predicted = pyo.Block()
         replication.sample(nlp, block.predicted, dict.fromkeys(nlp.names, 0), nested=True)

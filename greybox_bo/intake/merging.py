@@ -46,8 +46,9 @@ def corrected(scope: Scope, old: Record, entry: Entry, differs: np.ndarray) -> R
         status = old.status
     elif entry.brings_results:
         is_finished = old.status in ("complete", "retracted")
+        is_lacking = scope.needed if is_finished or status == "complete" else scope.lacking
         lacking: Status = "incomplete" if is_finished else old.status
-        status = lacking if scope.lacking(new.x, new.y) else "complete"
+        status = lacking if is_lacking(new.x, new.y) else "complete"
     reason = entry.reason or (old.reason if status == old.status else "")
     reason = "" if status in ("complete", "incomplete") else reason
     return replace(new, status=status, reason=reason, note=entry.note or old.note)

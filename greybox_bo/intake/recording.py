@@ -37,7 +37,7 @@ class Recorder:
         scope = self._scope(x, y, trial, box)
         point = dict(zip(scope.x_names, scope.point(x), strict=True))
         names, role = scope.results(point), scope.roles[1]
-        given = _given(y, scope.y_names, role, strictly=partial)
+        given = _given(y, scope.y_names, role, strictly=partial or bool(scope.optional))
         given = {name: v for name, v in given.items() if name in names or math.isfinite(v)}
         finite = {name: value for name, value in given.items() if math.isfinite(value)}
         status: Status = "pending" if scope.lacking(point, finite) else "complete"
@@ -46,7 +46,10 @@ class Recorder:
         with self._keeping(x, y) as draft:
             entry, match = self._matched(entry, trial, draft)
             known = match.trial.y if match and match.kind == "adds" else {}
-            if not partial and not given.keys() | known.keys() >= set(names):
+            if not partial and not scope.needed(point, finite | known):  # the rest was not read
+                given = {n: v for n, v in given.items() if not math.isnan(v)}
+                entry = replace(entry, status="complete")
+            elif not partial and scope.needed(point, given | known):
                 numbers(known | dict(y), names, role)  # raises, and names what is amiss
             unusable = [n for n in given if n not in finite and n not in known]
             if unusable := [n for n in unusable if not partial or math.isinf(given[n])]:

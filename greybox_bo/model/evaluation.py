@@ -221,7 +221,7 @@ class CompiledFormulation:
     @cached_property
     def _gp_sites(self) -> SquareSystem:
         """Only the GPs, at the states' starting values: a consistent start for a recycle."""
-        sites = self.nlp.sites
+        sites = self.nlp.sites + (self.nlp.laws.sites if self.nlp.laws else [])
         owners = {id(site.scaled_input) for site in sites} | {id(site.latent) for site in sites}
 
         def belongs(row: Row) -> bool:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from greybox_bo.errors import StudyError
 from greybox_bo.gp.data import Noise
 from greybox_bo.gp.process import Bounds, GaussianProcess, ProcessWithPrior
 from greybox_bo.model.history import History
@@ -35,7 +36,7 @@ class Options(NamedTuple):
 
 def declares_noise(problem: CompiledProblem) -> bool:
     """Whether the user has said that some intermediate is noisy."""
-    return any(y.noise not in (0, "auto") for y in problem.intermediates)
+    return any(y.noise not in (0, "auto") for y in problem.told)
 
 
 def unmeasured(problem: CompiledProblem, datasets: list[Dataset]) -> list[str]:
@@ -46,7 +47,7 @@ def unmeasured(problem: CompiledProblem, datasets: list[Dataset]) -> list[str]:
 
 def success_inputs(problem: CompiledProblem) -> dict[str, Slots]:
     """The inputs of each GP of success, by its key."""
-    boxes = problem.black_boxes.items()
+    boxes = problem.units.items()
     return {SUCCESS: problem.white.x} | {SUCCESS + name: box.x for name, box in boxes}
 
 
@@ -59,6 +60,11 @@ class Fitter:
 
     def __init__(self, problem: CompiledProblem, options: Options) -> None:
         self.problem, self.options, self.domain = problem, options, problem.domain
+        if not options.is_composite and problem.readings:
+            raise StudyError(
+                "standard BO learns the objective as one black box, so it cannot use a Law or a "
+                "Parameter. Use 'bois', 'opbo' or 'mcbo', or list the outlet under intermediates."
+            )
         if not options.is_composite:
             self.domain = copy.copy(self.domain)
             self.domain.is_learned = np.ones_like(self.domain.is_learned)
@@ -69,7 +75,7 @@ class Fitter:
         self._logged = np.isin(slots, white.x[scales == "log"])
         self._positive = np.isin(slots, white.x[scales == "auto"]) & (lower > 0)
         self._positive |= np.isin(slots, white.y) & (lower >= 0)
-        for box in problem.black_boxes.values():  # an inlet's flows seldom have bounds
+        for box in problem.units.values():  # an inlet's flows seldom have bounds
             states = np.setdiff1d(box.x, [*white.x, *white.y])
             self._positive[states] = (lower[states] >= 0) | np.isinf(lower[states])
         self._positive &= options.transforms

@@ -7,6 +7,7 @@ from pyomo.common.modeling import unique_component_name
 
 from greybox_bo.gp.embedding import Embedding, Form
 from greybox_bo.model.fit import Surrogates, success_inputs
+from greybox_bo.model.laws import Laws
 from greybox_bo.nlp.types import Block, Component, Expression, Slots, Var
 from greybox_bo.problem.presence import EVERYWHERE
 from greybox_bo.problem.rewrite.gdp.logic import equals
@@ -26,6 +27,7 @@ class Formulation:
         cost: the objective, turned into one to minimise; or several, turned into one.
         objectives: each in the user's sense, with the slots that it reads.
         limits: g of each chance constraint, by name. A formula imposes them through `require`.
+        laws: the laws and unknown constants, or None.
         free: Vars in [0, 1] that a formula optimises along with the decisions.
         draws: Params that get new standard normal values for each step, by sample and GP.
     """
@@ -34,7 +36,7 @@ class Formulation:
         self, problem: CompiledProblem, gps: Surrogates, constraints: tuple[int, ...], form: Form
     ) -> None:
         self.white = white = problem.white
-        self.form, self.names, self.constraints = form, problem.y_names, constraints
+        self.form, self.names, self.constraints = form, problem.gp_names, constraints
         self.is_cautious = problem.caution is not None
         self.model, self.clones = white.copy_model()
         self.variable = {slot: self.clone_of(v) for slot, v in white.compiled.variables.items()}
@@ -54,6 +56,7 @@ class Formulation:
         block.margin = pyo.Param(mutable=True, initialize=0.0)
         block.gp = pyo.Block(list(gps))
         self.gp = {name: Embedding(block.gp[name], gp, form) for name, gp in gps.items()}
+        self.laws = Laws(white, block, self.variable, form) if len(white.latent) else None
 
         objective = self.clone_of(white.compiled.objective.source)
         objective.deactivate()
@@ -126,6 +129,12 @@ class Formulation:
             gp = self.latent(name, self.inputs(name), self.uncertain_inputs(name) if slopes else ())
             value = gp["mean"] if z is None else gp["mean"] + z[name] * gp["std"]
             self.block.prediction[name] = y == self.intermediate(name, value)
+        self.set_laws(slopes)
+
+    def set_laws(self, slopes: bool, shares: Sequence[Expression] = ()) -> None:
+        """See `Laws.set`, if there are any."""
+        if self.laws:
+            self.laws.set(slopes, shares)
 
     def require(self, name: str, g: Expression, std: Expression | None = None) -> None:
         """Keep `g` below zero by the backoff.

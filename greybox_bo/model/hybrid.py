@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
 
+from greybox_bo.estimation.estimate import Estimate
 from greybox_bo.gp.embedding import Form
 from greybox_bo.gp.process import GaussianProcess
 from greybox_bo.model import constraints
@@ -17,8 +18,11 @@ from greybox_bo.model.evaluation import CompiledFormulation
 from greybox_bo.model.fit import Fitter, Surrogates, WarmStart, unmeasured
 from greybox_bo.model.formulation import Formula, Formulation
 from greybox_bo.model.history import History
+from greybox_bo.model.law_prediction import WithLaws
 from greybox_bo.model.prediction import AtDraws, AtMeans, Prediction
 from greybox_bo.problem.whitebox.equations import Solution
+
+MODE_POINTS, AROUND = 12, 0.1  # points that choose the modes, and their spread on the unit box
 
 Formulas = tuple[Formula, ...]
 Compiled = dict[Formulas, CompiledFormulation]  # the latest of each; later revisions reuse them
@@ -27,22 +31,32 @@ Compiled = dict[Formulas, CompiledFormulation]  # the latest of each; later revi
 class HybridModel:
     """The model of one revision. It never changes: each `with_` method returns another.
 
-    A GP is fitted when it is first needed, from the hyperparameters in `warm_start`.
+    A GP is fitted when it is first needed, from the hyperparameters in `warm_start`. `laws` is the
+    estimate of the laws and constants, if the problem has any.
     """
 
-    def __init__(self, fitter: Fitter, kept: Compiled, history: History, warm_start: WarmStart):
+    def __init__(
+        self,
+        fitter: Fitter,
+        kept: Compiled,
+        history: History,
+        warm_start: WarmStart,
+        laws: Estimate | None = None,
+    ):
+        self.laws = laws
         self.problem, self.options, self.domain = fitter.problem, fitter.options, fitter.domain
         self.history, self.observations = history, history.observations
         self.warm_start, self._fitter, self._kept = warm_start, fitter, kept
         self._starts: list[Solution] = []  # for Newton's method, beside those of the history
         self._afresh: dict[tuple[int, int], GaussianProcess] = {}
+        self._kept_modes: tuple[Estimate | None, np.ndarray] = None, np.empty(0)
         self.unmeasured = unmeasured(self.problem, self.observations.datasets)
 
     @cached_property
     def gps(self) -> Surrogates:
         """Of the intermediates. One that is `unmeasured` has only a guess."""
         gps, datasets = {}, self.observations.datasets
-        for i, (y, data) in enumerate(zip(self.problem.y_names, datasets, strict=True)):
+        for i, (y, data) in enumerate(zip(self.problem.gp_names, datasets, strict=True)):
             if y in self.warm_start:
                 gps[y] = self._fitter.intermediate(i, data, self.warm_start)
             else:
@@ -58,7 +72,7 @@ class HybridModel:
 
     def refitted(self, position: int, earlier: GaussianProcess) -> GaussianProcess:
         """One intermediate's GP of all its readings, from the hyperparameters of `earlier`."""
-        start = {self.problem.y_names[position]: earlier.hyperparameters_}
+        start = {self.problem.gp_names[position]: earlier.hyperparameters_}
         return self._fitter.intermediate(position, self.observations.datasets[position], start)
 
     @cached_property
@@ -73,8 +87,9 @@ class HybridModel:
 
     @property
     def is_noisy(self) -> bool:
-        """Whether one of the `learned` GPs takes its readings to be noisy."""
-        return any(gp.noise_ for gp in (self.learned or {}).values())
+        """Whether one of the `learned` GPs, or the `laws`, take their readings to be noisy."""
+        has_noisy_laws = self.laws is not None and self.laws.relative_noise > 0
+        return has_noisy_laws or any(gp.noise_ for gp in (self.learned or {}).values())
 
     @cached_property
     def success(self) -> Surrogates:
@@ -119,9 +134,31 @@ class HybridModel:
             limits: whether those of all chance constraints are wanted.
             nested: whether a GP takes in the uncertainty of its inputs.
         """
-        formula = AtMeans(tuple(of), nested)
         chosen = self.chance_constraints if limits else self.broken_bounds
+        if self.laws:
+            with_laws = WithLaws(tuple(of))
+            return with_laws.read(self.compiled((with_laws,), self.gps, chosen), self.laws, points)
+        formula = AtMeans(tuple(of), nested)
         return formula.read(self.compiled((formula,), self.gps, chosen), points)
+
+    def directions(self, points: np.ndarray) -> np.ndarray:
+        """(N, objectives and chance constraints, eps): how each moves with the `laws`' errors."""
+        assert self.laws is not None
+        compiled = self.compiled((WithLaws(()),), self.gps, self.chance_constraints)
+        return WithLaws(()).directions(compiled, self.laws, points)
+
+    def _modes(self, count: int) -> np.ndarray:
+        """So many directions of eps, along which the best points and those around them move most."""
+        assert self.laws is not None
+        modes = np.zeros((count, self.laws.weights.prior.size))
+        if count and len(best := self.history.incumbents(1)):
+            moves = AROUND * np.random.default_rng(0).standard_normal((MODE_POINTS, best.shape[1]))
+            points = self.domain.moved(np.repeat(best, MODE_POINTS, axis=0), moves)
+            directions = np.nan_to_num(np.vstack(list(self.directions(points))))
+            lengths = np.linalg.norm(directions, axis=1, keepdims=True)
+            axes = np.linalg.svd(directions / np.where(lengths > 0, lengths, 1.0), False)[2][:count]
+            modes[: len(axes)] = axes
+        return modes
 
     def sample(self, points: np.ndarray, draws: np.ndarray) -> np.ndarray:
         """The objectives and the intermediates, (points, draws, quantities).
@@ -150,6 +187,13 @@ class HybridModel:
                 found = CompiledFormulation(nlp, self.domain)
             if form == "reusable":
                 self._kept[formulas] = found
+        if self.laws and found.nlp.laws:
+            if (
+                self._kept_modes[0] is not self.laws
+                or len(self._kept_modes[1]) < found.nlp.laws.modes
+            ):
+                self._kept_modes = self.laws, self._modes(found.nlp.laws.modes)
+            found.nlp.laws.update(self.laws, self._kept_modes[1][: found.nlp.laws.modes])
         found.update(gps, self.history.solutions + self._starts)
         return found
 
@@ -159,12 +203,12 @@ class HybridModel:
 
     def with_gps(self, gps: Surrogates) -> "HybridModel":
         """With these GPs of the intermediates."""
-        other = HybridModel(self._fitter, self._kept, self.history, self.warm_start)
+        other = HybridModel(self._fitter, self._kept, self.history, self.warm_start, self.laws)
         return other._changed(gps=gps)
 
     def with_history(self, history: History) -> "HybridModel":
         """For other points or failures, but the same readings. So it shares the `gps`."""
-        other = HybridModel(self._fitter, self._kept, history, self.warm_start)
+        other = HybridModel(self._fitter, self._kept, history, self.warm_start, self.laws)
         is_shared = self.options.is_composite or "gps" in vars(self)
         return other._changed(gps=self.gps) if is_shared else other
 
@@ -183,13 +227,17 @@ class HybridModel:
         return self._changed(history=history, learned=outcomes or self.learned)
 
     def with_fantasies(self, inputs: dict[str, np.ndarray]) -> Self:
-        """As if each of the `learned` GPs had observed its own mean at these latent inputs."""
+        """As if each of the `learned` GPs had observed its own mean at these latent inputs.
+
+        The `laws` know by themselves which runs they await.
+        """
         learned = dict(self.learned or {})
         for name, features in inputs.items():
             learned[name] = gp = copy.copy(learned[name])
             gp.posterior_ = gp.posterior_.with_fantasies(features)
         if self.options.is_composite:
-            return self._changed(learned=learned, gps=learned)
+            laws = self.laws and self.laws.with_fantasies()
+            return self._changed(learned=learned, gps=learned, laws=laws)
         return self._changed(learned=learned)
 
     def _changed(self, **attributes: object) -> Self:

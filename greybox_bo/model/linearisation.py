@@ -7,12 +7,11 @@ from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxB
 from pyomo.core.expr.numvalue import is_potentially_variable
 
 from greybox_bo.errors import SolverError
+from greybox_bo.model.deviation import STD_FLOOR
 from greybox_bo.model.formulation import Formulation
 from greybox_bo.nlp.gradients import Differentiator, Gradient
 from greybox_bo.nlp.maps import ExternalCall, ExternalGradient, MapGreyBox, argument_bounds
 from greybox_bo.nlp.types import Block, Constraint, Expression
-
-STD_FLOOR = 1e-20  # keeps the root smooth where no intermediate matters
 
 
 class Linearisation:
@@ -29,6 +28,9 @@ class Linearisation:
 
     Each is as large as the flowsheet, so the kind that needs fewer is written. Without `nested`,
     the grad(m_i) term is left out, as in the paper.
+
+    A law's latent value at a site, or a constant's, is such a y too. But their errors are
+    correlated, so their part of the deviation comes from one grey box, `Deviation`.
     """
 
     def __init__(self, nlp: Formulation, nested: bool) -> None:
@@ -40,7 +42,8 @@ class Linearisation:
         variables = [v for slot, v in nlp.variable.items() if slot in white.uncertain]
         self._gradient = Differentiator(variables, self._external_slopes, nlp.form != "algebra")
         nlp.block.external_gradient = pyo.Block(pyo.Any)
-        self._by_tangents = len(nlp.names) <= len(nlp.limits)
+        self._by_tangents = len(nlp.names) <= len(nlp.limits) and not nlp.laws
+        self._latent = set(white.latent.tolist())
         self._have_tangents: set[int] = set()
         if self._by_tangents:
             nlp.block.tangent = pyo.Var(nlp.names, pyo.Any, dense=False, initialize=0.0)
@@ -72,8 +75,16 @@ class Linearisation:
         reached = self._upstream(slots)
         names = [name for slot, name in self._name_of.items() if slot in reached]
         block.jacobian = pyo.Var(names, initialize=0.0)
+        if latents := sorted(self._latent & reached):
+            block.by_latent = pyo.Var(latents, initialize=0.0)
         (self._add_tangents if self._by_tangents else self._add_adjoints)(block, quantity, reached)
         variance = sum(effect**2 for effect in self.effects(block).values())
+        if self._nlp.laws:
+            of_laws = (
+                self._nlp.laws.deviation(block, dict(block.by_latent.items())) if latents else 0
+            )
+            block.of_laws = pyo.Expression(expr=of_laws)
+            variance += block.of_laws**2
         block.std = pyo.Expression(expr=pyo.sqrt(variance + STD_FLOOR**2))
         return block.std
 
@@ -81,12 +92,17 @@ class Linearisation:
         """J_i sigma_i in a block that `std` has filled, for each intermediate that matters."""
         return {name: J * self._nlp.block.gp[name].std for name, J in block.jacobian.items()}
 
-    def require_limits(self, deviations: Expression) -> None:
-        """g + deviations * sigma_g <= 0 for each chance constraint."""
+    def require_limits(self, deviations: Expression, relief: Expression | None = None) -> None:
+        """g + deviations * sigma_g <= 0 for each chance constraint.
+
+        With `relief`, so many of the deviations that come from laws and constants are taken off.
+        """
         nlp = self._nlp
         nlp.block.limit_sensitivity = pyo.Block(list(nlp.limits))
         for name, g in nlp.limits.items():
             std = self.std(nlp.block.limit_sensitivity[name], g, nlp.limit_slots[name])
+            if relief is not None:
+                g = g - relief * nlp.block.limit_sensitivity[name].of_laws
             nlp.require(name, g + deviations * std, std)
 
     def _add_adjoints(self, block: Block, quantity: Expression, reached: set[int]) -> None:
@@ -96,6 +112,10 @@ class Linearisation:
             quantity
             + sum(a * h.body for a, h in zip(block.adjoint.values(), equations, strict=True))
             - sum(J[name] * self._unexplained(name) for name in J)
+            - sum(
+                block.by_latent[s] * self._unexplained_latent(s)
+                for s in sorted(self._latent & reached)
+            )
         )
         unknowns = [v for slot, v in self._nlp.variable.items() if slot in reached]
         block.stationarity = pyo.Constraint([variable.name for variable in unknowns])
@@ -137,6 +157,11 @@ class Linearisation:
             for j in self.slopes(name)
         )
 
+    def _unexplained_latent(self, slot: int) -> Expression:
+        assert self._nlp.laws is not None
+        slopes = self._nlp.laws.own.slopes.get(slot, ())
+        return self._nlp.variable[slot] - sum(slope * u for slope, u in slopes)
+
     def _upstream(self, slots: Iterable[int]) -> set[int]:
         """The uncertain slots among these, and all that they depend on."""
         nlp, reached, stack = self._nlp, set(), list(slots)
@@ -144,9 +169,9 @@ class Linearisation:
             slot = stack.pop()
             if slot in reached or slot not in nlp.white.uncertain:
                 continue
-            if slot in self._name_of:
+            if slot in self._name_of or slot in self._latent:
                 reached.add(slot)
-                stack += nlp.input_slots[self._name_of[slot]] if self._nested else []
+                stack += nlp.white.inputs_of.get(slot, []) if self._nested else []
             else:
                 reached.update(self._needs[slot].unknowns)
                 stack += self._needs[slot].reads

@@ -61,12 +61,19 @@ class AtMeans:
         effects = np.zeros((len(points), len(block.sensitivity), len(white.y)))
         rows, columns = np.reshape(list(block.effects), (-1, 2)).astype(int).T
         effects[:, rows, columns] = entries
-        values = np.tile(white.start, (len(points), 1))
-        values[:, slots] = states
-        values[:, white.x] = points
-        white.system.solve(values)  # for the slots that are no Vars
-        values[np.ix_(~np.isfinite(values[:, white.y]).all(axis=1), white.system.unknowns)] = np.nan
-        return Prediction(values, objectives, gp_stds, effects)
+        return Prediction(white_values(compiled, points, states), objectives, gp_stds, effects)
+
+
+def white_values(compiled: CompiledFormulation, x: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """By the white box's slots, given the values of the formulation's `solved_slots`."""
+    white = compiled.nlp.white
+    values = np.tile(white.start, (len(x), 1))
+    values[:, compiled.solved_slots] = states
+    values[:, white.x] = x
+    white.system.solve(values)  # for the slots that are no Vars
+    is_solved = np.isfinite(values[:, np.append(white.y, white.latent)]).all(axis=1)
+    values[np.ix_(~is_solved, white.system.unknowns)] = np.nan
+    return values
 
 
 @dataclass(frozen=True)

@@ -23,25 +23,36 @@ def normal_draws(count: int, width: int, seed: int) -> np.ndarray:
 
 def redraw(nlp: Formulation, seed: int) -> None:
     """Give the formulation's `draws` their values for one step."""
-    if nlp.draws:
+    if nlp.laws:
+        nlp.laws.redraw(seed)
+    if nlp.draws and nlp.names:
         values = normal_draws(len(nlp.draws), len(nlp.names), seed)
         for (s, i), value in np.ndenumerate(values):
             nlp.draws[s][nlp.names[i]].value = float(value)
 
 
 def sample(
-    nlp: Formulation, block: Block, draw: Mapping[str, Expression], nested: bool
+    nlp: Formulation,
+    block: Block,
+    draw: Mapping[str, Expression],
+    nested: bool,
+    draws_laws: bool = False,
 ) -> Callable[[Expression], Expression]:
     """Repeat on `block` all that depends on y, with y = clip(mean + draw * deviation).
 
     With `nested`, a GP takes the sampled values of its inputs, and otherwise their means.
+    Laws and constants are at their means, unless it `draws_laws`.
     Returns the function that turns an expression of the model into its copy in this sample.
     """
     white = nlp.white
-    wanted = [nlp.cost_slots, *nlp.limit_slots.values(), *nlp.input_slots.values()]
+    wanted = [nlp.cost_slots, *nlp.limit_slots.values(), *white.inputs_of.values()]
     parts = needed_for(white.blocks, (slot for slots in wanted for slot in slots))
     parts = [part for part in parts if part.unknowns[0] in white.uncertain]
-    slots = [*white.y, *(s for part in parts for s in part.unknowns if s in nlp.variable)]
+    slots = [
+        *white.y,
+        *white.latent,
+        *(s for part in parts for s in part.unknowns if s in nlp.variable),
+    ]
     block.copy = pyo.Var([nlp.variable[slot].name for slot in slots])
     copies = list(zip(slots, block.copy.values(), strict=True))
     nlp.copies += copies
@@ -61,4 +72,6 @@ def sample(
             latent = nlp.latent(name, [copy(u) for u in nlp.inputs(name)], at=block.gp[name])
         drawn = nlp.intermediate(name, latent["mean"] + draw[name] * latent["std"])
         block.prediction[name] = copy(y) == drawn
+    if nlp.laws:
+        nlp.laws.repeat(block, copy, draws_laws)
     return copy

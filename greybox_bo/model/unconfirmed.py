@@ -22,7 +22,7 @@ def with_unconfirmed(model: HybridModel) -> HybridModel:
     values = model.with_starts(seen.near_solutions).predict(seen.unconfirmed).values
     found = [judged(problem, solution) for solution in problem.white.solutions(values)]
     exists = np.array([solution.exists for solution in found])
-    for name, box in problem.black_boxes.items():
+    for name, box in problem.units.items():
         exists[exists] = ~is_likely_to_fail(box, values[exists][:, box.x], seen.units[name])
     points = np.vstack([seen.points, seen.unconfirmed[exists]])
     predicted = list(compress(found, exists))

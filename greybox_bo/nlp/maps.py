@@ -1,6 +1,7 @@
 """Smooth functions that run in Python at many points at once, and their grey-box form."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any, NamedTuple, Protocol
@@ -33,6 +34,14 @@ class SmoothMap(Protocol):
 
         Only the first `needed` outputs must be there; by default, all.
         """
+
+
+class WideMap(ABC):
+    """A `SmoothMap` with one output, and so many inputs that its Hessian is best not formed."""
+
+    @abstractmethod
+    def curvature(self, point: np.ndarray, motion: np.ndarray) -> np.ndarray:
+        """motion' H motion, for the Hessian H at one point and a `motion` (inputs, directions)."""
 
 
 class MapGreyBox(ExternalGreyBoxModel):

@@ -64,7 +64,7 @@ class Confirmations:
         ]
         exists = np.flatnonzero(problem.exists(x[None])[0]).tolist()
         rows = [self._first_guess(run, trials, part) for part in data]
-        for _ in problem.black_boxes:  # each pass settles at least one more unit of a series
+        for _ in problem.units:  # each pass settles at least one more unit of a series
             y = white.known(())[0][white.y]
             for i, row in enumerate(rows):
                 y[i] = y[i] if row is None else data[i].readings[row]
@@ -111,7 +111,7 @@ class Confirmations:
             white.system.solve(values)
             leeway = np.nansum(np.abs(values - solution.values), axis=0)
         for record in (record for record in sources.values() if record.black_box):
-            box = problem.black_boxes[record.black_box]
+            box = problem.units[record.black_box]
             for name, slot in compress(zip(box.x_names, box.x, strict=True), ~box.is_decision):
                 rounding = min(record.rounding.get(name, 0.0), MOST_EXCUSED * abs(record.x[name]))
                 leeway[slot] = max(leeway[slot], rounding)

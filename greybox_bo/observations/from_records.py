@@ -19,10 +19,12 @@ Values = dict[int, np.ndarray]  # of the white box, for each trial that the GPs 
 def datasets(problem: CompiledProblem, trials: Sequence[Record], values: Values) -> list[Dataset]:
     """One for each intermediate."""
     white, readings = problem.white, []
+    if not problem.intermediates:
+        return []
     for record in map(trials.__getitem__, values):
         exist = problem.scope(record.black_box).results(record.x)
         readings.append(
-            [record.y.get(n, math.nan) if n in exist else math.nan for n in problem.y_names]
+            [record.y.get(n, math.nan) if n in exist else math.nan for n in problem.gp_names]
         )
     numbers, table = np.array(list(values), int), _table(list(values.values()), len(white.start))
     is_alone = np.array([bool(trials[number].black_box) for number in values], dtype=bool)
@@ -44,7 +46,8 @@ def observations(
 ) -> Observations:
     """Sort the trials by what came of them. The last three arguments are passed on."""
     observed = _table([s.values[problem.white.x] for s in solutions], len(problem.decisions))
-    failed = points(problem, (r for r in trials if r.status == "failed" and not r.black_box))
+    failures = (r for r in trials if r.status == "failed" and r.black_box not in problem.units)
+    failed = points(problem, failures)
     is_transient = by_chance(failed, observed, problem.domain)
     return Observations(
         data,
@@ -55,7 +58,7 @@ def observations(
         points(problem, (record for record in trials if record.status == "pending")),
         len(trials),
         _resolution(problem, trials),
-        {name: _runs(problem, box, trials, values) for name, box in problem.black_boxes.items()},
+        {name: _runs(problem, box, trials, values) for name, box in problem.units.items()},
         _unconfirmed(problem, trials, observed),
         near_solutions,
     )

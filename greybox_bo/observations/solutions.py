@@ -20,7 +20,7 @@ class Solutions:
         self._problem, self._white = problem, problem.white
         self._complete: dict[int, Solution] = {}  # by the revision that made the trial what it is
         self._partial: dict[int, np.ndarray] = {}
-        inputs = np.concatenate(self._white.inputs)
+        inputs = np.concatenate([[], *self._white.inputs])
         self._needs_states = not np.isin(inputs, [*self._white.x, *self._white.y]).all()
 
     def of_complete(self, trials: Sequence[Record]) -> dict[int, Solution]:
@@ -37,20 +37,12 @@ class Solutions:
         return {record.number: self._complete[record.revision] for record in complete}
 
     def values(self, trials: Sequence[Record]) -> dict[int, np.ndarray]:
-        """By number, for every trial that the GPs learn from: values by slot, NaN where unknown.
-
-        Left out are a retracted trial, and one that was marked failed or abandoned although it has
-        all of its results: the user has disowned those.
-        """
+        """By number, for every trial that teaches the GPs: values by slot, NaN where unknown."""
         solved, values = self.of_complete(trials), {}
         for record in trials:
             if record.number in solved:
                 values[record.number] = solved[record.number].values
-            elif record.status == "complete" or (
-                record.status != "retracted"
-                and record.y
-                and self._problem.scope(record.black_box).lacking(record.x, record.y)
-            ):
+            elif record.teaches(self._problem):
                 if record.revision not in self._partial:
                     self._partial[record.revision] = self._as_far_as_known(record)
                 values[record.number] = self._partial[record.revision]
@@ -75,7 +67,7 @@ class Solutions:
         """Results that are lacking get stand-ins, and all that follows from those is struck out."""
         white, x = self._white, np.array(list(record.x.values()), dtype=float)
         if record.black_box:
-            return self._problem.black_boxes[record.black_box].values(x)
+            return self._problem.units[record.black_box].values(x)
         y = np.array([record.y.get(name, np.nan) for name in self._problem.y_names])
         values = np.full(len(white.start), np.nan)
         if self._needs_states:

@@ -75,11 +75,15 @@ def unsolvable(model: HybridModel) -> str | None:
             for gp, slot, inputs in zip(model.gps.values(), white.y, white.inputs, strict=True):
                 bounds = (bound[slot] for bound in white.bounds)
                 values[:, slot] = np.clip(mean_and_variance(gp, values[:, inputs])[0], *bounds)
+    system = white.system
+    if model.laws:
+        system = model.laws.plant_system()
+        values[:, white.constants] = origins[:, white.constants] = model.laws.weights.constants
     unsolved: list[Solution] = []
     solved, half = 0, math.ceil(len(x) / 2)
     for first in range(0, len(x), half):  # the first half often settles it
         part, starts = values[first : first + half], origins[first : first + half]
-        solve_or_walk(white.system, part, starts.__getitem__, len(part))
+        solve_or_walk(system, part, starts.__getitem__, len(part))
         missed = [solution for solution in white.solutions(part) if not solution.exists]
         unsolved += missed
         solved += len(part) - len(missed)

@@ -126,7 +126,7 @@ class Solver:
             return model
         compiled, inputs = self._posed(model, subproblem)[0], {}
         values = compiled.complete(points)[0]
-        exists = dict(zip(problem.y_names, problem.exists(points).T, strict=True))
+        exists = dict(zip(problem.gp_names, problem.exists(points).T, strict=True))
         for name in model.learned or ():
             features = values[:, compiled.slots(compiled.block.gp[name].latent.inputs.values())]
             if (rows := np.isfinite(features).all(axis=1) & exists.get(name, True)).any():
@@ -142,9 +142,7 @@ class Solver:
         model, subproblem, found = result
         form = self.external.form if self.external else "grey box"
         if subproblem.gap is None:  # with black boxes, users' programs may set `usual_loss`
-            subproblem = subproblem._replace(
-                cost_scale=UNDAMPED if model.problem.black_boxes else None
-            )
+            subproblem = subproblem._replace(cost_scale=UNDAMPED if model.problem.units else None)
         compiled = self._posed(model, subproblem._replace(radius=math.inf), form)[0]
         point, x = model.history.points[0], compiled.nlp.x
         if len(found.points):

@@ -1,7 +1,6 @@
 """`BlackBox`: a unit that can be run alone, as the user declares it."""
 
 import math
-from collections import Counter
 
 import pyomo.environ as pyo
 
@@ -72,19 +71,6 @@ class BlackBox:
     def __repr__(self) -> str:
         inputs, outputs = (", ".join(v.name for v in part) for part in (self.inputs, self.outputs))
         return f"BlackBox({self.name!r}, [{inputs}], [{outputs}], cost={self.cost:g})"
-
-
-def unpacked(given: object) -> tuple[list[Intermediate], list[BlackBox]]:
-    """A problem's scalar intermediates, the black boxes' among them; and those black boxes."""
-    parts = declaration.listed(given)
-    boxes = [part for part in parts if isinstance(part, BlackBox)]
-    intermediates: list[Intermediate] = []
-    for part in parts:
-        intermediates += part.outputs if isinstance(part, BlackBox) else expand_intermediates(part)
-    for name, count in Counter(box.name.casefold() for box in boxes).items():
-        if count > 1:
-            raise ProblemError(f"{count} black boxes are named '{name}'. Give each its own name.")
-    return intermediates, boxes
 
 
 def rebound(box: BlackBox, inputs: list[Component], intermediates: list[Intermediate]) -> BlackBox:

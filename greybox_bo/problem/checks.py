@@ -5,7 +5,7 @@ from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 from greybox_bo.errors import ProblemError
-from greybox_bo.nlp.types import Block, Component
+from greybox_bo.nlp.types import Block, Component, Var
 from greybox_bo.problem import declaration
 from greybox_bo.problem.choice import Choice
 from greybox_bo.problem.declaration import Decision, Intermediate, is_number, members
@@ -17,7 +17,7 @@ def check_roles(
     intermediates: list[Intermediate],
     inputs: list[Component],
 ) -> None:
-    """Check what is listed as decisions and intermediates. `inputs` are the black boxes'."""
+    """Check what is listed as decisions and intermediates. `inputs` are any further parts."""
     declared = [x for x in expanded if isinstance(x, Decision)]
     outputs = [y.var for y in intermediates]
     choices = [x for x in expanded if isinstance(x, Choice)]
@@ -75,6 +75,18 @@ def check_intermediates(intermediates: list[Intermediate]) -> None:
             f"the intermediates {' -> '.join(error.args[1])} are each other's inputs, with no "
             "equation between them. Drop one of these inputs."
         ) from None
+
+
+def check_readings(
+    readings: list[Intermediate], decisions: list[Var], intermediates: list[Intermediate]
+) -> None:
+    """Check what is measured, once all of it is in scalar Vars."""
+    taken = {part.name for part in (*decisions, *intermediates)}
+    for y in readings:
+        if y.var.fixed or y.name in taken:
+            cause = "is fixed" if y.var.fixed else "is a decision, or is listed twice"
+            raise ProblemError(f"'{y.name}' is measured, but {cause}. Drop it from `measured`.")
+        taken.add(y.name)
 
 
 def _check_decision(decision: Decision) -> None:

@@ -81,6 +81,7 @@ class ChoiceVar(StandIn):
 
     def __init__(self, component: Component) -> None:
         super().__init__(component.name, as_numeric(0))
+        self._component_chosen = component
         if component.ctype is Disjunction:
             disjuncts = list(component.disjuncts)
             self.options = [disjunct.name for disjunct in disjuncts]
@@ -97,6 +98,12 @@ class ChoiceVar(StandIn):
         self.allowed = list(range(len(self.options)))
         chosen = [level for level, binary in enumerate(self.binaries) if binary.value == 1]
         self.set_value(chosen[0] if len(chosen) == 1 else None)
+
+    def renamed(self, name: str) -> "ChoiceVar":
+        """One with the same options, which belongs to no model."""
+        other = ChoiceVar(self._component_chosen)
+        other._shown = name
+        return other
 
     def levels(self, name: object) -> list[int]:
         """The levels that `name` matches: exactly, or else up to case, spaces and number format."""

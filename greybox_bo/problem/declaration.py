@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Iterable, Mapping
 from numbers import Real
-from typing import Any, TypeGuard, TypeVar
+from typing import Any, NamedTuple, TypeGuard, TypeVar
 
 import pyomo.environ as pyo
 from pyomo.core.expr.numvalue import as_numeric
@@ -23,7 +23,14 @@ INPUTS = (*QUANTITIES, Disjunction)
 SCALES = ("auto", "linear", "log")
 STEP_ROUNDING = 1e-9  # of a step: a value this near to a level is on it
 
-Declared = TypeVar("Declared")  # a Decision, an Intermediate or a BlackBox
+Declared = TypeVar("Declared")  # such as a Decision, an Intermediate or a BlackBox
+
+
+class Site(NamedTuple):
+    """Marks an `Intermediate` as a law's output at one site; with no law, as a `Parameter`."""
+
+    law: str = ""
+    output: str = ""
 
 
 class Decision:
@@ -69,8 +76,8 @@ class Decision:
         earlier: float | None = None,
         recourse: bool = False,
     ) -> None:
-        parts = _flattened(var)
-        self.var: Any = parts if _is_list(var) else var  # a scalar Var in a Problem's copies
+        parts = flattened(var)
+        self.var: Any = parts if is_list(var) else var  # a scalar Var in a Problem's copies
         if choices := [part for part in parts if isinstance(part, Choice)]:
             raise ProblemError(
                 f"{choices[0]} needs no Decision around it. List it as it is, or as "
@@ -104,7 +111,7 @@ class Decision:
     @property
     def name(self) -> str:
         """The name of the Var, or the names of the Vars."""
-        parts = [self.var] if _is_component(self.var) else members(self.var, "a decision")
+        parts = [self.var] if is_component(self.var) else members(self.var, "a decision")
         return ", ".join(part.name for part in parts)
 
     @property
@@ -170,6 +177,8 @@ class Intermediate:
         [Intermediate(conversion)]
     """
 
+    site: Site | None = None
+
     def __init__(
         self,
         var: Any,
@@ -233,7 +242,7 @@ def members(given: Any, role: str, kinds: tuple[type, ...] = (pyo.Var,)) -> list
         return members(given.var, role, kinds)
     if isinstance(given, Choice) and Disjunction in kinds:
         return members(given.component, role, kinds)
-    if _is_list(given):
+    if is_list(given):
         return [member for part in given for member in members(part, role, kinds)]
     if getattr(given, "ctype", None) in kinds:
         return list(given.values()) if given.is_indexed() else [given]
@@ -257,13 +266,16 @@ def _prior_of(y: Intermediate, member: Component) -> Expression | None:
             f"Port '{member.name}' cannot have a prior. List the member that the shortcut model "
             "gives as an Intermediate of its own, beside the Port."
         )
-    if isinstance(prior, Mapping) or (_is_component(prior) and prior.is_indexed()):
-        if member.index() not in prior:
+    if isinstance(prior, Mapping) or (is_component(prior) and prior.is_indexed()):
+        index = member.index()
+        if index not in prior and is_component(y.var) and y.var.is_reference():
+            index = next(key for key, part in y.var.items() if part is member)
+        if index not in prior:
             raise ProblemError(
                 f"the prior of '{y.name}' has no entry for '{member.name}'. Give it the same "
                 "indices, or give one expression."
             )
-        prior = prior[member.index()]
+        prior = prior[index]
     if not is_number(prior) and not getattr(prior, "is_numeric_type", bool)():
         raise ProblemError(
             f"the prior of '{member.name}' is a {type(prior).__name__}. Give a Pyomo expression "
@@ -272,21 +284,21 @@ def _prior_of(y: Intermediate, member: Component) -> Expression | None:
     return as_numeric(prior)
 
 
-def _is_component(given: object) -> bool:
+def is_component(given: object) -> bool:
     return hasattr(type(given), "parent_component")
 
 
-def _is_list(given: object) -> TypeGuard[Iterable[object]]:
-    return isinstance(given, Iterable) and not isinstance(given, str) and not _is_component(given)
+def is_list(given: object) -> TypeGuard[Iterable[object]]:
+    return isinstance(given, Iterable) and not isinstance(given, str) and not is_component(given)
 
 
 def listed(given: object) -> list[Any]:
     """The parts of a list, or else the one thing given."""
-    return list(given) if _is_list(given) else [given]
+    return list(given) if is_list(given) else [given]
 
 
-def _flattened(given: object) -> list[Any]:
-    return [leaf for part in given for leaf in _flattened(part)] if _is_list(given) else [given]
+def flattened(given: object) -> list[Any]:
+    return [leaf for part in given for leaf in flattened(part)] if is_list(given) else [given]
 
 
 def is_number(given: object) -> bool:
@@ -296,7 +308,7 @@ def is_number(given: object) -> bool:
 def expand_decisions(given: object) -> list[Decision | Choice]:
     """One `Decision` for each scalar Var, and one `Choice` for each single choice."""
     expanded: list[Decision | Choice] = []
-    for part in _flattened(given):
+    for part in flattened(given):
         if isinstance(part, Choice):
             expanded += [Choice(one, earlier=earlier_option(part, one)) for one in part.parts()]
         elif getattr(part, "ctype", None) is Disjunction:

@@ -16,10 +16,10 @@ from greybox_bo.problem.objectives import checked_objectives
 from greybox_bo.problem.rewrite.cloning import quiet_clone
 from greybox_bo.problem.rewrite.gdp.routes import INSIDE
 from greybox_bo.problem.rewrite.preparation import Prepared, prepared
+from greybox_bo.problem.unknowns import unpacked
 from greybox_bo.problem.whitebox import feasibility
 from greybox_bo.problem.whitebox.equations import Solution
 from greybox_bo.problem.whitebox.plant import CompiledProblem
-from greybox_bo.problem.whitebox.scope import numbers
 
 
 @dataclass(frozen=True)
@@ -81,6 +81,10 @@ class Problem:
             bounds. A `Choice` is a decision among names.
         intermediates: what the simulator or experiment gives: Vars, named Expressions and Ports,
             each bare or in an `Intermediate`; and a `BlackBox` for each unit that can run alone.
+            A `Law` or a `Parameter` is learned through the model, from whatever is measured.
+        measured: what a run reads, to learn the laws and parameters from: Vars, named Expressions
+            and Ports, each bare or in a `Measurement`. A run may read only some of them. By
+            default, the laws' outputs at their sites.
         objectives: two or three of the model's Objectives, active or not, each with its own sense.
             The study then looks for their trade-off. By default, the one active Objective.
         caution: the least probability with which a suggestion keeps each uncertain limit, such as
@@ -89,8 +93,9 @@ class Problem:
 
     Attributes:
         decisions: the copy's scalar Vars, in the order given.
-        intermediates: one `Intermediate` for each value to tell, in the order given. A Port's
-            member has a name such as "fs.unit.outlet.flow_mol[0.0]".
+        intermediates: one `Intermediate` for each value to tell, in the order given; what is
+            measured comes last. A Port's member has a name such as
+            "fs.unit.outlet.flow_mol[0.0]".
 
     Raises:
         ProblemError: if a decision lacks a bound, the equations determine too little or too much,
@@ -116,6 +121,7 @@ class Problem:
         decisions: object,
         intermediates: object,
         *,
+        measured: object = None,
         objectives: object = None,
         caution: float | None = None,
     ) -> None:
@@ -132,10 +138,10 @@ class Problem:
         caution = checks.checked_caution(caution)
         objectives = checked_objectives(model, objectives)
         x = declaration.expand_decisions(decisions)
-        y, boxes = black_box.unpacked(intermediates)
-        checks.check_roles(model, x, y, [part for box in boxes for part in box.inputs])
+        unknowns = unpacked(intermediates, measured)
+        checks.check_roles(model, x, unknowns.learned, unknowns.others)
         try:
-            self._rebuilt(prepared(model, x, y, boxes, objectives), caution)
+            self._rebuilt(prepared(model, x, unknowns, objectives), caution)
         except UnsupportedModelError as error:
             raise ProblemError(str(error)) from None
 
@@ -154,7 +160,7 @@ class Problem:
 
         Args:
             x: the decisions by name.
-            y: the intermediates by name.
+            y: the intermediates by name, and any parameters and laws' outputs at their sites.
 
         Returns:
             The objective, every variable's value, and the constraints that are broken.
@@ -166,10 +172,8 @@ class Problem:
         problem = self._compiled
         x, y = problem.renamed(x), problem.renamed(y)
         point = problem.named(problem.point(x))
-        names = problem.results(point)
-        given = dict(zip(names, numbers(y, names, "intermediates"), strict=True))
         with problem.lock:
-            solution = feasibility.judged(problem, problem.solve(point, given))
+            solution = feasibility.judged(problem, problem.solve_by_name(point, y))
         if not solution.exists:
             raise WhiteBoxError(
                 f"{feasibility.no_solution(problem, solution)} at {dict(x)}, {dict(y)}. "
@@ -214,7 +218,7 @@ class Problem:
 
     def _rebuilt(self, parts: Prepared, caution: float | None) -> Self:
         self._compiled = problem = CompiledProblem(parts, caution)
-        self.decisions, self.intermediates = problem.decisions, problem.intermediates
+        self.decisions, self.intermediates = problem.decisions, problem.told
         return self
 
 

@@ -51,7 +51,7 @@ class WhichBlackBox:
 
     def propose(self, model: HybridModel, solver: Solver) -> Proposal:
         _check(model)
-        boxes = [box for box in model.problem.black_boxes.values() if box.name in self.among]
+        boxes = [box for box in model.problem.units.values() if box.name in self.among]
         boxes.sort(key=lambda box: len(box.upstream))
         result, design = None, cache(partial(_design_points, model, solver))
         for option in self._options(model, solver, boxes, design):
@@ -201,7 +201,7 @@ def _worthwhile(
     """The runs for this point that would be new; or else the cheapest that would confirm it."""
     problem, seen = model.problem, model.observations
     exists = problem.exists(point[None])[0]
-    built = [box for box in problem.black_boxes.values() if exists[box.outputs].any()]
+    built = [box for box in problem.units.values() if exists[box.outputs].any()]
     runs = [UnitRun(box, _settable(model, box, values)) for box in boxes if box in built]
     new, known = [], []
     for run in (run for run in runs if np.isfinite(run.inputs).all()):

@@ -78,7 +78,7 @@ def _is_complete(model: HybridModel, size: int) -> bool:
 
 def _wanted(model: HybridModel) -> np.ndarray:
     """For each intermediate, whether too few points have been tried on its routes."""
-    is_optional = [y.presence != EVERYWHERE for y in model.problem.intermediates]
+    is_optional = np.array([y.presence != EVERYWHERE for y in model.problem.intermediates], bool)
     return (model.problem.exists(model.history.tried).sum(axis=0) < FEWEST_OBSERVED) & is_optional
 
 

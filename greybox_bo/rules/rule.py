@@ -1,6 +1,6 @@
 """The contract of a rule: a model and a solver in, a proposal out."""
 
-from typing import NamedTuple, Protocol
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -9,21 +9,23 @@ from greybox_bo.model.hybrid import HybridModel
 from greybox_bo.optimise.candidates import FAR, is_new
 from greybox_bo.optimise.solver import Result, Solver
 from greybox_bo.optimise.subproblem import KAPPA, Subproblem
-from greybox_bo.problem.whitebox.scope import CompiledBlackBox
+from greybox_bo.problem.whitebox.scope import Scope
 
 LARGER_KAPPA = 3  # times the last, after it led to a known point
 WELL_AWAY = 0.1  # on the unit box
 
+Alone = TypeVar("Alone", bound=Scope)  # a black box or a law
 
-class UnitRun(NamedTuple):
-    black_box: CompiledBlackBox
+
+class UnitRun(NamedTuple, Generic[Alone]):
+    black_box: Alone
     inputs: np.ndarray
 
 
 class Proposal(NamedTuple):
     point: np.ndarray | None  # the decisions; None leaves them to the rule that wraps this one
     result: Result | None = None  # of the NLP behind it, if one was solved
-    run: UnitRun | None = None  # what to run for that point, if not the whole plant
+    run: UnitRun[Any] | None = None  # what to run for that point, if not the whole plant
     has_converged: bool = False  # whether the rule saw nothing to gain near the best point
 
     def warm_start(self, model: HybridModel) -> WarmStart:

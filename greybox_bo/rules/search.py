@@ -12,6 +12,7 @@ from greybox_bo.rules.fixed_kappa import FixedKappa
 from greybox_bo.rules.initial_design import InitialDesign
 from greybox_bo.rules.pareto import Pareto
 from greybox_bo.rules.rule import Proposal, Rule
+from greybox_bo.rules.sites import WhichSite
 from greybox_bo.rules.trust_region import TrustRegion
 
 
@@ -29,7 +30,7 @@ def propose(
     solver.diagnostics.warn_if_unguarded(model)
     rule = Cautious(rule) if model.safety_constraints else InitialDesign(rule)
     if "" not in among:
-        rule = WhichBlackBox(rule, among, confirms)
+        rule = WhichSite(rule, among) if model.laws else WhichBlackBox(rule, among, confirms)
     return rule.propose(model, solver)
 
 

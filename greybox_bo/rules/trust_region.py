@@ -135,6 +135,8 @@ def _radius(model: HybridModel) -> float:
         if gp.noise_:
             relative_noise = math.sqrt(np.median(gp.posterior_.noise))
             spacing = max(spacing, math.sqrt(relative_noise))
+    if model.laws:
+        spacing = max(spacing, math.sqrt(model.laws.relative_noise))
     return float(np.clip(SPACINGS * spacing, NEAR, MOST_RADIUS))
 
 

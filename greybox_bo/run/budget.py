@@ -37,7 +37,7 @@ class Budget:
     ) -> "Budget":
         """Reserve one confirming run of each unit, or two if a recycle leads back to its inputs."""
         runs = cost = 0.0
-        for box in (box for name, box in problem.black_boxes.items() if name in names):
+        for box in (box for name, box in problem.units.items() if name in names):
             times = 1 if set(box.outputs).isdisjoint(box.upstream) else 2
             runs, cost = runs + times, cost + times * box.cost
         plain = cls(problem, total, names)

@@ -43,6 +43,13 @@ class Record:
     black_box: str = ""
     plan: dict[str, float] = field(default_factory=dict)  # the decisions that are not in `x`
 
+    def teaches(self, problem: CompiledProblem) -> bool:
+        """Not if it was retracted, or marked failed or abandoned although it has all of its
+        results: the user has disowned those."""
+        if self.status in ("complete", "retracted"):
+            return self.status == "complete"
+        return bool(self.y and problem.scope(self.black_box).lacking(self.x, self.y))
+
     def decisions(self, problem: CompiledProblem) -> dict[str, float]:
         """The known decisions. Some may lack if a black box was run alone without an ask."""
         if not self.black_box:
@@ -203,7 +210,7 @@ class TrialStore:
         status = change.status
         if status == "pending" and not scope.lacking(x, y):
             status = "complete"
-        elif status == "complete" and scope.lacking(x, y):
+        elif status == "complete" and scope.needed(x, y):
             status = "incomplete"
         asked = x if change.action == "ask" else old.asked
         revision = old.revision if (old.status, old.x, old.y) == (status, x, y) else change.revision

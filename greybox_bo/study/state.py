@@ -18,6 +18,9 @@ from greybox_bo.analysis.recommendation import Recommendation, recommend
 from greybox_bo.analysis.regret import remaining_gain
 from greybox_bo.analysis.scatter import Finding, Scatter
 from greybox_bo.errors import StudyError
+from greybox_bo.estimation.estimate import Estimate
+from greybox_bo.estimation.fit import Ladder
+from greybox_bo.estimation.trials import FittedTrials
 from greybox_bo.model.fit import Fitter, unmeasured
 from greybox_bo.model.history import History
 from greybox_bo.model.hybrid import Compiled, HybridModel
@@ -52,6 +55,7 @@ class Workspace:
         self.scatter = [Scatter(i) for i in range(len(problem.intermediates))]
         self.notes = Notes(problem.intermediates, self.scatter)
         self.compiled: Compiled = {}
+        self.ladder = Ladder(problem, method.nu) if problem.readings else None
 
 
 class Difference(NamedTuple):
@@ -88,13 +92,15 @@ class State:
     def solutions(self) -> dict[int, Solution]:
         """The white box at the readings, by number: of each complete run of the whole plant, and
         of each run of a black box alone that confirms its point."""
+        if self._with_laws:
+            return self._with_laws.solutions
         whole = self._workspace.solutions.of_complete(self.records.trials)
         confirmed = {n: check.solution for n, check in self._checks.items() if check.is_confirmed}
         return dict(sorted((whole | confirmed).items())) if confirmed else whole
 
     @cached_property
     def _checks(self) -> dict[int, Check]:
-        if not self.has_unit_runs:
+        if not self.has_unit_runs or self._with_laws:
             return {}
         return self._workspace.confirmations.checks(self.records.trials, self.datasets)
 
@@ -111,7 +117,7 @@ class State:
         return f"Runs of a black box alone: {counts}. Cost of all trials: {cost:g}."
 
     def why_no_best(self) -> str:
-        if self.has_unit_runs:
+        if self.has_unit_runs and not self._with_laws:
             return "The runs confirm no feasible point so far."
         return "No feasible point so far."
 
@@ -122,21 +128,23 @@ class State:
         """With its readings, or with the values of this `solution`."""
         problem, record = self.problem, self.records.trials[number]
         y, feasible, reason = dict(record.y), False, record.reason
-        if solution is not None:
-            values = solution.values[problem.white.y].tolist()
+        if solution is not None and not (problem.readings and record.black_box):
+            values = solution.values[np.append(problem.white.y, problem.white.read)].tolist()
             found = dict(zip(problem.y_names, values, strict=True))
-            y = {name: found[name] for name in problem.results(record.decisions(problem))}
+            names = problem.results(record.decisions(problem))
+            y = {name: found[name] for name in names if name in y or name not in problem.optional}
         if solution := solution or self.solutions.get(number):
             feasible, reason = solution.feasible, feasibility.verdict(problem, solution)
         elif record.status == "incomplete":
-            reason = feasibility.lacking(problem.scope(record.black_box).lacking(record.x, y))
+            reason = feasibility.lacking(problem.scope(record.black_box).needed(record.x, y))
         box, inputs = record.black_box or None, problem.scope(record.black_box).labelled(record.x)
         x = problem.labelled(record.decisions(problem))
         if solution and problem.recourse:
             x = problem.decisions_in(solution)
         objective, several = problem.outcome(solution)
         outcome = objective, feasible, reason, record.note
-        return Trial(number, record.status, x, y, *outcome, box, inputs if box else {}, several)
+        rest = box, inputs if box else {}, several, solution.from_model if solution else ()
+        return Trial(number, record.status, x, y, *outcome, *rest)
 
     def differences(self, since: int = 0) -> list[Difference]:
         """What the corrections changed, in order, leaving out the first `since` of them."""
@@ -156,7 +164,19 @@ class State:
     # The model.
 
     @cached_property
+    def _with_laws(self) -> FittedTrials | None:
+        ladder = self._workspace.ladder
+        return ladder and FittedTrials(ladder, self.records.trials)
+
+    @property
+    def laws(self) -> Estimate | None:
+        """What is known of the laws and constants, if the problem has any."""
+        return self._with_laws.estimate if self._with_laws else None
+
+    @cached_property
     def _values(self) -> dict[int, np.ndarray]:
+        if self._with_laws:
+            return self._with_laws.values
         return self._workspace.solutions.values(self.records.trials)
 
     @cached_property
@@ -173,12 +193,12 @@ class State:
         )
         history = History(seen, seen.points, solutions, self.problem.white.sign)
         warm_start = self._store.setting("warm_start", {})
-        return HybridModel(workspace.fitter, workspace.compiled, history, warm_start)
+        return HybridModel(workspace.fitter, workspace.compiled, history, warm_start, self.laws)
 
     @cached_property
     def _afresh(self) -> HybridModel:
         """That model with GPs that follow from the trials alone."""
-        pairs = zip(self.problem.y_names, self._workspace.scatter, strict=True)
+        pairs = zip(self.problem.gp_names, self._workspace.scatter, strict=True)
         return self._observed.with_gps({y: scatter.gp(self._observed) for y, scatter in pairs})
 
     def _ranked(self, model: HybridModel) -> HybridModel:
@@ -206,6 +226,8 @@ class State:
         """The model to predict from. Raises `StudyError` if an intermediate has no measurement."""
         if lacking := ", ".join(f"'{name}'" for name in self._observed.unmeasured):
             raise StudyError(f"there is no observation to predict from for {lacking}. Tell one.")
+        if self.laws and not self.laws.solved:
+            raise StudyError("there is no observation to predict from. Tell one.")
         self.take_note()
         return self._ranked(self._afresh)
 
@@ -241,8 +263,8 @@ class State:
 
     @property
     def is_noisy(self) -> bool:
-        """Whether any intermediate has noise, as declared or as found."""
-        return bool(self._noisy)
+        """Whether any result has noise, as declared or as found."""
+        return bool(self._noisy) or bool(self.laws and self.laws.relative_noise)
 
     @cached_property
     def _noisy(self) -> list[int]:
@@ -258,7 +280,11 @@ class State:
             means = posterior_means(self._afresh, self.solutions)
             for i in self._noisy:
                 readings[i] |= means[i]
-        return self._workspace.estimator.solutions(self.solutions, readings)
+        solutions = self.solutions
+        if self._with_laws and self._with_laws.estimate.relative_noise:
+            fitted = self._with_laws.estimates
+            solutions = {n: fitted[n] if fitted[n].exists else s for n, s in solutions.items()}
+        return self._workspace.estimator.solutions(solutions, readings)
 
     def is_estimated(self, number: int) -> bool:
         """Whether this complete trial is ranked by other values than its readings."""
@@ -312,7 +338,8 @@ class State:
         """See `Study.recommend`."""
         if not self.model.history.solutions:
             raise StudyError("there is no observation to recommend from. Tell one first.")
-        return recommend(self.fitted, self._best_solution(), not self.is_noisy)
+        best = self._best_solution()
+        return recommend(self.fitted, best, not self.is_noisy and not (best and best.from_model))
 
     def _best_solution(self) -> Solution | None:
         return None if self.best_number is None else self.estimates[self.best_number]

@@ -25,6 +25,7 @@ from greybox_bo.rules.search import acquisition_model
 from greybox_bo.run.budget import Amount
 from greybox_bo.run.workers import Workers
 from greybox_bo.store.database import Database
+from greybox_bo.study import laws
 from greybox_bo.study.display import as_html
 from greybox_bo.study.progress import progress_bar
 from greybox_bo.study.runner import Runner, Simulate, checked_functions
@@ -544,6 +545,41 @@ class Study:
         for i, name in enumerate([*objective_columns(problem), *map(column, problem.y_names)]):
             table[f"{name}_mean"], table[f"{name}_std"] = mean[:, i], std[:, i]
         return pd.DataFrame(table, index=index)
+
+    @property
+    def parameters(self) -> pd.DataFrame:
+        """Each `Parameter` by name, with its `estimate` and the standard deviation `std` of that.
+
+        Before any run they are the first guess and its doubt. The log says if the readings cannot
+        tell some of them apart, or if no values meet the readings.
+        """
+        with self._session.working() as state:
+            return laws.parameters(state)
+
+    @property
+    def parameter_correlations(self) -> pd.DataFrame:
+        """The correlations between the errors of the `parameters`, by name in both directions."""
+        with self._session.working() as state:
+            return laws.correlations(state)
+
+    def predict_law(self, name: str, inputs: Any) -> pd.DataFrame:
+        """Predict a `Law` at any inputs.
+
+        Args:
+            name: the law's.
+            inputs: by their short names, as a DataFrame, a list of dicts, or one dict of numbers or
+                of lists.
+
+        Returns:
+            A row for each point. The columns `<output>_mean` and `<output>_std` hold means and
+                standard deviations.
+
+        Raises:
+            ProblemError: if the problem has no such law, an input is missing or no number, or the
+                law's prior depends on more than its inputs.
+        """
+        with self._session.working() as state:
+            return laws.predicted(state, name, inputs)
 
     def acquisition_model(self) -> Block:
         """Build the optimisation problem of a step as a Pyomo model, for you to change and solve.

@@ -34,9 +34,12 @@ class Trial:
         reason: why it failed or was set aside, or what is wrong with its result.
         note: the user's remarks on it.
         black_box: the name of the black box, if that was run alone. `x` is then the point that it
-            was run for, and `objective` is NaN unless this run confirms that point.
+            was run for, and `objective` is NaN unless this run confirms that point. For a law
+            it is the model's prediction there.
         inputs: by name, what that black box was given. Empty for a run of the whole plant.
         objectives: by name, if the problem has several. `objective` is then NaN.
+        from_model: the objectives and constraints, by name, whose values here come from fitted
+            laws and parameters. All others follow from the readings.
     """
 
     number: int
@@ -50,6 +53,7 @@ class Trial:
     black_box: str | None = None
     inputs: dict[str, float] = field(default_factory=dict)
     objectives: dict[str, float] = field(default_factory=dict)
+    from_model: tuple[str, ...] = ()
 
 
 def tally(statuses: Iterable[str]) -> str:

@@ -57,9 +57,12 @@ def covered(problem: CompiledProblem, present: Set[str], partial: bool) -> list[
         for scope in (problem, *problem.black_boxes.values())
         if present >= {column(name) for name in scope.x_names if name not in scope.recourse}
         if any(column(name) in present for name in scope.y_names)
-        if partial
-        or present >= {column(y) for y, at in scope.presences.items() if at == EVERYWHERE}
+        if partial or present >= {column(y) for y in _always_needed(scope)}
     ]
+
+
+def _always_needed(scope: Scope) -> list[str]:
+    return [y for y, at in scope.presences.items() if at == EVERYWHERE and y not in scope.optional]
 
 
 def find_header(grids: list[Grid], problem: CompiledProblem, partial: bool) -> Header:

@@ -54,6 +54,7 @@ def read_rows(
 class _Reader:
     def __init__(self, problem: CompiledProblem, header: Header, partial: bool) -> None:
         self._problem, self._header, self._grid = problem, header, header.grid
+        self._partial = partial
         self._covered = covered(problem, header.columns.keys(), partial)
         names = variables(problem.columns)
         self._headings = [h for name in names for h in header.columns.get(name, ())]
@@ -94,7 +95,8 @@ class _Reader:
             trial = self._trial(line)
             where = functools.partial(self._where, line.number)
             given = dict(zip(scope.variables, values, strict=True))
-            results = {column(name): given[name] for name in scope.results(given)}
+            names = [n for n in scope.results(given) if not self._is_unread(line, scope, given, n)]
+            results = {column(name): given[name] for name in names}
             status, remark = self._status(line, results)
             reason, note = self._texts(line, status, remark)
             plan = {name: v for name, v in zip(others, rest, strict=True) if not math.isnan(v)}
@@ -207,6 +209,14 @@ class _Reader:
             cause = f"is {shown(cell)}, not a trial number. Clear it, or rename the column."
             raise self._refusal(line, "trial", cause)
         return int(match[1])
+
+    def _is_unread(self, line: Line, scope: Scope, given: dict[str, float], name: str) -> bool:
+        """Whether this is a reading that the run does without, as opposed to one that is to come."""
+        if name not in scope.optional or not _is_missing(self._cell(line, column(name))):
+            return False
+        status = marked(self._cell(line, "status"))[0]
+        has_a_reading = any(not math.isnan(given[other]) for other in scope.optional)
+        return has_a_reading and (status == "complete" or (status is None and not self._partial))
 
     def _status(self, line: Line, results: dict[str, float]) -> tuple[Status, str]:
         """The row's status, and any remark that is written with it."""

@@ -37,7 +37,7 @@ class ReducedModel:
         self.system, self.free, self._bounded = system, free, bounded
         equations = [row for block in system.blocks for row in block.rows]
         self._outputs = RowSet(compiled.translator, [compiled.objective, *limits])
-        self._all = RowSet(compiled.translator, [*equations, compiled.objective, *limits])
+        self._all = RowSet(compiled.translator, [*equations, compiled.objective, *limits], True)
         self._size = size = len(equations)
         # Columns: the unknowns, the free slots, and a last one for all that is constant.
         self._column = np.full(compiled.size, size + len(free))
@@ -90,7 +90,8 @@ class ReducedModel:
         matrix, order = self._curvature
         # Infinite curvature in a direction that nothing moves, as in sqrt(0), must not spread.
         matrix.data[:] = np.where(np.isfinite(entries), entries, 0.0)[order]
-        return self._motion.T @ (matrix @ self._motion)
+        wide = self._all.wide_curvature(values, by_row, lambda s: self._motion[self._column[s]])
+        return self._motion.T @ (matrix @ self._motion) + wide
 
     @cached_property
     def _curvature(self) -> tuple[csr_array, np.ndarray]:

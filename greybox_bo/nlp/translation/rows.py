@@ -1,23 +1,25 @@
 """Numerical evaluation of a chosen set of rows, with sparse first and second derivatives."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from greybox_bo.nlp.maps import Jet, SmoothMap
+from greybox_bo.nlp.maps import Jet, SmoothMap, WideMap
 from greybox_bo.nlp.translation.batch import BatchFunction
 from greybox_bo.nlp.translation.compiled import Row
 from greybox_bo.nlp.translation.translate import Translator
+from greybox_bo.nlp.types import Slots
 
 
 class CallGroup:
     """The rows that come from one map, evaluated for all of its calls at once."""
 
     def __init__(self, function: SmoothMap, rows: list[tuple[int, Row]]) -> None:
-        self._function = function
+        self.function = function
         calls = {id(row.call): row.call for _, row in rows if row.call}
         number = {key: i for i, key in enumerate(calls)}
         self._inputs = np.array([call.inputs for call in calls.values()])  # (calls, inputs)
@@ -31,7 +33,7 @@ class CallGroup:
     def __call__(self, values: np.ndarray, order: int) -> Jet:
         """The map's outputs and derivatives, one entry for each of the group's rows."""
         calls, width = self._inputs.shape
-        jet = self._function(values[:, self._inputs].reshape(-1, width), order, self._needed)
+        jet = self.function(values[:, self._inputs].reshape(-1, width), order, self._needed)
         if self._in_order and calls == 1 and jet.value.shape[1] == self._needed:
             return jet
         by_call = (part.reshape(len(values), calls, *part.shape[1:]) for part in jet[: order + 1])
@@ -62,15 +64,17 @@ class RowSet:
     """Rows as functions of `values`, an array (N, slots).
 
     Derivatives are lists of entries with a fixed pattern; entries that share a place add up.
+    With `projects`, the Hessians of wide maps are left to `wide_curvature`.
     """
 
-    def __init__(self, translator: Translator, rows: list[Row]) -> None:
+    def __init__(self, translator: Translator, rows: list[Row], projects: bool = False) -> None:
         self.size = len(rows)
         self._translator = translator
         self._algebra = [row for row in rows if not row.call]
         self._positions = np.array([i for i, row in enumerate(rows) if not row.call], dtype=int)
         self._reads = np.array(sorted({s for row in self._algebra for s in row.slots}), dtype=int)
         self._groups = group_calls(rows)
+        self._wide = [g for g in self._groups if projects and isinstance(g.function, WideMap)]
         order = np.concatenate([self._positions, *(group.positions for group in self._groups)])
         slots = [rows[i].slots if rows[i].call else rows[i].variables for i in order]
         self.jacobian_rows = np.repeat(order, [len(of_a_row) for of_a_row in slots])
@@ -92,7 +96,7 @@ class RowSet:
         both = self._bodies_and_gradients(values[:, self._reads])
         residuals[:, self._positions] = both[:, : len(self._algebra)]
         entries = [both[:, len(self._algebra) :]]
-        self._jets = [group(values, order) for group in self._groups]
+        self._jets = [group(values, 1 if group in self._wide else order) for group in self._groups]
         for group, jet in zip(self._groups, self._jets, strict=True):
             residuals[:, group.positions] = values[:, group.slots[:, 0]] - jet.value
             block = np.ones((len(values), *group.slots.shape))
@@ -108,14 +112,29 @@ class RowSet:
         triangle, order, rows, _ = self._curvature
         entries = [triangle(values[None, self._reads])[0, order] * weights[rows]]
         for group, jet in zip(self._groups, self._jets, strict=True):
-            entries.append((-weights[group.positions, None, None] * jet.hessian[0]).ravel())
+            if group not in self._wide:
+                entries.append((-weights[group.positions, None, None] * jet.hessian[0]).ravel())
         return np.concatenate(entries)
+
+    def wide_curvature(
+        self, values: np.ndarray, weights: np.ndarray, motion: Callable[[Slots], np.ndarray]
+    ) -> np.ndarray | float:
+        """What `hessian` leaves out, along the directions in which `motion` moves any slots."""
+        found: np.ndarray | float = 0.0
+        for group in self._wide:
+            assert isinstance(group.function, WideMap)
+            for weight, inputs in zip(weights[group.positions], group.slots[:, 1:], strict=True):
+                if weight:
+                    found = found - weight * group.function.curvature(
+                        values[inputs], motion(inputs)
+                    )
+        return found
 
     @cached_property
     def hessian_slots(self) -> np.ndarray:
         """The two slots of each entry that `hessian` returns, as an array (2, entries)."""
         pairs = [self._curvature.slots]
-        for group in self._groups:
+        for group in (group for group in self._groups if group not in self._wide):
             inputs = group.slots[:, 1:]
             grid = np.broadcast_arrays(inputs[:, :, None], inputs[:, None, :])
             pairs.append(np.reshape(grid, (2, -1)))

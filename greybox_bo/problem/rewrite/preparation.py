@@ -1,6 +1,7 @@
 """From the user's model and declaration to a copy that holds only scalar Vars and algebra."""
 
 import copy
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import pyomo.environ as pyo
@@ -8,7 +9,7 @@ from pyomo.network import Arc
 
 from greybox_bo.nlp.types import Block, Component, Objective, Var
 from greybox_bo.problem.black_box import BlackBox, rebound
-from greybox_bo.problem.checks import check_intermediates
+from greybox_bo.problem.checks import check_intermediates, check_readings
 from greybox_bo.problem.choice import Choice, ChoiceVar, add_choice, with_choices
 from greybox_bo.problem.declaration import Decision, Intermediate, changed
 from greybox_bo.problem.objectives import Goal, add_goals
@@ -19,9 +20,18 @@ from greybox_bo.problem.rewrite.gdp.disjunctions import add_routes
 from greybox_bo.problem.rewrite.gdp.logic import add_logic
 from greybox_bo.problem.rewrite.gdp.relaxations import undo_relaxations
 from greybox_bo.problem.rewrite.gdp.routes import INSIDE
+from greybox_bo.problem.rewrite.laws import (
+    Constant,
+    PreparedLaw,
+    add_constants,
+    add_law,
+    inputs_in_copy,
+    with_inputs,
+)
 from greybox_bo.problem.rewrite.options import keep_fixed_options
 from greybox_bo.problem.rewrite.piecewise import add_piecewise
 from greybox_bo.problem.rewrite.priors import add_priors
+from greybox_bo.problem.unknowns import Unknowns
 
 
 class Prepared(NamedTuple):
@@ -32,14 +42,13 @@ class Prepared(NamedTuple):
     intermediates: list[Intermediate]
     boxes: list[tuple[BlackBox, list[Var]]]  # with the Var that its GPs take for each input
     goals: list[Goal]
+    laws: Sequence[PreparedLaw] = ()
+    constants: Sequence[Constant] = ()
+    readings: Sequence[Intermediate] = ()  # what a run may read beside the intermediates
 
 
 def prepared(
-    model: Block,
-    x: list[Decision | Choice],
-    y: list[Intermediate],
-    boxes: list[BlackBox],
-    objectives: list[Objective],
+    model: Block, x: list[Decision | Choice], unknowns: Unknowns, objectives: list[Objective]
 ) -> Prepared:
     """Run every rewriting pass on a clone of `model`. No argument is changed."""
     own, memo = quiet_clone(model)
@@ -60,13 +69,16 @@ def prepared(
     def inputs(parts: list[Component] | None) -> list[Component]:
         return with_choices([memo[id(part)] for part in parts or ()], choices)
 
-    listed = [one.replaced(memo[id(one.var)], inputs(one.inputs) or settings) for one in y]
+    listed = [y.replaced(memo[id(y.var)], inputs(y.inputs) or settings) for y in unknowns.learned]
     listed = [changed(one, prior=copy.deepcopy(one.prior, memo)) for one in listed]
     keep_fixed_options(own, decisions)
     known = decisions + [one.var for one in listed]
     for part in known:
         if part.ctype is pyo.Var:
             part.unfix()
+    taken = {law.name: inputs_in_copy(own, law, memo, choices) for law in unknowns.laws}
+    listed = with_inputs(listed, taken)
+    measured = [y.replaced(memo[id(y.var)], None) for y in unknowns.measured]
     if next(own.component_data_objects(Arc, True, descend_into=INSIDE), None) is not None:
         pyo.TransformationFactory("network.expand_arcs").apply_to(own)
     objectives = [memo[id(objective)] for objective in objectives]
@@ -76,9 +88,14 @@ def prepared(
     add_logic(own)
     listed = add_routes(own, decisions, listed, aims)
     goals = add_goals(own, objectives)
-    boxes = [rebound(box, inputs(box.inputs), listed) for box in boxes]
-    intermediates, units = in_variables(own, decisions, listed, boxes)
+    boxes = [rebound(box, inputs(box.inputs), listed) for box in unknowns.boxes]
+    cut = in_variables(own, decisions, listed, boxes, measured)
+    intermediates = [y for y in cut.learned if y.site is None]
     check_intermediates(intermediates)
     intermediates = add_priors(own, intermediates)
-    units = [(rebound(box, box.inputs, intermediates), twins) for box, twins in units]
-    return Prepared(own, declared, intermediates, units, goals)
+    units = [(rebound(box, box.inputs, intermediates), twins) for box, twins in cut.boxes]
+    laws = [add_law(own, law, taken[law.name], cut, decisions) for law in unknowns.laws]
+    constants = add_constants(own, [changed(p, var=memo[id(p.var)]) for p in unknowns.parameters])
+    check_readings(cut.readings, decisions, intermediates)
+    readings = cut.readings or [y for law in laws for o in law.outputs.values() for y in o.sites]
+    return Prepared(own, declared, intermediates, units, goals, laws, constants, readings)

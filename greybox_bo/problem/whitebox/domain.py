@@ -43,9 +43,9 @@ class Domain(Space):
 
     @cached_property
     def is_learned(self) -> np.ndarray:
-        """Which decisions reach the input of a GP. What the others do is known exactly."""
+        """Which decisions reach a GP, a law or a reading. What the others do is known exactly."""
         white = self._white
-        inputs = {slot for slots in white.inputs for slot in slots.tolist()}
+        inputs = set(white.read.tolist()).union(*white.inputs_of.values())
         upstream = inputs.union(*(block.reads for block in needed_for(white.blocks, inputs)))
         return np.isin(white.x, list(upstream))
 

@@ -26,6 +26,7 @@ from greybox_bo.problem.rewrite.preparation import Prepared
 from greybox_bo.problem.space import Space
 from greybox_bo.problem.whitebox.limits import LimitSet, limits_of, newton_bounds
 from greybox_bo.problem.whitebox.roots import RootFinder
+from greybox_bo.problem.whitebox.sites import Sites
 
 logger = logging.getLogger(__name__)
 
@@ -53,6 +54,7 @@ class Solution:
     outside: dict[int, float] = field(default_factory=dict)  # decisions off the box, and how far
     is_settled: bool = True  # False if the search for the slacks' best values has failed
     slack_limits: tuple[int, ...] = ()  # the numbers of the limits that the slacks are to keep
+    from_model: tuple[str, ...] = ()  # the objectives and constraints that rest on fitted laws
 
     @cached_property
     def broken(self) -> np.ndarray:
@@ -80,12 +82,16 @@ class WhiteBox:
     The inputs of an intermediate that has a prior end with that prior's value. `most_inputs` does
     not count it. The Vars `also` must be determined too, even if nothing else needs them.
 
-    A slot is `uncertain` if its value depends on an intermediate. `y_bounds` maps the numbers of
+    Laws and parameters have `latent` slots, which are given like the intermediates: those of the
+    `laws`, and then the `constants`. The user's Vars that follow directly from them are `unknown`.
+    `read` has the slots of the readings.
+
+    A slot is `uncertain` if it depends on an intermediate or a latent. `y_bounds` maps the numbers of
     the `limits` that are bounds of an intermediate to that intermediate's position.
     """
 
     def __init__(self, prepared: Prepared, also: Sequence[Var]) -> None:
-        model, decisions, intermediates, _, _ = prepared
+        model, decisions, intermediates, *_ = prepared
         self.model, self.decisions = model, decisions
         self.compiled = compiled = CompiledModel(model)
         self.x = compiled.slots(x.var for x in decisions)
@@ -99,12 +105,24 @@ class WhiteBox:
             self.features(compiled.slots(u for u in (*(y.inputs or ()), y.prior) if u is not None))
             for y in intermediates
         ]
-        self.most_inputs = max(len(y.inputs or ()) for y in intermediates)
-        wanted = [slots.tolist() for slots in (*self.inputs, compiled.slots(also))]
+        self.most_inputs = max((len(y.inputs or ()) for y in intermediates), default=0)
+        self.laws = [Sites(compiled, law, self.features) for law in prepared.laws]
+        self.constants = compiled.slots(constant.latent for constant in prepared.constants)
+        self.parameters = compiled.slots(constant.var for constant in prepared.constants)
+        self.latent = np.hstack([*(law.latents.ravel() for law in self.laws), self.constants])
+        self.unknown = np.hstack([*(law.outputs.ravel() for law in self.laws), self.parameters])
+        self.read = compiled.slots(y.var for y in prepared.readings)
+        # For each slot that is learned, those that it is learned from.
+        self.inputs_of = {y: u.tolist() for y, u in zip(self.y.tolist(), self.inputs, strict=True)}
+        for law in self.laws:
+            for latents, inputs in zip(law.latents.tolist(), law.inputs.tolist(), strict=True):
+                self.inputs_of |= dict.fromkeys(latents, inputs)
+        wanted = [*self.inputs_of.values(), compiled.slots(also).tolist(), self.read.tolist()]
         self._check_parts()
         self.sign = 1.0 if compiled.objective.source.sense == pyo.minimize else -1.0
 
-        x, y = set(self.x.tolist()), set(self.y.tolist())
+        learned = np.append(self.y, self.latent)
+        x, y = set(self.x.tolist()), set(learned.tolist())
         states = sorted(compiled.in_use.union(*wanted) - x - y)
         self._check_continuous([*y, *states])
         equations = [r for r in compiled.rows if r.is_equality and not x.issuperset(r.variables)]
@@ -117,12 +135,14 @@ class WhiteBox:
         self.start = starting_values(compiled, self.bounds)
         is_set = np.isfinite(compiled.translator.values())
         self.operating_point = self.start[self.x] if is_set[self.x].all() else None
-        self.has_initial_y = bool(is_set[self.y].all())
+        self.has_initial_y = bool(is_set[learned].all())
         self._objective = RowSet(compiled.translator, [compiled.objective])
 
         conditions = [r for r in compiled.rows if not r.is_equality or x.issuperset(r.variables)]
         self._check_constants([row for row in conditions if not row.variables])
-        self.limits = limits_of(compiled, [row for row in conditions if row.variables], states)
+        kept = set(self.parameters.tolist()).union(*(law.kept_within_bounds for law in self.laws))
+        bounded = [slot for slot in states if slot not in kept]
+        self.limits = limits_of(compiled, [row for row in conditions if row.variables], bounded)
         self.newton_bounds = newton_bounds(self.bounds, self.limits)
         self._state_bounds = np.flatnonzero([limit.is_bound for limit in self.limits])
         self.y_bounds: dict[int, int] = {}
@@ -136,7 +156,7 @@ class WhiteBox:
             i for i, limit in enumerate(self.limits) if not self.uncertain.isdisjoint(limit.slots)
         ]
         self._space = Space(decisions)
-        self.roots = RootFinder(compiled, self.system, self.x, self.y, self._space, self.start)
+        self.roots = RootFinder(compiled, self.system, self.x, learned, self._space, self.start)
 
     def solve(
         self,
@@ -147,7 +167,7 @@ class WhiteBox:
     ) -> Solution:
         """The first root found that lies within the states' bounds, or else the first found.
 
-        `improve` may then change what is still open at that root.
+        `y` is followed by any latents. `improve` may then change what is still open at that root.
 
         Rounding or declared noise can carry a reading just past a bound at which the equations end.
         They are then solved on that bound.
@@ -164,7 +184,7 @@ class WhiteBox:
         if not (inside := improve(self._root(np.append(x, settled), earlier))).exists:
             return found
         bounds = list(self.y_bounds)
-        inside.values[self.y], inside.limits[bounds] = y, found.limits[bounds]
+        inside.values[self.y], inside.limits[bounds] = y[: len(self.y)], found.limits[bounds]
         return replace(inside)  # without the verdicts that it has cached
 
     def _root(self, given: np.ndarray, earlier: Sequence[Solution]) -> Solution:
@@ -218,8 +238,8 @@ class WhiteBox:
         return np.column_stack(columns).astype(float)
 
     def behind(self, slots: np.ndarray) -> set[int]:
-        """These slots and all that reach them, through equations and through GPs."""
-        inputs_of = {y: u.tolist() for y, u in zip(self.y.tolist(), self.inputs, strict=True)}
+        """These slots and all that reach them, through equations, GPs and laws."""
+        inputs_of = self.inputs_of
         reached: set[int] = set()
         new = set(slots.tolist())
         while new:

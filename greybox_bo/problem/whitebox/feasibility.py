@@ -100,7 +100,7 @@ def broken_limits(problem: CompiledProblem, solution: Solution) -> dict[str, flo
 def outside_bounds(problem: CompiledProblem, solution: Solution) -> dict[str, float]:
     """The decisions and intermediates that lie outside their bounds or off the integers."""
     return {problem.x_names[j]: excess for j, excess in solution.outside.items()} | {
-        problem.y_names[j]: float(solution.limits[i])
+        problem.gp_names[j]: float(solution.limits[i])
         for i, j in problem.white.y_bounds.items()
         if solution.limits[i] > solution.tolerances[i]
     }

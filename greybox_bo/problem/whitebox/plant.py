@@ -11,14 +11,16 @@ import numpy as np
 from greybox_bo.errors import ProblemError
 from greybox_bo.problem.rewrite.preparation import Prepared
 from greybox_bo.problem.whitebox.aliases import aliases
+from greybox_bo.problem.whitebox.bench import Bench
 from greybox_bo.problem.whitebox.domain import Domain
 from greybox_bo.problem.whitebox.equations import Solution, WhiteBox
+from greybox_bo.problem.whitebox.reconciliation import Reconciliation
 from greybox_bo.problem.whitebox.recourse import Recourse
-from greybox_bo.problem.whitebox.scope import CompiledBlackBox, Scope
+from greybox_bo.problem.whitebox.scope import CompiledBlackBox, Scope, numbers
 
 NO_BLACK_BOX = (
     "the problem has no unit that can be run alone. Declare one among its intermediates, as in "
-    "BlackBox('reactor', inputs, outputs)."
+    "BlackBox('reactor', inputs, outputs), or give a Law a cost."
 )
 
 
@@ -27,7 +29,9 @@ class CompiledProblem(Scope):
 
     Attributes:
         declared: the settings of each of the `decisions`.
-        black_boxes: by name.
+        intermediates: those that have a GP each, by `gp_names`. The other results are `readings`.
+        black_boxes: all that can be run alone, by name: the `units`, or else laws.
+        benches: each law by itself, by name.
         columns: by name, every Var that a run sets or measures: the decisions, the other inputs of
             black boxes, and the intermediates.
         goals: the objectives, if there are several. `aims` has each, or the one, with its sign.
@@ -36,10 +40,12 @@ class CompiledProblem(Scope):
 
     def __init__(self, prepared: Prepared, caution: float | None) -> None:
         self.prepared, self.caution = prepared, caution
-        _, declared, intermediates, boxes, goals = prepared
+        _, declared, intermediates, boxes, goals, *_ = prepared
         self.declared, self.intermediates = declared, intermediates
+        self.gp_names, self.readings = [y.name for y in intermediates], list(prepared.readings)
         self.decisions = [decision.var for decision in declared]
-        super().__init__(self.decisions, intermediates)
+        super().__init__(self.decisions, intermediates + self.readings)
+        self.optional = {y.name for y in self.readings}
         inputs = [variable for box, _ in boxes for variable in box.inputs]
         self.white = WhiteBox(prepared, inputs)
         self.domain = Domain(self.white)
@@ -47,6 +53,11 @@ class CompiledProblem(Scope):
         self.goals, self.goal_slots = goals, self.white.compiled.slots(g.state for g in goals)
         self.aims = [(g.objective, g.sign) for g in goals] or [(self.objective, self.white.sign)]
         self.recourse = {x.name: x.range[0] for x in declared if x.recourse}
+        if self.recourse and self.readings:
+            raise ProblemError(
+                f"decision '{next(iter(self.recourse))}' has recourse=True, which cannot be used "
+                "with a Law or a Parameter. Leave out `recourse`, so that the search sets it."
+            )
         if learned := np.flatnonzero(self.domain.is_recourse & self.domain.is_learned).tolist():
             raise ProblemError(
                 f"decision '{self.x_names[learned[0]]}' has recourse=True, but an intermediate "
@@ -60,12 +71,26 @@ class CompiledProblem(Scope):
             )
         self._recourse = Recourse(self.white, self.domain)
         self.lock = threading.RLock()
-        self.black_boxes = {
-            box.name: CompiledBlackBox(self.white, box, twins) for box, twins in boxes
-        }
-        self.cost = sum(box.cost for box, _ in boxes) or 1.0
+        self.units = {box.name: CompiledBlackBox(self.white, box, twins) for box, twins in boxes}
+        self.benches = {law.name: Bench(self.white, law) for law in self.white.laws}
+        alone = {name: bench for name, bench in self.benches.items() if bench.cost}
+        self.black_boxes: dict[str, CompiledBlackBox | Bench] = {**self.units, **alone}
+        self.cost = sum(box.cost for box, _ in boxes)
+        self.cost += sum(bench.cost * len(bench.sites.given) for bench in alone.values())
+        self.cost = self.cost or 1.0
         states = [variable for variable in inputs if variable.name not in self.variables]
         self.columns = {v.name: v for v in self.decisions + states} | self.variables
+        for bench in alone.values():
+            bench.require_equations()
+            bench.check_names(self.columns, self.x_names)
+            self.columns |= {n: v for n, v in bench.variables.items() if n not in self.columns}
+
+    @cached_property
+    def reconciliation(self) -> Reconciliation:
+        slots = [[slot] for slot in self.goal_slots.tolist()]
+        slots = slots or [self.white.compiled.objective.variables]
+        names = (objective.name for objective, _ in self.aims)
+        return Reconciliation(self.white, dict(zip(names, slots, strict=True)))
 
     @cached_property
     def aliases(self) -> dict[str, str]:
@@ -93,23 +118,48 @@ class CompiledProblem(Scope):
     def solve(
         self, x: Mapping[str, float], y: Mapping[str, float], earlier: Sequence[Solution] = ()
     ) -> Solution:
-        """The white box at a run's settings and at the results that exist there."""
-        found = []
-        for name, presence in self.presences.items():
-            exists, absent = presence.at(x)
-            found.append(y[name] if exists else float(absent))
+        """The white box at a run's settings and at the intermediates that exist there.
+
+        Laws and parameters are at their first guess.
+        """
+        found = self.intermediates_at(x, y) + [0.0] * len(self.white.latent)
         return self.white.solve(list(x.values()), found, earlier, self._recourse.best)
+
+    def intermediates_at(self, x: Mapping[str, float], y: Mapping[str, float]) -> list[float]:
+        """As in `y`, or NaN; and as the model has them on a route that lacks them."""
+        found = []
+        for name in self.gp_names:
+            exists, absent = self.presences[name].at(x)
+            found.append(y.get(name, math.nan) if exists else float(absent))
+        return found
+
+    def solve_by_name(self, x: Mapping[str, float], y: Any) -> Solution:
+        """The white box at a user's values of all that it lacks equations for."""
+        names = [name for name in self.results(x) if name not in self.optional]
+        if not self.readings:
+            return self.solve(x, dict(zip(names, numbers(y, names, "intermediates"), strict=True)))
+        unknown = {}  # names by slot
+        for law in self.white.laws:
+            for output, slots in zip(law.law.outputs.values(), law.outputs.T.tolist(), strict=True):
+                pairs = zip(slots, output.sites, strict=True)
+                unknown |= {slot: site.name for slot, site in pairs if site.presence.at(x)[0]}
+        parameters = (constant.var.name for constant in self.prepared.constants)
+        unknown |= dict(zip(self.white.parameters.tolist(), parameters, strict=True))
+        role = "intermediates, laws' outputs and parameters"
+        values = numbers(y, [*names, *unknown.values()], role)
+        start = self.solve(x, dict(zip(names, values, strict=False)))
+        return self.reconciliation.given(start, list(unknown), values[len(names) :])
 
     def solve_at(self, point: np.ndarray, y: np.ndarray, earlier: Sequence[Solution]) -> Solution:
         """The same, for arrays of all decisions and intermediates."""
-        results = dict(zip(self.y_names, y.tolist(), strict=True))
+        results = dict(zip(self.gp_names, y.tolist(), strict=True))
         return self.solve(self.named(point), results, earlier)
 
     def exists(self, points: np.ndarray) -> np.ndarray:
         """(N, intermediates): which of them exist at each point."""
         x = dict(zip(self.x_names, points.T, strict=True))
-        found = [np.broadcast_to(where.at(x)[0], len(points)) for where in self.presences.values()]
-        return np.column_stack(found) > 0
+        found = [np.broadcast_to(y.presence.at(x)[0], len(points)) for y in self.intermediates]
+        return np.reshape(found, (len(found), len(points))).T > 0
 
     def costs(self, values: np.ndarray) -> np.ndarray:
         """The several objectives, each to be minimised, in values (..., slots)."""
@@ -132,7 +182,7 @@ class CompiledProblem(Scope):
     def scope(self, black_box: str | None) -> Scope:
         """The scope of the black box with this name, or else that of the whole plant."""
         if black_box and black_box not in self.black_boxes:
-            advice = "Declare it as a BlackBox among the intermediates."
+            advice = "Declare it among the intermediates, as a BlackBox or as a Law with a cost."
             if self.black_boxes:
                 advice = f"Use one of {list(self.black_boxes)}."
             raise ProblemError(f"the problem has no black box {black_box!r}. {advice}")

@@ -31,6 +31,8 @@ class Scope:
         name: of the black box; "" for the whole plant.
         setting: the word for one of its settings. `roles` has those for all settings and results.
         variables: the settings and then the results, by name.
+        told: the declaration of each result.
+        optional: the readings, of which a complete run needs only one.
         recourse: the decisions that are no settings of a run, each with the value that its record
             holds all the same.
     """
@@ -40,7 +42,9 @@ class Scope:
 
     def __init__(self, settings: list[Var], intermediates: list[Intermediate]) -> None:
         results = [y.var for y in intermediates]
+        self.told = intermediates
         self.presences = {y.name: y.presence for y in intermediates}
+        self.optional: set[str] = set()
         self.recourse: dict[str, float] = {}
         self.x_names = [variable.name for variable in settings]
         self.y_names = [variable.name for variable in results]
@@ -54,6 +58,10 @@ class Scope:
             if not np.isfinite(value):
                 raise ProblemError(f"{self.setting} '{name}' is {x[name]!r}. Give a finite number.")
         return point
+
+    def renamed(self, values: Any) -> Any:
+        """The mapping by this scope's own names. Only the whole plant knows others."""
+        return values
 
     def levels(self, x: Any, defaults: dict[str, float]) -> Any:
         """The mapping, with a level for each option's name, and with these `defaults` in place."""
@@ -76,6 +84,11 @@ class Scope:
 
     def lacking(self, x: Mapping[str, float], y: Collection[str]) -> list[str]:
         return [name for name in self.results(x) if name not in y]
+
+    def needed(self, x: Mapping[str, float], y: Collection[str]) -> list[str]:
+        """Those of the `lacking` results without which a run is not complete."""
+        has_a_reading = not self.optional.isdisjoint(y)
+        return [n for n in self.lacking(x, y) if not (has_a_reading and n in self.optional)]
 
     def named(self, point: Sequence[float] | np.ndarray) -> dict[str, float]:
         """The point by name, with integers for integer decisions."""
@@ -129,14 +142,7 @@ class CompiledBlackBox(Scope):
         return np.where(np.isin(np.arange(values.size), known), values[0], np.nan)
 
     def space(self, points: np.ndarray) -> Space:
-        """The inputs' space. A state's range comes from quartiles, as its bounds may be loose."""
-        axes = []
-        for decision, column in zip(self._decisions, points.T, strict=True):
-            low, high = np.quantile(column, [0.25, 0.75]) if len(column) else (0.0, 0.0)
-            margin = max((LEAST_WIDTH * max(-low, high) or 1.0) - (high - low), 0.0) / 2
-            (variable := pyo.Var(bounds=(low - margin, high + margin))).construct()
-            axes.append(decision or Decision(variable, scale="linear"))
-        return Space(axes)
+        return space_of_inputs(self._decisions, points)
 
     def _prior_equations(self) -> SquareSystem:
         """The equations of the priors, and of the binaries of any choice."""
@@ -154,6 +160,17 @@ class CompiledBlackBox(Scope):
                 "does not set. Write the prior in the black box's inputs."
             )
         return SquareSystem(white.compiled, needed, white.newton_bounds)
+
+
+def space_of_inputs(decisions: Sequence[Decision | None], points: np.ndarray) -> Space:
+    """An input that is no decision has its range from quartiles, as its bounds may be loose."""
+    axes = []
+    for decision, column in zip(decisions, points.T, strict=True):
+        low, high = np.quantile(column, [0.25, 0.75]) if len(column) else (0.0, 0.0)
+        margin = max((LEAST_WIDTH * max(-low, high) or 1.0) - (high - low), 0.0) / 2
+        (variable := pyo.Var(bounds=(low - margin, high + margin))).construct()
+        axes.append(decision or Decision(variable, scale="linear"))
+    return Space(axes)
 
 
 def numbers(given: Any, names: Sequence[str], role: str) -> list[float]:

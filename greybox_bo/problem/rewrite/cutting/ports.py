@@ -1,6 +1,8 @@
 """Turn the Ports and Expressions of a declaration into Vars, in the problem's copy of the model."""
 
 import logging
+from collections.abc import Callable
+from typing import NamedTuple
 
 import pyomo.environ as pyo
 from pyomo.core.expr.numvalue import is_constant
@@ -10,7 +12,7 @@ from greybox_bo.errors import ProblemError
 from greybox_bo.nlp.types import Block, Component, Expression, Var
 from greybox_bo.problem import stand_ins
 from greybox_bo.problem.black_box import BlackBox, rebound
-from greybox_bo.problem.declaration import Intermediate
+from greybox_bo.problem.declaration import Intermediate, Site, changed
 from greybox_bo.problem.diagnosis import listing
 from greybox_bo.problem.rewrite.cutting import inactive
 from greybox_bo.problem.rewrite.cutting.freedom import Freedom
@@ -20,28 +22,49 @@ from greybox_bo.problem.stand_ins import StandIn, is_empty, port_members, variab
 logger = logging.getLogger(__name__)
 
 
+class InVariables(NamedTuple):
+    learned: list[Intermediate]
+    boxes: list[tuple[BlackBox, list[Var]]]  # with the Var that its GPs take for each input
+    readings: list[Intermediate]
+    variables_of: Callable[[Component], list[Var]]  # for an input
+
+
 def in_variables(
-    model: Block, decisions: list[Var], listed: list[Intermediate], boxes: list[BlackBox]
-) -> tuple[list[Intermediate], list[tuple[BlackBox, list[Var]]]]:
+    model: Block,
+    decisions: list[Var],
+    listed: list[Intermediate],
+    boxes: list[BlackBox],
+    measured: list[Intermediate],
+) -> InVariables:
     """The same declaration in scalar Vars, which are added to `model` where need be.
 
     Of a Port's members, the intermediates are those that the white box leaves open, and a GP's
-    inputs are those that can vary. A black box is given them all. It comes with, for each of its
-    inputs, the Var that stands for it among its GPs' inputs.
+    inputs are those that can vary. A black box or a law is given them all.
     """
-    given = [part for box in boxes for part in box.inputs]
+    given = [part for box in boxes for part in box.inputs] + [y.var for y in measured]
     parts = [part for y in listed for part in (y.var, *(y.inputs or ()))]
     if all(part.ctype is pyo.Var for part in parts + given):
-        return listed, [(box, box.inputs) for box in boxes]
+        return InVariables(listed, [(b, b.inputs) for b in boxes], measured, lambda part: [part])
     cut = _Cut(model, decisions, listed, given)
     intermediates = []
     for y in listed:
         learned = cut.learned(y.var)
+        if y.site is not None:
+            intermediates += [_at_a_site(y, y.site, variable) for variable in learned]
+            continue
         inputs = cut.inputs(y) if learned else []
         for variable in learned:
             others = [u for u in inputs if not cut.freedom.are_equal(u, variable)]
             intermediates.append(y.replaced(variable, others or inputs))
-    return intermediates, [cut.black_box(box, intermediates) for box in boxes]
+    units = [cut.black_box(box, intermediates) for box in boxes]
+    readings = [y.replaced(variable, None) for y in measured for variable in cut.read(y.var)]
+    return InVariables(intermediates, units, readings, cut.variables_of)
+
+
+def _at_a_site(y: Intermediate, site: Site, variable: Var) -> Intermediate:
+    """Each member of a Port is an output of its own."""
+    member = variable.name.removeprefix(y.name) if y.var.ctype is Port else ""
+    return changed(y, var=variable, site=site._replace(output=site.output + member))
 
 
 class _Cut:
@@ -93,6 +116,17 @@ class _Cut:
         if known := [v.name for v in variables if id(v) not in self._learned]:
             logger.info("the white box determines %s, so they are not learned", known)
         return [variable for variable in variables if id(variable) in self._learned]
+
+    def variables_of(self, part: Component) -> list[Var]:
+        return self._variables([part])
+
+    def read(self, part: Component) -> list[Var]:
+        """The Vars for what is measured. Whatever uses a measured Expression now uses its Var."""
+        variables = self._variables([part])
+        if part.ctype is pyo.Expression and self._ties.get(id(variables[0])) is part:
+            self._block.tie[part.name] = variables[0] == part.expr
+            part.set_value(variables[0])
+        return variables
 
     def inputs(self, y: Intermediate) -> list[Var]:
         """The GP's inputs: no constants or repeats, but also the decisions inside a cut unit."""

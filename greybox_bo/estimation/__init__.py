@@ -1,0 +1,1 @@
+"""Learn laws and unknown constants through the white box, from whatever the runs have read."""

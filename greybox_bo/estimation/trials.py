@@ -1,0 +1,93 @@
+"""The white box at each trial of a problem with laws or constants."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from greybox_bo.estimation.estimate import Estimate
+from greybox_bo.estimation.fit import Ladder
+from greybox_bo.estimation.runs import Run, run_of, told
+from greybox_bo.nlp.equations.structure import downstream
+from greybox_bo.problem.whitebox.equations import Solution
+from greybox_bo.problem.whitebox.feasibility import judged
+from greybox_bo.store.records import Record
+
+
+class FittedTrials:
+    """Of one revision. Dicts are by the trial's number.
+
+    A run of a law alone stands for the point that it was made for, as the model predicts that.
+    """
+
+    def __init__(self, ladder: Ladder, trials: Sequence[Record]) -> None:
+        self._problem, self._white, self._trials = ladder.problem, ladder.problem.white, trials
+        problem = ladder.problem
+        awaited = [run_of(problem, r) for r in trials if r.status in ("pending", "failed")]
+        self.estimate = Estimate(ladder, told(problem, trials), awaited)
+
+    @cached_property
+    def solutions(self) -> dict[int, Solution]:
+        """Of the complete trials: on their readings as far as those reach."""
+        found, reconciliation = dict(self.estimates), self._problem.reconciliation
+        for number, run in self._runs.items():
+            if not run.law and number in found:
+                solution = reconciliation.with_readings(self._start(run), run.readings)
+                if solution is not None and (found[number].exists or not solution.from_model):
+                    found[number] = self._judged(number, solution)
+        return found
+
+    @cached_property
+    def estimates(self) -> dict[int, Solution]:
+        """Of the complete trials: as the fitted model has them."""
+        complete = (number for number in self._fitted if self._trials[number].status == "complete")
+        fitted = self._problem.reconciliation.fitted
+        return {number: self._judged(number, fitted(self._fitted[number])) for number in complete}
+
+    @cached_property
+    def values(self) -> dict[int, np.ndarray]:
+        """For the intermediates' GPs: by slot, and NaN behind an intermediate that is lacking."""
+        white, found = self._white, {}
+        for number in (number for number, run in self._runs.items() if not run.law):
+            record, solution = self._trials[number], self.solutions.get(number)
+            found[number] = (self._fitted[number] if solution is None else solution.values).copy()
+            lacking = np.isnan(self._problem.intermediates_at(record.x, record.y))
+            found[number][list(downstream(white.blocks, white.y[lacking].tolist()))] = math.nan
+        return found
+
+    @cached_property
+    def _runs(self) -> dict[int, Run]:
+        problem = self._problem
+        return {r.number: run_of(problem, r) for r in self._trials if r.teaches(problem)}
+
+    @cached_property
+    def _fitted(self) -> dict[int, np.ndarray]:
+        """The fitted model's values at each run that has a point, with NaN where it is unsolved."""
+        problem, estimate, found, given = self._problem, self.estimate, {}, {}
+        for number, run in self._runs.items():
+            x = list(self._trials[number].decisions(problem).values())
+            if not run.law and number in estimate.solved:
+                found[number] = estimate.solved[number]
+            elif not run.law:
+                given[number] = run.given
+            elif len(x) == len(problem.x_names) and not problem.intermediates:
+                given[number] = np.array(x, dtype=float)
+        if given:
+            found |= dict(
+                zip(given, estimate.at_points(np.array(list(given.values()))), strict=True)
+            )
+        return dict(sorted(found.items()))
+
+    def _start(self, run: Run) -> np.ndarray:
+        """The run's fitted values; where it has none, those of the nearest run that has."""
+        white, values = self._white, self._fitted[run.trial]
+        if self.estimates[run.trial].exists:
+            return values
+        nearest = white.nearest_known(values[None, white.x], list(self.estimates.values()))[0]
+        return np.where(np.isfinite(values), values, nearest)
+
+    def _judged(self, number: int, solution: Solution) -> Solution:
+        rounding = [self._trials[number].rounding.get(name, 0.0) for name in self._problem.x_names]
+        return judged(self._problem, replace(solution), np.array(rounding))

@@ -1,0 +1,153 @@
+"""A GP as a weighted sum of basis functions, for data that see it only through a model.
+
+The functions are a constant, a slope and a curvature along each input, and a Matérn kernel around
+each of a set of centres. Their number does not grow with the data.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from greybox_bo.gp.kernels import matern
+from greybox_bo.nlp.maps import Jet
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """An input u is seen as z, which is asinh(u / knee) with the `box` mapped onto (-1/2, 1/2).
+
+    So it is on a linear scale below its knee, and on a logarithmic one above.
+    """
+
+    nu: float
+    box: np.ndarray  # (2, inputs)
+    knees: np.ndarray
+    lengths: np.ndarray  # in z
+    centres: np.ndarray  # (centres, inputs), in u
+
+    @property
+    def size(self) -> int:
+        return self.trend_size + len(self.centres)
+
+    @property
+    def trend_size(self) -> int:
+        return 1 + 2 * len(self.knees)
+
+    @cached_property
+    def _middle_and_span(self) -> tuple[np.ndarray, np.ndarray]:
+        lower, upper = np.arcsinh(self.box / self.knees)
+        return (lower + upper) / 2, upper - lower
+
+    @cached_property
+    def scaled_centres(self) -> np.ndarray:
+        return self.scaled(self.centres)
+
+    @cached_property
+    def _centres_in_lengths(self) -> tuple[np.ndarray, np.ndarray]:
+        centres = self.scaled_centres / self.lengths
+        return centres, (centres**2).sum(axis=1)
+
+    def scaled(self, u: np.ndarray) -> np.ndarray:
+        middle, span = self._middle_and_span
+        return (np.arcsinh(u / self.knees) - middle) / span
+
+    def kernel(self, z: np.ndarray, order: int) -> list[np.ndarray]:
+        """`matern` between each of the scaled points and each centre."""
+        (centres, sizes), z = self._centres_in_lengths, z / self.lengths
+        squared = (z**2).sum(axis=1)[:, None] + sizes - 2 * z @ centres.T
+        return matern(self.nu, np.abs(squared), order)
+
+    def features(self, u: np.ndarray) -> np.ndarray:
+        """(N, size)."""
+        z = self.scaled(u)
+        return np.hstack([np.ones((len(z), 1)), z, z**2, self.kernel(z, 0)[0]])
+
+    def feature_slopes(self, u: np.ndarray) -> np.ndarray:
+        """(N, size, inputs)."""
+        z, axes = self.scaled(u), np.eye(u.shape[1])
+        gaps = (z[:, None] - self.scaled_centres) / self.lengths**2
+        trend = [0 * z[:, None], np.ones_like(z)[:, None] * axes, 2 * z[:, None] * axes]
+        slopes = np.concatenate([*trend, self.kernel(z, 1)[1][..., None] * gaps], axis=1)
+        return slopes * self._warp_derivatives(u, 1)[0][:, None]
+
+    def derivatives(self, u: np.ndarray, weights: np.ndarray, order: int) -> list[np.ndarray]:
+        """The weighted sum, and its derivatives up to the third: (N,) + (inputs,) * order.
+
+        `weights` is (size,), or (N, size) for other weights at each point.
+        """
+        in_z = self._derivatives_in_z(self.scaled(u), weights, order)
+        if not order:
+            return in_z
+        warp, diagonal = self._warp_derivatives(u, order), np.arange(u.shape[1])
+        first = warp[0]
+        found = [in_z[0], in_z[1] * first]
+        if order >= 2:
+            found.append(in_z[2] * first[:, :, None] * first[:, None])
+            found[2][:, diagonal, diagonal] += in_z[1] * warp[1]
+        if order == 3:
+            third = np.einsum("nijk,ni,nj,nk->nijk", in_z[3], first, first, first)
+            third += _on_each_pair(in_z[2] * warp[1][:, :, None] * first[:, None])
+            third[:, diagonal, diagonal, diagonal] += in_z[1] * warp[2]
+            found.append(third)
+        return found
+
+    def _warp_derivatives(self, u: np.ndarray, order: int) -> list[np.ndarray]:
+        inverse = 1 / (u**2 + self.knees**2)
+        first = np.sqrt(inverse) / self._middle_and_span[1]
+        if order == 1:
+            return [first]
+        return [first, -u * inverse * first, (2 * u**2 - self.knees**2) * inverse**2 * first]
+
+    def _derivatives_in_z(self, z: np.ndarray, weights: np.ndarray, order: int) -> list[np.ndarray]:
+        width, stiffness = z.shape[1], self.lengths**-2.0
+        slopes, bends = weights[..., 1 : 1 + width], weights[..., 1 + width : 1 + 2 * width]
+        terms = [k * weights[..., self.trend_size :] for k in self.kernel(z, order)]
+        found = [weights[..., 0] + ((slopes + bends * z) * z).sum(axis=1) + terms[0].sum(axis=1)]
+        if order >= 1:
+            total = terms[1].sum(axis=1)[:, None]
+            radial = (total * z - terms[1] @ self.scaled_centres) * stiffness
+            found.append(slopes + 2 * bends * z + radial)
+        if order >= 2:
+            gaps, diagonal = (z[:, None] - self.scaled_centres) * stiffness, np.arange(width)
+            weighted = terms[2][..., None] * gaps
+            found.append(weighted.transpose(0, 2, 1) @ gaps)
+            found[2][:, diagonal, diagonal] += 2 * bends + total * stiffness
+        if order == 3:
+            outer = (gaps[..., None] * gaps[:, :, None]).reshape(*terms[3].shape, width**2)
+            third = (terms[3][..., None] * gaps).transpose(0, 2, 1) @ outer
+            mixed = _on_each_pair(stiffness[:, None] * weighted.sum(axis=1)[:, None])
+            found.append(third.reshape(mixed.shape) + mixed)
+        return found
+
+
+def _on_each_pair(matrix: np.ndarray) -> np.ndarray:
+    """t[i, j, k] = (i == j) m[i, k] + (i == k) m[i, j] + (j == k) m[j, i], for each point."""
+    tensor = np.eye(matrix.shape[1])[:, :, None] * matrix[:, :, None]
+    return tensor + tensor.transpose(0, 1, 3, 2) + tensor.transpose(0, 3, 1, 2)
+
+
+class SumsMap:
+    """Weighted sums of the same inputs, followed by the `slopes` of each of the first `sloped`.
+
+    Attributes:
+        sums: a basis and its weights for each. They may be replaced at any time.
+    """
+
+    def __init__(self, slopes: Sequence[int] = (), sloped: int = 0) -> None:
+        self.sums: list[tuple[Basis, np.ndarray]] = []
+        self._slopes, self._sloped = list(slopes), sloped if slopes else 0
+
+    def __call__(self, points: np.ndarray, order: int, needed: int | None = None) -> Jet:
+        sloped = self._sloped if needed is None or needed > len(self.sums) else 0
+        found = [
+            basis.derivatives(points, weights, order + (i < sloped))
+            for i, (basis, weights) in enumerate(self.sums)
+        ]
+        parts = []
+        for k in range(order + 1):
+            values = [derivatives[k][:, None] for derivatives in found]
+            slopes = [derivatives[k + 1][:, self._slopes] for derivatives in found[:sloped]]
+            parts.append(np.concatenate(values + slopes, axis=1))
+        return Jet(*parts)

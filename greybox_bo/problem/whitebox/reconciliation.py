@@ -1,0 +1,106 @@
+"""A trial's solution, from its readings as far as they reach and from the fitted model beyond."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from greybox_bo.nlp.equations.continuation import solve_or_walk
+from greybox_bo.nlp.equations.square import SquareSystem
+from greybox_bo.nlp.equations.structure import EquationBlock, downstream, solve_order
+from greybox_bo.nlp.translation.compiled import Row
+from greybox_bo.problem.rewrite.bipartite import Matching
+from greybox_bo.problem.whitebox.equations import Solution, WhiteBox
+
+PATTERNS_KEPT = 32  # of which readings a run has
+
+
+def determined(rows: Iterable[Row], given: set[int]) -> list[EquationBlock]:
+    """The blocks for all that these equations determine from the `given` slots, in any direction.
+
+    Where they say more than is needed, the earlier ones count.
+    """
+    matching, unknowns = Matching[Row](), set()
+    for row in rows:
+        slots = [slot for slot in row.variables if slot not in given]
+        unknowns.update(slots)
+        matching.add(slots, row)
+    loose = matching.downstream(unknowns - matching.equation_of.keys())
+    kept = {s: row for s, row in matching.equation_of.items() if row and s not in loose}
+    blocks = solve_order(list(kept.values()), list(kept))
+    assert blocks is not None
+    return blocks
+
+
+class _Plan(NamedTuple):
+    """For one set of readings."""
+
+    from_readings: SquareSystem  # what they determine without any law or constant
+    beyond: SquareSystem  # what follows from those states and from the fitted ones
+    from_model: tuple[str, ...]
+
+
+class Reconciliation:
+    """`objectives` has the slots that each objective reads, by its name."""
+
+    def __init__(self, white: WhiteBox, objectives: dict[str, list[int]]) -> None:
+        self._white = white
+        self._estimated = downstream(white.blocks, white.latent.tolist())
+        self._outcomes = objectives | {
+            limit.component.name: limit.slots for limit in white.limits if not limit.is_bound
+        }
+        self.on_the_model = self._resting_on(self._estimated)  # where there is no reading
+        self._plan = lru_cache(PATTERNS_KEPT)(self._new_plan)
+
+    def fitted(self, values: np.ndarray) -> Solution:
+        """The solution at the fitted model's `values`, with no reading in it."""
+        solution = self._white.solutions(values[None].copy())[0]
+        return replace(solution, from_model=self.on_the_model)
+
+    def with_readings(self, values: np.ndarray, readings: np.ndarray) -> Solution | None:
+        """From the fitted model's `values`. None if the equations do not admit the readings.
+
+        `readings` has one for each of the white box's `read` slots, or NaN.
+        """
+        white = self._white
+        is_used = np.isfinite(readings) & np.isin(white.read, list(self._estimated))
+        plan, values = self._plan(tuple(white.read[is_used].tolist())), values[None].copy()
+        values[:, white.read[is_used]] = readings[is_used]
+        plan.from_readings.solve(values)
+        plan.beyond.solve(values)
+        solution = white.solutions(values)[0]
+        return replace(solution, from_model=plan.from_model) if solution.exists else None
+
+    def given(self, start: Solution, slots: list[int], numbers: list[float]) -> Solution:
+        """With these values of all that is unknown, from a solution with other ones."""
+        white, plan = self._white, self._plan(tuple(slots))
+        known = white.known([start])[0][None].copy()
+        values = known.copy()
+        for given in (white.x, white.y):
+            values[0, given] = start.values[given]
+        values[0, slots] = numbers
+        certain = [block for block in white.blocks if block.unknowns[0] not in self._estimated]
+        blocks = certain + plan.from_readings.blocks + plan.beyond.blocks
+        system = SquareSystem(white.compiled, blocks, white.newton_bounds)
+        solve_or_walk(system, values, known.__getitem__, 1)
+        return white.solutions(values)[0]
+
+    def _new_plan(self, read: tuple[int, ...]) -> _Plan:
+        white, estimated = self._white, self._estimated
+        unknown = {*white.latent.tolist(), *white.unknown.tolist()} - set(read)
+        blocks = [block for block in white.blocks if block.unknowns[0] in estimated]
+        # An equation that only gave what has been read is the first to be left over.
+        last = sorted(blocks, key=lambda block: not set(read).isdisjoint(block.unknowns))
+        rows = (row for block in last for row in block.rows if unknown.isdisjoint(row.variables))
+        first = determined(rows, set(range(len(white.start))) - estimated | set(read))
+        held = set(read).union(*(block.unknowns for block in first))
+        free = [block for block in blocks if held.isdisjoint(block.unknowns)]
+        moved = downstream(free, held)
+        later = [block for block in free if block.unknowns[0] in moved]
+        systems = (SquareSystem(white.compiled, b, white.newton_bounds) for b in (first, later))
+        return _Plan(next(systems), next(systems), self._resting_on(estimated - held))
+
+    def _resting_on(self, slots: set[int]) -> tuple[str, ...]:
+        return tuple(name for name, read in self._outcomes.items() if not slots.isdisjoint(read))
