@@ -16,8 +16,18 @@ from greybox_bo.acquisition.methods import METHODS
 from greybox_bo.cli import arguments
 from tests.support.files import ROOT, TESTS
 
-LAYERS = ["nlp", "gp", "problem", "tables", "store", "intake", "observations", "model"]
-LAYERS += ["acquisition", "optimise", "rules", "analysis", "simulators", "run", "study"]
+LAYERS = ["nlp", "gp", "problem", "tables", "store", "intake", "observations"]
+LAYERS += [
+    "estimation",
+    "model",
+    "acquisition",
+    "optimise",
+    "rules",
+    "analysis",
+    "simulators",
+    "run",
+    "study",
+]
 LAYERS += ["report", "cli"]
 
 

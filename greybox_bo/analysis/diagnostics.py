@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Hashable, Sequence
 
+from greybox_bo.analysis.law_diagnostics import on_laws
 from greybox_bo.analysis.scatter import Finding, Scatter, WildReading
 from greybox_bo.gp.process import GaussianProcess
 from greybox_bo.model.hybrid import HybridModel
@@ -48,6 +49,8 @@ class Notes:
                 found[y.name] = text
             found |= {(y.name, reading.trial): on_wild_reading(y, reading) for reading in wild}
             found |= {(y.name, slip.trial): on_slip(y, slip) for slip in beyond}
+        if model.laws:
+            found |= on_laws(model.laws)
         self._log(found)
         return list(found.values())
 

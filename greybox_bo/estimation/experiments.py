@@ -11,8 +11,9 @@ from greybox_bo.estimation.functions import Prior, Weights
 from greybox_bo.gp.basis import SumsMap
 from greybox_bo.nlp.equations.adjoints import Adjoints, Source
 from greybox_bo.nlp.equations.continuation import walk_to
+from greybox_bo.nlp.equations.newton import THOROUGH, WALKING, Attempt, Effort
 from greybox_bo.nlp.equations.square import SquareSystem
-from greybox_bo.nlp.equations.structure import solve_order
+from greybox_bo.nlp.equations.structure import EquationBlock, downstream, solve_order
 from greybox_bo.nlp.translation.compiled import Row
 from greybox_bo.nlp.translation.translate import Call
 from greybox_bo.nlp.types import Slots
@@ -21,6 +22,8 @@ from greybox_bo.problem.whitebox.equations import WhiteBox
 from greybox_bo.problem.whitebox.plant import CompiledProblem
 
 PLANT = ""  # in the place of a law's name
+AT_ONCE = Effort(THOROUGH.tolerance, (Attempt(10, within_bounds=True, damped=False),))
+NEARBY = Effort(THOROUGH.tolerance, WALKING.attempts)
 
 
 class Effects(NamedTuple):
@@ -85,11 +88,37 @@ class Experiment:
             raise ProblemError("with the laws in place the model's equations are singular.")
         self.system = SquareSystem(white.compiled, ordered, white.newton_bounds)
 
-    def solve(self, weights: Weights, values: np.ndarray) -> np.ndarray:
+    def solve(self, weights: Weights, values: np.ndarray, effort: Effort = THOROUGH) -> np.ndarray:
         """Solve in place, from the start that `values` holds; which rows solved?"""
         self.use(weights)
         values[:, self._white.constants] = weights.constants
-        return self.system.solve(values)
+        return self.system.solve(values, effort)
+
+    def track(self, weights: Weights, values: np.ndarray) -> bool:
+        """Whether all rows solve, from the solutions that they hold for weights nearby."""
+        if self._at_once is None:
+            return bool(self.solve(weights, values, NEARBY).all())
+        self.use(weights)
+        values[:, self._white.constants] = weights.constants
+        starts = values.copy()
+        if len(missed := np.flatnonzero(~self._at_once.solve(values, AT_ONCE))):
+            again = starts[missed]
+            is_solved = self.system.solve(again, NEARBY)
+            values[missed] = again
+            return bool(is_solved.all())
+        return True
+
+    @cached_property
+    def _at_once(self) -> SquareSystem | None:
+        """All that the weights move as one block, if that spares Newton's method site by site."""
+        white, blocks = self._white, self.system.blocks
+        if self.system.newton_stages < 2:
+            return None
+        moved = downstream(blocks, white.latent.tolist())
+        blocks = [block for block in blocks if block.unknowns[0] in moved]
+        rows = [row for block in blocks for row in block.rows]
+        whole = EquationBlock(rows, [slot for block in blocks for slot in block.unknowns])
+        return SquareSystem(white.compiled, [whole], white.newton_bounds)
 
     def solved(self, weights: Weights, given: np.ndarray, starts: np.ndarray) -> np.ndarray:
         """At these values of the `given` slots, by continuation if need be. NaN if that fails."""

@@ -81,7 +81,11 @@ class Ladder:
         return Fit(_at_guess(prior), Noise({}), {}, 0.0)
 
     def _continued(self, earlier: Fit, runs: Sequence[Run]) -> Fit:
-        """Other starts are tried if a run has no solution, or the readings are now missed."""
+        """Other starts are tried if a run has no solution, or the readings are now missed.
+
+        A law is supple enough to have few false optima, and dear to fit. So for missed readings it
+        gets one other start, and only on a rung.
+        """
 
         def rank(fit: Fit) -> tuple[int, float]:
             return -len(fit.solved), fit.cost
@@ -89,15 +93,16 @@ class Ladder:
         best = self._improved(earlier, runs)
         first, rng = self.fit([]), np.random.default_rng(len(runs))
         expected = WORSE * max([SLIGHT, *earlier.noise.levels.values()])
+        is_a_rung = _rung(len(runs) + 1) == len(runs)
         for attempt in range(OTHER_STARTS):
-            if len(best.solved) == len(runs) and max(best.noise.levels.values()) < expected:
+            is_missed = max(best.noise.levels.values(), default=0.0) > expected
+            is_worth_it = is_a_rung and not attempt if self.problem.white.laws else True
+            if len(best.solved) == len(runs) and not (is_missed and is_worth_it):
                 break
             prior = first.weights.prior
             normal = rng.standard_normal(prior.size) * _constant_terms(prior) * (attempt > 0)
             start = first._replace(weights=Weights(prior, prior.root @ normal))
             best = min(best, self._improved(start, runs), key=rank)
-            if attempt and not prior.constants and len(best.solved) == len(runs):
-                break
         return best
 
     def _improved(self, start: Fit, runs: Sequence[Run]) -> Fit:

@@ -8,6 +8,7 @@ from scipy.stats import qmc
 from greybox_bo.estimation.experiments import PLANT, Experiments, functions_of
 from greybox_bo.estimation.functions import WITH_A_PRIOR, Function, Prior, Weights
 from greybox_bo.estimation.regression import Regression
+from greybox_bo.nlp.equations.newton import SCREENING
 from greybox_bo.problem.rewrite.laws import Output
 from greybox_bo.problem.whitebox.equations import WhiteBox
 from greybox_bo.problem.whitebox.plant import CompiledProblem
@@ -86,7 +87,7 @@ def _surveyed(experiments: Experiments, weights: Weights, known: np.ndarray) -> 
     x = domain.from_unit(qmc.Sobol(len(white.x), seed=0).random(SURVEYED)[:count])
     values = known[domain.nearest(x, known[:, white.x])[0]]
     values[:, white.x] = x
-    return plant.visited(values[plant.solve(weights, values)])
+    return plant.visited(values[plant.solve(weights, values, SCREENING)])
 
 
 def _box(white: WhiteBox, law: Sites, seen: np.ndarray, surveyed: np.ndarray) -> np.ndarray:

@@ -106,7 +106,7 @@ class Readings:
         """None unless every run has a solution."""
         states = [values.copy() for values in starts]
         pairs = zip(self.batches, states, strict=True)
-        return states if all(b.experiment.solve(weights, v).all() for b, v in pairs) else None
+        return states if all(b.experiment.track(weights, v) for b, v in pairs) else None
 
     def visited(self, states: States) -> list[np.ndarray]:
         """For each law, its inputs at the sites of all runs."""

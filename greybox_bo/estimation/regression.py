@@ -15,9 +15,9 @@ class Regression:
             self._left, self._values, self._right = svd(matrix, False, lapack_driver="gesvd")
         self._kept = 1 / (1 + self._values**2)  # of the prior's variance, along each direction
 
-    def mean(self, targets: np.ndarray) -> np.ndarray:
-        """Of the weights."""
-        return (targets @ self._left * self._values * self._kept) @ self._right
+    def mean(self, targets: np.ndarray, damping: float = 0.0) -> np.ndarray:
+        """Of the weights, if their prior's precision is raised by the `damping`."""
+        return (targets @ self._left * self._values / (1 + damping + self._values**2)) @ self._right
 
     def root(self) -> np.ndarray:
         """Of the weights' covariance."""

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -45,6 +44,22 @@ class FittedTrials:
         complete = (number for number in self._fitted if self._trials[number].status == "complete")
         fitted = self._problem.reconciliation.fitted
         return {number: self._judged(number, fitted(self._fitted[number])) for number in complete}
+
+    @cached_property
+    def discrepancies(self) -> np.ndarray:
+        """By how much a wrong model misses each objective and each result; 0 if it is not wrong."""
+        problem, white = self._problem, self._white
+        pairs = [(s, self.estimates[n]) for n, s in self.solutions.items() if s.exists]
+        slots = np.concatenate([problem.goal_slots, white.y, white.read])
+        first = int(bool(problem.goals))  # with several objectives, their sum is none of them
+        gaps = [
+            np.append(one.objective - other.objective, one.values[slots] - other.values[slots])
+            for one, other in pairs
+            if other.exists and one is not other
+        ]
+        if not gaps or not self.estimate.misfit.wrong:
+            return np.zeros(1 + len(slots) - first)
+        return np.sqrt(np.mean(np.square(gaps), axis=0))[first:]
 
     @cached_property
     def values(self) -> dict[int, np.ndarray]:
@@ -90,4 +105,4 @@ class FittedTrials:
 
     def _judged(self, number: int, solution: Solution) -> Solution:
         rounding = [self._trials[number].rounding.get(name, 0.0) for name in self._problem.x_names]
-        return judged(self._problem, replace(solution), np.array(rounding))
+        return judged(self._problem, solution, np.array(rounding))

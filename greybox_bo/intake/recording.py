@@ -37,6 +37,10 @@ class Recorder:
         scope = self._scope(x, y, trial, box)
         point = dict(zip(scope.x_names, scope.point(x), strict=True))
         names, role = scope.results(point), scope.roles[1]
+        if scope.optional and hasattr(
+            y, "keys"
+        ):  # a run's settings may come back with its readings
+            y = {name: value for name, value in dict(y).items() if name not in scope.x_names}
         given = _given(y, scope.y_names, role, strictly=partial or bool(scope.optional))
         given = {name: v for name, v in given.items() if name in names or math.isfinite(v)}
         finite = {name: value for name, value in given.items() if math.isfinite(value)}

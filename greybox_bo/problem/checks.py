@@ -77,16 +77,18 @@ def check_intermediates(intermediates: list[Intermediate]) -> None:
         ) from None
 
 
-def check_readings(
-    readings: list[Intermediate], decisions: list[Var], intermediates: list[Intermediate]
-) -> None:
-    """Check what is measured, once all of it is in scalar Vars."""
-    taken = {part.name for part in (*decisions, *intermediates)}
-    for y in readings:
-        if y.var.fixed or y.name in taken:
-            cause = "is fixed" if y.var.fixed else "is a decision, or is listed twice"
-            raise ProblemError(f"'{y.name}' is measured, but {cause}. Drop it from `measured`.")
+def checked_readings(
+    measured: list[Intermediate], decisions: list[Var], intermediates: list[Intermediate]
+) -> list[Intermediate]:
+    """What is measured, once all of it is in scalar Vars. A run's decisions are told as such."""
+    taken, settings = {y.name for y in intermediates}, {variable.name for variable in decisions}
+    for y in measured:
+        if y.name in taken:
+            raise ProblemError(f"'{y.name}' is listed twice. Drop it once from `measured`.")
         taken.add(y.name)
+    if measured and settings.issuperset(y.name for y in measured):
+        raise ProblemError(f"'{measured[0].name}' is a decision. List a result under `measured`.")
+    return [y for y in measured if y.name not in settings]
 
 
 def _check_decision(decision: Decision) -> None:

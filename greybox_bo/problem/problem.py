@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Self
+from typing import Any, Self
 
 import cloudpickle
 import pyomo.environ as pyo
@@ -12,6 +12,7 @@ from greybox_bo.errors import ProblemError, UnsupportedModelError, WhiteBoxError
 from greybox_bo.nlp.types import Block
 from greybox_bo.problem import black_box, checks, declaration
 from greybox_bo.problem.diagnosis import listing
+from greybox_bo.problem.experiments import Bounds, labelled
 from greybox_bo.problem.objectives import checked_objectives
 from greybox_bo.problem.rewrite.cloning import quiet_clone
 from greybox_bo.problem.rewrite.gdp.routes import INSIDE
@@ -144,6 +145,30 @@ class Problem:
             self._rebuilt(prepared(model, x, unknowns, objectives), caution)
         except UnsupportedModelError as error:
             raise ProblemError(str(error)) from None
+
+    @classmethod
+    def from_experiment(
+        cls, experiment: Any, bounds: Bounds | None = None, *, caution: float | None = None
+    ) -> Self:
+        """Make a problem from a model that is labelled for Pyomo's parmest or DoE.
+
+        Its `experiment_inputs` are the decisions, and its `unknown_parameters` the parameters. Its
+        `experiment_outputs` are measured, each with its `measurement_error` as the noise.
+
+        Args:
+            experiment: one with `get_labeled_model()`, or that model. It needs an objective.
+            bounds: by name, the range of a Var or a mutable Param. Unless that is a parameter, it
+                is a decision.
+            caution: as for `Problem`.
+
+        Returns:
+            The problem.
+
+        Raises:
+            ProblemError: if a label or a decision's bound is missing, or as `Problem` does.
+        """
+        model, decisions, parameters, measured = labelled(experiment, bounds or {})
+        return cls(model, decisions, parameters, measured=measured, caution=caution)
 
     @property
     def caution(self) -> float | None:

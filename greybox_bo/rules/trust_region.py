@@ -128,6 +128,8 @@ def _radius(model: HybridModel) -> float:
     which is the root of the relative noise.
     """
     domain = model.domain
+    if model.laws and not model.gps:
+        return math.inf
     learned = domain.is_learned & domain.varies
     distances = np.sort(from_incumbent(model, model.history.distinct, learned))
     spacing = distances[min((learned & ~domain.is_choice).sum(), len(distances) - 1)]

@@ -233,7 +233,10 @@ class State:
 
     def predicted(self, points: np.ndarray) -> Moments:
         """See `Study.predict`."""
-        return moments(self.fitted, self.method, points, int(self.solver().rng.integers(2**63)))
+        found = moments(self.fitted, self.method, points, int(self.solver().rng.integers(2**63)))
+        if self._with_laws:
+            return found._replace(std=np.hypot(found.std, self._with_laws.discrepancies))
+        return found
 
     # What the GPs make of the readings.
 
@@ -339,7 +342,10 @@ class State:
         if not self.model.history.solutions:
             raise StudyError("there is no observation to recommend from. Tell one first.")
         best = self._best_solution()
-        return recommend(self.fitted, best, not self.is_noisy and not (best and best.from_model))
+        found = recommend(self.fitted, best, not self.is_noisy and not (best and best.from_model))
+        if self._with_laws:
+            return replace(found, std=math.hypot(found.std, self._with_laws.discrepancies[0]))
+        return found
 
     def _best_solution(self) -> Solution | None:
         return None if self.best_number is None else self.estimates[self.best_number]

@@ -52,7 +52,8 @@ class SquareSystem:
             self._stages += [_call_stage(group) for group in group_calls(calls)]
             self._stages += [NewtonStage(translator, alike, bounds) for alike in kinds.values()]
         # What a point costs: the Jacobian entries that each iteration evaluates and factorises.
-        self.work = sum(stage.entries for stage in self._stages if isinstance(stage, NewtonStage))
+        entries = [stage.entries for stage in self._stages if isinstance(stage, NewtonStage)]
+        self.work, self.newton_stages = sum(entries), len(entries)
         self.is_explicit = not self.work
 
     def affordable(self, count: int, rounding: Callable[[float], int] = math.ceil) -> int:

@@ -14,6 +14,8 @@ from greybox_bo.nlp.translation.compiled import Row
 from greybox_bo.nlp.translation.translate import Translator
 from greybox_bo.nlp.types import Slots
 
+LONG_ROW = 50  # variables
+
 
 class CallGroup:
     """The rows that come from one map, evaluated for all of its calls at once."""
@@ -58,6 +60,16 @@ class _Curvature(NamedTuple):
     order: np.ndarray  # the entry's place in that function's result
     rows: np.ndarray
     slots: np.ndarray  # (2, entries)
+
+
+def _hessian(gradient: ca.SX, variables: ca.SX) -> ca.SX:
+    """A long sum that shares a few variables, as a constant's adjoint does, repeats much, and has
+    dense rows. Without the symmetry, those would take a sweep for each variable."""
+    if variables.numel() <= LONG_ROW:
+        return ca.jacobian(gradient, variables)
+    gradient = ca.cse(gradient)
+    is_symmetric = ca.jacobian_sparsity(gradient, variables).is_symmetric()
+    return ca.jacobian(gradient, variables, {"symmetric": is_symmetric})
 
 
 class RowSet:
@@ -156,7 +168,7 @@ class RowSet:
         for position, row in zip(self._positions.tolist(), self._algebra, strict=True):
             if row.gradient is None or row.gradient.is_constant():
                 continue
-            hessian = ca.jacobian(row.gradient, self._translator.stack(row.variables))
+            hessian = _hessian(row.gradient, self._translator.stack(row.variables))
             below, across = hessian.sparsity().get_triplet()
             if lower := [k for k in range(len(below)) if below[k] >= across[k]]:
                 entries.append(hessian.nz[lower])

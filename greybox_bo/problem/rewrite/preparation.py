@@ -9,7 +9,7 @@ from pyomo.network import Arc
 
 from greybox_bo.nlp.types import Block, Component, Objective, Var
 from greybox_bo.problem.black_box import BlackBox, rebound
-from greybox_bo.problem.checks import check_intermediates, check_readings
+from greybox_bo.problem.checks import check_intermediates, checked_readings
 from greybox_bo.problem.choice import Choice, ChoiceVar, add_choice, with_choices
 from greybox_bo.problem.declaration import Decision, Intermediate, changed
 from greybox_bo.problem.objectives import Goal, add_goals
@@ -96,6 +96,6 @@ def prepared(
     units = [(rebound(box, box.inputs, intermediates), twins) for box, twins in cut.boxes]
     laws = [add_law(own, law, taken[law.name], cut, decisions) for law in unknowns.laws]
     constants = add_constants(own, [changed(p, var=memo[id(p.var)]) for p in unknowns.parameters])
-    check_readings(cut.readings, decisions, intermediates)
-    readings = cut.readings or [y for law in laws for o in law.outputs.values() for y in o.sites]
+    readings = checked_readings(cut.readings, decisions, intermediates)
+    readings = readings or [y for law in laws for o in law.outputs.values() for y in o.sites]
     return Prepared(own, declared, intermediates, units, goals, laws, constants, readings)

@@ -117,7 +117,8 @@ class WhiteBox:
         for law in self.laws:
             for latents, inputs in zip(law.latents.tolist(), law.inputs.tolist(), strict=True):
                 self.inputs_of |= dict.fromkeys(latents, inputs)
-        wanted = [*self.inputs_of.values(), compiled.slots(also).tolist(), self.read.tolist()]
+        wanted = [*self.inputs_of.values(), compiled.slots(also).tolist()]
+        wanted.append([slot for slot in self.read.tolist() if compiled.translator.is_free[slot]])
         self._check_parts()
         self.sign = 1.0 if compiled.objective.source.sense == pyo.minimize else -1.0
 
