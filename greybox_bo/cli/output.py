@@ -11,9 +11,17 @@ from typing import Any
 from greybox_bo.analysis.recommendation import Recommendation
 from greybox_bo.analysis.stopping import gain_in_words
 from greybox_bo.nlp.types import Component
+from greybox_bo.study import laws
 from greybox_bo.study.formatting import Value, count, shown, unit
 from greybox_bo.study.state import State
-from greybox_bo.study.trial import Trial, cells, headings, objective_values, tally
+from greybox_bo.study.trial import (
+    Trial,
+    cells,
+    from_model_in_words,
+    headings,
+    objective_values,
+    tally,
+)
 from greybox_bo.tables import writing
 
 
@@ -42,7 +50,8 @@ def table(rows: writing.Table, path: Path | None, *, overwrite: bool = False) ->
 
 
 def result(best: Trial | None) -> dict[str, Any]:
-    return {name: getattr(best, name, None) for name in ("x", "y", "objective")}
+    found = {name: getattr(best, name, None) for name in ("x", "y", "objective")}
+    return found | {"from_model": best.from_model} if best and best.from_model else found
 
 
 def points(state: State, trials: list[Trial]) -> str:
@@ -90,13 +99,15 @@ def summary(state: State) -> str:
     lines.append(f"Best: trial {best.number}")
     if state.is_estimated(best.number):
         lines[-1] += ", by the model's estimates" if state.is_noisy else ", by its replicates' mean"
+    if best.from_model:
+        lines.append(from_model_in_words(best))
     if best.note:
         lines.append(f"Its note: {_one_line(best.note)}")
     width = max(map(len, [objective.name, *best.x, *best.y]))
     for title, components, values in (
         (f"Objective ({sense})", [objective], [best.objective]),
         ("Decisions", problem.decisions, best.x.values()),
-        ("Intermediates", [problem.variables[name] for name in best.y], best.y.values()),
+        ("Intermediates", [problem.columns[name] for name in best.y], best.y.values()),
     ):
         lines += ["", title, *_values(components, values, width)]
     return "\n".join(lines)
@@ -113,6 +124,17 @@ def prospect(state: State, gain: float, recommended: Recommendation | None) -> l
         values = _values(problem.decisions, recommended.x.values(), width)
         paragraphs.append("\n".join([title, *values]))
     return paragraphs
+
+
+def constants(state: State) -> list[str]:
+    """A line for each parameter."""
+    table = laws.parameters(state)
+    width = max(map(len, table.index), default=0)
+    pairs = zip(state.problem.prepared.constants, table.to_numpy().tolist(), strict=True)
+    return [
+        f"  {variable.name:<{width}}  {shown(estimate):>12} +/- {std:.2g}  {unit(variable)}".rstrip()
+        for (variable, _), (estimate, std) in pairs
+    ]
 
 
 def notes(state: State) -> list[str]:

@@ -10,6 +10,7 @@ from pathlib import Path
 from greybox_bo.cli import output, studies
 from greybox_bo.errors import GreyboxError
 from greybox_bo.problem.problem import compiled
+from greybox_bo.study import laws
 from greybox_bo.study.formatting import count
 from greybox_bo.study.state import State
 from greybox_bo.study.study import session_of
@@ -36,6 +37,7 @@ def _as_text(state: State, obstacles: list[str], remarks: list[str]) -> str:
             output.summary(state),
             *obstacles,
             *output.prospect(state, *state.prospect()),
+            *output.section("Parameters", output.constants(state)),
             *remarks,
             *output.section("Notes", output.notes(state)),
             *output.section("Corrections", output.corrections(state)),
@@ -58,6 +60,7 @@ def _as_json(state: State, obstacles: list[str], remarks: list[str]) -> str:
         "recommendation": recommended and asdict(recommended),
     }
     if_any = {
+        "parameters": laws.parameters(state).to_dict("index"),
         "obstacles": obstacles,
         "remarks": remarks,
         "notes": [{"trial": r.number, "note": r.note} for r in state.records.trials if r.note],

@@ -1,5 +1,6 @@
 """Plots of a study, and a web page that holds them all. Importing this loads Matplotlib."""
 
+from greybox_bo.report.laws import plot_laws, plot_readings
 from greybox_bo.report.page import write_report
 from greybox_bo.report.plots import (
     plot_convergence,
@@ -12,7 +13,9 @@ from greybox_bo.report.plots import (
 __all__ = [
     "plot_convergence",
     "plot_front",
+    "plot_laws",
     "plot_parity",
+    "plot_readings",
     "plot_slices",
     "plot_uncertainty",
     "write_report",

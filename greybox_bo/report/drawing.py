@@ -47,12 +47,14 @@ def name_axes(axes: Axes, x: str = "", y: str = "", title: str = "") -> None:
         artist.set(text=keywords.pop("s"), **keywords)
 
 
-def legend(axes: Axes) -> None:
+def legend(axes: Axes, columns: int = 3) -> None:
     """Above the plot, where it hides no point."""
     if axes.get_legend_handles_labels()[0]:
         spacing = {"columnspacing": 0.9, "handletextpad": 0.4, "handlelength": 1.2}
         where = {"bbox_to_anchor": (1, 1), "borderaxespad": 0}
-        axes.legend(ncols=3, frameon=False, fontsize=SMALL, loc="lower right", **where, **spacing)
+        axes.legend(
+            ncols=columns, frameon=False, fontsize=SMALL, loc="lower right", **where, **spacing
+        )
 
 
 def printable(text: str) -> str:

@@ -115,6 +115,8 @@ class Findings:
         return costs * [sign for _, sign in self.problem.aims]
 
     def parities(self) -> list[Parity]:
+        if not self.problem.intermediates:
+            raise NothingToShow("No intermediate has a GP of its own. See plot_readings.")
         model = self._model
         gps = [(y.var, model.gps[y.name], 1.0) for y in self.problem.intermediates]
         if model.learned and OBJECTIVE in model.learned:
@@ -135,7 +137,13 @@ class Findings:
             points[:, j] = x
             moments = self.state.predicted(points)
             mean, std = (_finite(column[:, 0]) for column in (moments.mean, moments.std))
-            broken = np.array(list(map(self._breaks_a_limit, points, moments.mean[:, 1:], mean)))
+            if self.state.laws:
+                solutions = self.problem.white.solutions(self._model.predict(points).values)
+                broken = np.array([s.exists and not s.feasible for s in solutions])
+            else:
+                broken = np.array(
+                    list(map(self._breaks_a_limit, points, moments.mean[:, 1:], mean))
+                )
             found.append(Slice(self.problem.decisions[j], x, mean, std, broken))
         if not found:
             raise NothingToShow("Every decision is constant.")

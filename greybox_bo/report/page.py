@@ -19,13 +19,14 @@ from greybox_bo.analysis.stopping import gain_in_words
 from greybox_bo.errors import StudyError
 from greybox_bo.nlp.types import Component, Var
 from greybox_bo.problem.choice import options_of
-from greybox_bo.report import drawing, plots
+from greybox_bo.report import drawing, laws, plots
 from greybox_bo.report.drawing import Panel
 from greybox_bo.report.findings import DEVIATIONS, NEAR, Findings, NothingToShow, examining
 from greybox_bo.study import display
 from greybox_bo.study.formatting import Value, count, shown, unit
+from greybox_bo.study.laws import closest, parameters
 from greybox_bo.study.study import Study
-from greybox_bo.study.trial import objective_values
+from greybox_bo.study.trial import from_model_in_words, objective_values
 from greybox_bo.tables.writing import write_whole
 
 logger = logging.getLogger(__name__)
@@ -67,6 +68,8 @@ th, td { padding: .25rem .5rem; text-align: right; vertical-align: top; white-sp
 .pending, .abandoned, .retracted, .incomplete, .infeasible, .unsolved { color: #59636e; }
 @media print { .history { overflow: visible; max-height: none; } h2 { break-after: avoid; } }
 """
+
+Section = tuple[str, str, Callable[[Findings], list[Panel]]]  # its title, how to read it, its plot
 
 _svg_settings = threading.Lock()  # Matplotlib takes them only from its global rcParams
 
@@ -111,14 +114,16 @@ def write_report(study: Study, path: str | os.PathLike[str]) -> Path:
     return file
 
 
-def _plan(findings: Findings) -> list[tuple[str, str, Callable[[Findings], list[Panel]]]]:
+def _plan(findings: Findings) -> list[Section]:
     centre = "the best point" if findings.best else "the trial nearest to feasible"
     convergence = "A line that has long been flat means that the search has stopped gaining."
     if findings.noisy:
         convergence += " The line, the star and the distances are posterior estimates."
     elif findings.best_is_estimated:
         convergence += " The line, the star and the distances rest on the means of replicates."
-    if findings.state.has_unit_runs:
+    if findings.state.has_unit_runs and findings.state.laws:
+        convergence += " A run of one law has the objective that is now predicted for its point."
+    elif findings.state.has_unit_runs:
         convergence += (
             " A run of one black box that confirms no point has a +: the objective that the model"
             " now predicts at the point that it was run for."
@@ -136,19 +141,37 @@ def _plan(findings: Findings) -> list[tuple[str, str, Callable[[Findings], list[
         "The top bar is the intermediate most worth knowing better. “Near” is within "
         f"{100 * NEAR:g} % of each range from {centre}."
     )
+    fits = _of_laws(findings)
+    if findings.problem.intermediates:
+        fits.append(("Fit of the GPs", parity + _priors(findings), plots.parity))
     if findings.problem.goals:
         front = (
             "Where the predicted front lies beyond the measured one, more trials should gain. "
             "Trials far from the front are outside the picture."
         )
-        fit = "Fit of the GPs", parity + _priors(findings), plots.parity
-        return [("The trade-off", front, plots.front), fit]
-    return [
-        ("Convergence", convergence, plots.convergence),
-        ("Fit of the GPs", parity + _priors(findings), plots.parity),
-        ("Objective along each decision", slices, plots.slices),
-        ("Sources of uncertainty", uncertainty, plots.uncertainty),
-    ]
+        return [("The trade-off", front, plots.front), *fits]
+    sections = [("Convergence", convergence, plots.convergence), *fits]
+    sections.append(("Objective along each decision", slices, plots.slices))
+    if findings.problem.intermediates:
+        sections.append(("Sources of uncertainty", uncertainty, plots.uncertainty))
+    return sections
+
+
+def _of_laws(findings: Findings) -> list[Section]:
+    curves = (
+        f"Each output along each input, with a band of ±{DEVIATIONS} standard deviations. The marks "
+        "at the foot show where the runs have been, at any value of the other inputs."
+    )
+    fit = (
+        "The fitted model should meet each reading within its noise, which the bars show. In a "
+        "profile, the line is the fit and the dots are the readings."
+    )
+    sections: list[Section] = []
+    if findings.problem.benches:
+        sections.append(("The laws", curves, laws.laws))
+    if findings.problem.readings:
+        sections.append(("Fit to the readings", fit, laws.readings))
+    return sections
 
 
 def _priors(findings: Findings) -> str:
@@ -226,7 +249,7 @@ def _head(findings: Findings) -> str:
 <meta name=viewport content="width=device-width, initial-scale=1">
 <title>{title}: greybox-bo report</title><style>{STYLE}</style></head><body>
 <h1>{title}</h1><p>{counts} Method: {_text(type(findings.state.method).__name__)}.</p>
-{unconfirmed}{answer}{obstacles}{_prospect(findings)}{_about_readings(findings)}"""
+{unconfirmed}{answer}{obstacles}{_prospect(findings)}{_parameters(findings)}{_about_readings(findings)}"""
 
 
 def _front(findings: Findings) -> str:
@@ -266,11 +289,15 @@ def _best(findings: Findings) -> str:
         )
     elif findings.best_is_estimated:
         about += " These values rest on the mean of its replicates. The history has the readings."
+    if best.from_model:
+        about += f" {_text(from_model_in_words(best))}"
+    elif problem.readings:
+        about += " Its objective and limits follow from its readings."
     decisions = []
     for v in problem.decisions:
         span = ", ".join(map(shown, options_of(v))) or " to ".join(map(shown, map(float, v.bounds)))
         decisions.append(_value(v, best.x[v.name], span))
-    intermediates = [_value(problem.variables[name], value) for name, value in best.y.items()]
+    intermediates = [_value(problem.columns[name], value) for name, value in best.y.items()]
     headings = "<th>Value<th class=text>Unit"
     return f"""<h2>Best point</h2>
 <p class=objective>{_text(objective.name)} = <b>{_text(best.objective)}</b>
@@ -293,6 +320,25 @@ def _prospect(findings: Findings) -> str:
 (one standard deviation). Run it to confirm that.</p><div class="values half">
 <table><tr><th class=text>Decision<th>Value<th class=text>Unit{rows}</table></div>""")
     return f"\n<h2>What is left to gain</h2>{''.join(parts)}" if parts else ""
+
+
+def _parameters(findings: Findings) -> str:
+    constants = findings.problem.prepared.constants
+    if not constants:
+        return ""
+    table, partners, rows = parameters(findings.state), closest(findings.state), []
+    for (variable, _), (estimate, std), partner in zip(
+        constants, table.to_numpy(), partners, strict=True
+    ):
+        rows.append(
+            f"\n<tr>{_cell(variable.name)}<td>{_text(float(estimate))}<td>{std:.2g}"
+            f"{_cell(unit(variable))}{_cell(partner)}"
+        )
+    headings = (
+        "<th>Estimate<th>Standard deviation<th class=text>Unit<th class=text>Most correlated with"
+    )
+    return f"""\n<h2>Parameters</h2><div class=corrections tabindex=0><table>
+<tr><th class=text>Parameter{headings}{"".join(rows)}</table></div>"""
 
 
 def _about_readings(findings: Findings) -> str:

@@ -49,7 +49,7 @@ def plot_convergence(study: Study) -> Figure:
     Raises:
         StudyError: if `study` is no `Study`.
     """
-    return _plot(study, convergence)
+    return figure_of(study, convergence)
 
 
 def plot_front(study: Study) -> Figure:
@@ -66,7 +66,7 @@ def plot_front(study: Study) -> Figure:
     Raises:
         StudyError: if `study` is no `Study`.
     """
-    return _plot(study, front)
+    return figure_of(study, front)
 
 
 def plot_parity(study: Study) -> Figure:
@@ -83,7 +83,7 @@ def plot_parity(study: Study) -> Figure:
     Raises:
         StudyError: if `study` is no `Study`.
     """
-    return _plot(study, parity)
+    return figure_of(study, parity)
 
 
 def plot_slices(study: Study) -> Figure:
@@ -100,7 +100,7 @@ def plot_slices(study: Study) -> Figure:
     Raises:
         StudyError: if `study` is no `Study`.
     """
-    return _plot(study, slices)
+    return figure_of(study, slices)
 
 
 def plot_uncertainty(study: Study) -> Figure:
@@ -118,10 +118,10 @@ def plot_uncertainty(study: Study) -> Figure:
     Raises:
         StudyError: if `study` is no `Study`.
     """
-    return _plot(study, uncertainty)
+    return figure_of(study, uncertainty)
 
 
-def _plot(study: Study, panels_of: Callable[[Findings], list[Panel]]) -> Figure:
+def figure_of(study: Study, panels_of: Callable[[Findings], list[Panel]]) -> Figure:
     with examining(study) as findings:
         try:
             panels = panels_of(findings)
@@ -150,12 +150,12 @@ def _draw_front(objectives: list[Objective], groups: list[np.ndarray], axes: Axe
     predicted, on_front, beaten, infeasible = groups
     for name in "xy":
         drawing.set_scale(axes, name, "linear")
-    _dots(
+    dots(
         axes, predicted[:, 0], predicted[:, 1], ".", color=BLUE, alpha=0.5, label="predicted front"
     )
-    _dots(axes, *beaten.T, color=GREY, label="beaten")
-    _dots(axes, *infeasible.T, color=GREY, mfc="none", label="infeasible")
-    _dots(axes, *on_front.T, color=ORANGE, mec=INK, mew=0.6, label="on the front")
+    dots(axes, *beaten.T, color=GREY, label="beaten")
+    dots(axes, *infeasible.T, color=GREY, mfc="none", label="infeasible")
+    dots(axes, *on_front.T, color=ORANGE, mec=INK, mew=0.6, label="on the front")
     if len(both := np.vstack([predicted, on_front])) > 1 and np.ptp(both, axis=0).all():
         # A poor trial can lie so far off that the front would shrink to a dot.
         reach = FRONT_VIEW * np.ptp(both, axis=0)
@@ -194,7 +194,7 @@ def slices(findings: Findings) -> list[Panel]:
 
 
 def uncertainty(findings: Findings) -> list[Panel]:
-    names = findings.problem.y_names
+    names = [*findings.problem.gp_names, "laws and parameters"]
     return [partial(_draw_shares, findings.objective, names, s) for s in findings.shares()]
 
 
@@ -202,7 +202,7 @@ def _series(trials: list[Trial]) -> tuple[np.ndarray, np.ndarray]:
     return np.array([t.number for t in trials]), np.array([t.objective for t in trials])
 
 
-def _dots(axes: Axes, x: Coordinates, y: Coordinates, marker: str = "o", **style: Any) -> None:
+def dots(axes: Axes, x: Coordinates, y: Coordinates, marker: str = "o", **style: Any) -> None:
     if len(x):
         many = len(x) > drawing.MOST_VECTOR_MARKS
         axes.plot(x, y, marker=marker, ls="", ms=2 if many else 4, rasterized=many, **style)
@@ -227,14 +227,14 @@ def _draw_trials(
 ) -> None:
     solved = [trial for trial in shown if np.isfinite(trial.objective)]
     drawing.fit_scale(axes, "y", np.hstack([_series(solved)[1], steps[1], *predicted.values()]))
-    _dots(axes, list(predicted), list(predicted.values()), "+", color=GREY, label="predicted")
-    _dots(axes, *_series([t for t in solved if t.feasible]), color=BLUE, label="feasible")
+    dots(axes, list(predicted), list(predicted.values()), "+", color=GREY, label="predicted")
+    dots(axes, *_series([t for t in solved if t.feasible]), color=BLUE, label="feasible")
     infeasible = _series([t for t in solved if not t.feasible])
-    _dots(axes, *infeasible, color=GREY, mfc="none", label="infeasible")
+    dots(axes, *infeasible, color=GREY, mfc="none", label="infeasible")
     foot = axes.get_xaxis_transform()
     for status, marker, name in (("failed", "x", "failed"), ("complete", "^", "no solution")):
         x = [t.number for t in shown if t.status == status and not np.isfinite(t.objective)]
-        _dots(axes, x, [0.025] * len(x), marker, color=RED, transform=foot, label=name)
+        dots(axes, x, [0.025] * len(x), marker, color=RED, transform=foot, label=name)
     if best:
         axes.step(*steps, where="post", color=INK, lw=1.2, label="best so far")
         axes.plot(best.number, best.objective, label="best", **STAR)
@@ -251,7 +251,7 @@ def _draw_gaps(
     gaps, record = both  # of each trial, and of the best so far
     drawing.set_scale(axes, "y", "log")
     apart = gaps > 0
-    _dots(axes, numbers[apart], gaps[apart], color=BLUE, label="feasible")
+    dots(axes, numbers[apart], gaps[apart], color=BLUE, label="feasible")
     if record.any():  # it drops off the foot of the axis at the best trial
         axes.step(numbers, record, where="post", color=INK, lw=1.2, label="best so far")
     decades = np.log10(gaps[apart])
@@ -268,9 +268,9 @@ def _draw_parity(found: Parity, axes: Axes) -> None:
     ends = np.array([measured.min(), measured.max()])
     axes.plot(ends, ends, color=GREY, lw=0.8)
     if found.prior is not None:
-        _dots(axes, measured, found.prior, "s", color=ORANGE, mfc="none")
+        dots(axes, measured, found.prior, "s", color=ORANGE, mfc="none")
     for chosen, colour, marker, name in ((~missed, BLUE, "o", "within"), (missed, RED, "D", "off")):
-        _dots(axes, measured[chosen], found.predicted[chosen], marker, color=colour, label=name)
+        dots(axes, measured[chosen], found.predicted[chosen], marker, color=colour, label=name)
     axes.set_ylim(axes.get_ylim())  # before the bars: one long one would flatten all else
     colours = np.where(missed, RED, BLUE).tolist()
     axes.vlines(measured, found.low, found.high, colors=colours, lw=1, alpha=0.55, rasterized=many)
@@ -293,7 +293,7 @@ def _draw_slice(objective: Objective, anchor: Trial, called: str, found: Slice, 
     drawing.set_scale(axes, "x", "linear")
     band: dict[str, Any] = {"color": BLUE, "alpha": 0.22, "label": f"±{DEVIATIONS}σ"}
     if found.decision.is_integer():
-        _dots(axes, x, mean, color=BLUE, label="predicted")
+        dots(axes, x, mean, color=BLUE, label="predicted")
         axes.vlines(x, low, high, lw=min(7, 150 / len(x)), **band)
         drawing.whole_ticks(axes)
     else:
@@ -319,7 +319,7 @@ def _draw_slice(objective: Objective, anchor: Trial, called: str, found: Slice, 
     if options:
         axes.set_xlim(edges[0], edges[-1])
     if axes.get_yscale() == "linear":
-        _keep_curve_in_view(axes, np.append(mean, anchor.objective), found.std)
+        keep_curve_in_view(axes, np.append(mean, anchor.objective), found.std)
     if axes.get_yscale() == "log":  # the band may reach zero, which is endlessly far down
         axes.set_ylim(
             bottom=np.nanmin([*mean, anchor.objective if anchor.objective > 0 else np.nan]) / 4
@@ -328,7 +328,7 @@ def _draw_slice(objective: Objective, anchor: Trial, called: str, found: Slice, 
     drawing.name_axes(axes, label(found.decision), label(objective))
 
 
-def _keep_curve_in_view(axes: Axes, mean: np.ndarray, std: np.ndarray) -> None:
+def keep_curve_in_view(axes: Axes, mean: np.ndarray, std: np.ndarray) -> None:
     """A band that is very wide along part of a slice would flatten the curve, so it is cut off."""
     least, most = np.nanmin(mean), np.nanmax(mean)
     typical = DEVIATIONS * np.median(std[np.isfinite(std)]) if np.isfinite(std).any() else 0.0

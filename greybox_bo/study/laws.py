@@ -22,6 +22,15 @@ def correlations(state: State) -> pd.DataFrame:
         return pd.DataFrame(covariance / np.outer(stds, stds), index=names, columns=list(names))
 
 
+def closest(state: State) -> list[str]:
+    """For each parameter, the one whose error is most correlated with its own, in words."""
+    table = correlations(state).fillna(0.0)
+    if len(table) < 2:
+        return [""] * len(table)
+    partners = (table.abs() - 2 * np.eye(len(table))).idxmax()
+    return [f"{other} ({table.loc[name, other]:+.2f})" for name, other in partners.items()]
+
+
 def predicted(state: State, name: str, inputs: Any) -> pd.DataFrame:
     """See `Study.predict_law`."""
     benches = state.problem.benches

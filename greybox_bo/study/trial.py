@@ -9,6 +9,7 @@ from typing import Any, get_args
 
 import pandas as pd
 
+from greybox_bo.problem.diagnosis import MOST_NAMES
 from greybox_bo.problem.units import unit_of
 from greybox_bo.problem.whitebox.plant import CompiledProblem
 from greybox_bo.study.formatting import Value
@@ -54,6 +55,12 @@ class Trial:
     inputs: dict[str, float] = field(default_factory=dict)
     objectives: dict[str, float] = field(default_factory=dict)
     from_model: tuple[str, ...] = ()
+
+
+def from_model_in_words(trial: Trial) -> str:
+    names = ", ".join(trial.from_model[:MOST_NAMES])
+    more = " and others" if len(trial.from_model) > MOST_NAMES else ""
+    return f"From the fitted model, not from readings: {names}{more}."
 
 
 def tally(statuses: Iterable[str]) -> str:
