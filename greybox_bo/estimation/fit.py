@@ -3,11 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from greybox_bo.estimation import ranges
+from greybox_bo.estimation.ranges import Ranges, carried_over
 from greybox_bo.estimation.descent import Descent, Iterate
 from greybox_bo.estimation.evidence import SLIGHT, USUAL_NOISE, Evidence
 from greybox_bo.estimation.experiments import PLANT, Experiments
@@ -73,12 +74,12 @@ class Ladder:
             found |= {run.trial: row for run, row, is_solved in pairs if is_solved}
         return found
 
+    @cached_property
+    def _ranges(self) -> Ranges:
+        return Ranges(self.experiments, self._nu)
+
     def _first(self) -> Fit:
-        prior = ranges.first_prior(self.problem, self._nu)
-        nowhere = [np.empty((0, law.inputs.shape[1])) for law in self.problem.white.laws]
-        known = np.array(self.problem.white.known(()))
-        prior = ranges.renewed(self.experiments, _at_guess(prior), nowhere, known)
-        return Fit(_at_guess(prior), Noise({}), {}, 0.0)
+        return Fit(self._ranges.first.at_guess(), Noise({}), {}, 0.0)
 
     def _continued(self, earlier: Fit, runs: Sequence[Run]) -> Fit:
         """Other starts are tried if a run has no solution, or the readings are now missed.
@@ -165,15 +166,15 @@ class Ladder:
     def _renewed(self, at: Iterate, readings: Readings) -> Prior:
         pairs = zip(readings.batches, at.states, strict=True)
         plant = [values for batch, values in pairs if batch.experiment.name == PLANT]
-        known = plant[0] if plant else np.array(self.problem.white.known(()))
-        return ranges.renewed(self.experiments, at.weights, readings.visited(at.states), known)
+        visited = readings.visited(at.states)
+        return self._ranges.renewed(at.weights, visited, plant[0] if plant else None)
 
     def _with_prior(
         self, at: Iterate, prior: Prior, readings: Readings, descent: Descent
     ) -> Iterate:
         """The same laws under another prior; unchanged if some run would lose its solution."""
         visited = readings.visited(at.states)
-        normal = ranges.carried_over(self.problem.white, at.weights, prior, visited)
+        normal = carried_over(self.problem.white, at.weights, prior, visited)
         return descent.moved(prior, normal, at.states) or at
 
 
@@ -183,10 +184,6 @@ def _rung(count: int) -> int:
     while (higher := max(rung + 1, math.ceil(GROWTH * rung))) < count:
         rung = higher
     return rung
-
-
-def _at_guess(prior: Prior) -> Weights:
-    return Weights(prior, np.zeros(prior.size))
 
 
 def _constant_terms(prior: Prior) -> np.ndarray:

@@ -161,6 +161,9 @@ class Prior:
         """Turns standard normal weights into those of the bases."""
         return block_diag(*(f.root for f in self.functions), np.eye(self.constants))
 
+    def at_guess(self) -> "Weights":
+        return Weights(self, np.zeros(self.size))
+
 
 class Weights(NamedTuple):
     """One guess of all laws and constants. `values` are the weights of the bases."""

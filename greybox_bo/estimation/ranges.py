@@ -21,41 +21,59 @@ NARROWEST = 1e-3  # of an input's size: a range that it is taken to have if it h
 CARRIED_TO = 1e-4  # of a function's scale: how closely a new basis repeats the old one
 
 
-def first_prior(problem: CompiledProblem, nu: float) -> Prior:
-    """One without centres, for the ranges of the model's initial values."""
-    white, functions = problem.white, []
-    start = white.known(())[0]
-    for law in white.laws:
-        box = _box(white, law, start[law.inputs], start[law.inputs])
-        for output, slots in zip(law.law.outputs.values(), law.values.T, strict=True):
-            has_units = output.link.kind == "none"
-            scale = _scale(output, start[slots]) if has_units else 1.0
-            scale *= 1.0 if output.sites[0].prior is None else WITH_A_PRIOR
-            functions.append(Function.usual(nu, box, scale, has_units))
-    return Prior(tuple(functions), len(white.constants))
+class Ranges:
+    """Finds the ranges of the laws' inputs from the runs, and from surveys of the decisions' box.
 
+    The survey with the first guess always counts, since a poor estimate may have no solution.
 
-def renewed(
-    experiments: Experiments, weights: Weights, visited: list[np.ndarray], known: np.ndarray
-) -> Prior:
-    """With the same hyperparameters, for the inputs that each law has `visited` or may visit.
-
-    `known` holds solutions of the plant, to start a survey of the decisions' box from.
+    Attributes:
+        first: the prior before any run.
     """
-    white, functions = experiments.problem.white, list(weights.prior.functions)
-    if not white.laws:
-        return weights.prior
-    triples = zip(white.laws, visited, _surveyed(experiments, weights, known), strict=True)
-    for (law, seen, surveyed), numbers in zip(triples, functions_of(white), strict=True):
-        if not len(seen) + len(surveyed):
-            surveyed = known[:, law.inputs].reshape(-1, law.inputs.shape[1])
-        box = _box(white, law, seen, surveyed)
-        spread = box[0] + qmc.Sobol(box.shape[1], seed=0).random(POOL) * np.ptp(box, axis=0)
-        within = surveyed[((box[0] <= surveyed) & (surveyed <= box[1])).all(axis=1)]
-        pools = [(seen, AMID_THE_RUNS), (within, ELSEWHERE // 2), (spread, ELSEWHERE // 2)]
-        for f in numbers:
-            functions[f] = replace(functions[f], box=box).with_centres(pools)
-    return replace(weights.prior, functions=tuple(functions))
+
+    def __init__(self, experiments: Experiments, nu: float) -> None:
+        self._experiments, self._white = experiments, (white := experiments.problem.white)
+        start, functions = white.known(())[0], []
+        self._initial = [start[law.inputs] for law in white.laws]
+        for law, inputs in zip(white.laws, self._initial, strict=True):
+            box = _box(white, law, inputs, inputs)
+            for output, slots in zip(law.law.outputs.values(), law.values.T, strict=True):
+                has_units = output.link.kind == "none"
+                scale = _scale(output, start[slots]) if has_units else 1.0
+                scale *= 1.0 if output.sites[0].prior is None else WITH_A_PRIOR
+                functions.append(Function.usual(nu, box, scale, has_units))
+        guess = Prior(tuple(functions), len(white.constants)).at_guess()
+        pairs = zip(self._initial, self._surveyed(guess, start[None]), strict=True)
+        self._at_first = list(map(np.vstack, pairs))
+        self.first = self.renewed(guess, [inputs[:0] for inputs in self._initial], None)
+
+    def renewed(self, weights: Weights, visited: list[np.ndarray], plant: np.ndarray | None) -> Prior:
+        """With the same hyperparameters, for the inputs that each law has `visited` or may visit.
+
+        `plant` holds the solutions at the runs of the whole plant, if there are any.
+        """
+        white, functions = self._white, list(weights.prior.functions)
+        now = self._surveyed(weights, np.array(white.known(())) if plant is None else plant)
+        for i, (law, numbers) in enumerate(zip(white.laws, functions_of(white), strict=True)):
+            seen, surveyed = visited[i], np.vstack([now[i], self._at_first[i]])
+            core = np.vstack([seen, self._initial[i]]) if plant is None or not len(seen) else seen
+            box = _box(white, law, core, surveyed)
+            spread = box[0] + qmc.Sobol(box.shape[1], seed=0).random(POOL) * np.ptp(box, axis=0)
+            within = surveyed[((box[0] <= surveyed) & (surveyed <= box[1])).all(axis=1)]
+            pools = [(seen, AMID_THE_RUNS), (within, ELSEWHERE // 2), (spread, ELSEWHERE // 2)]
+            for f in numbers:
+                functions[f] = replace(functions[f], box=box).with_centres(pools)
+        return replace(weights.prior, functions=tuple(functions))
+
+    def _surveyed(self, weights: Weights, known: np.ndarray) -> list[np.ndarray]:
+        white, domain = self._white, self._experiments.problem.domain
+        if not white.laws:
+            return []
+        plant = self._experiments[PLANT]
+        count = max(plant.system.affordable(SURVEYED), FEWEST_SURVEYED)
+        x = domain.from_unit(qmc.Sobol(len(white.x), seed=0).random(SURVEYED)[:count])
+        values = known[domain.nearest(x, known[:, white.x])[0]]
+        values[:, white.x] = x
+        return plant.visited(values[plant.solve(weights, values, SCREENING)])
 
 
 def carried_over(
@@ -81,20 +99,10 @@ def carried_over(
     return np.concatenate([*parts, weights.constants])
 
 
-def _surveyed(experiments: Experiments, weights: Weights, known: np.ndarray) -> list[np.ndarray]:
-    white, domain, plant = experiments.problem.white, experiments.problem.domain, experiments[PLANT]
-    count = max(plant.system.affordable(SURVEYED), FEWEST_SURVEYED)
-    x = domain.from_unit(qmc.Sobol(len(white.x), seed=0).random(SURVEYED)[:count])
-    values = known[domain.nearest(x, known[:, white.x])[0]]
-    values[:, white.x] = x
-    return plant.visited(values[plant.solve(weights, values, SCREENING)])
-
-
-def _box(white: WhiteBox, law: Sites, seen: np.ndarray, surveyed: np.ndarray) -> np.ndarray:
-    """A decision has its bounds. A state that rests on a guess may go only so far from the runs."""
-    both = np.vstack([seen, surveyed])
+def _box(white: WhiteBox, law: Sites, core: np.ndarray, surveyed: np.ndarray) -> np.ndarray:
+    """A decision has its bounds. A state that rests on a guess may go only so far from the `core`."""
+    both = np.vstack([core, surveyed])
     box = np.array([both.min(axis=0), both.max(axis=0)])
-    core = seen if len(seen) else np.quantile(surveyed, [0.25, 0.75], axis=0)
     reach = np.maximum(np.ptp(core, axis=0), np.abs(np.median(core, axis=0)))
     is_guessed = np.isin(law.inputs, list(white.uncertain)).any(axis=0) & (reach > 0)
     box = np.where(is_guessed, np.clip(box, core.min(0) - reach, core.max(0) + reach), box)

@@ -41,25 +41,16 @@ class WhichSite:
             "outputs, or widen the decisions' bounds."
         )
 
-    def _best_run(self, model: HybridModel, point: np.ndarray) -> UnitRun | None:
-        """The one that removes most variance for its cost, of the objectives and of each limit as
-        far as it is in doubt whether that holds."""
+    def _best_run(self, model: HybridModel, point: np.ndarray) -> UnitRun[Bench] | None:
+        """The one that removes most of the variance that matters, for its cost."""
         problem, estimate = model.problem, model.laws
         assert estimate is not None
-        predicted = model.predict(point[None])
-        solution = problem.white.solutions(predicted.values)[0]
-        if not solution.exists:
-            return None
-        directions = np.nan_to_num(model.directions(point[None])[0])
-        stds = np.maximum(np.linalg.norm(directions, axis=1), np.sqrt(np.finfo(float).tiny))
-        g = solution.limits[list(model.chance_constraints)]
-        room = np.append(np.zeros(predicted.objectives.shape[1]), np.minimum(g, 0.0))
-        with np.errstate(over="ignore"):
-            wanted = directions * (np.exp(-((room / stds) ** 2) / 4) / stds)[:, None]
+        values, wanted = _flowsheet(model, point)
         x, options = dict(zip(problem.x_names, point[:, None], strict=True)), []
         for bench in (problem.benches[name] for name in self.among):
-            inputs = solution.values[bench.sites.given][bench.sites.exist(x, 1)[0]]
-            inputs = inputs[[_is_new(estimate, bench, row) for row in inputs]]
+            slots = bench.sites.given[bench.sites.exist(x, 1)[0]]
+            inputs = np.clip(values[slots], *(bound[slots] for bound in problem.white.bounds))
+            inputs = inputs[np.array([_is_new(estimate, bench, row) for row in inputs], bool)]
             if not len(inputs):
                 continue
             means, readings, _ = estimate.alone(bench.name, inputs)
@@ -67,13 +58,34 @@ class WhichSite:
             for row, matrix in zip(inputs, readings, strict=True):
                 if np.isfinite(matrix).all():
                     regression = Regression(matrix)
-                    worth = regression.explained(wanted).sum(), regression.occam()
-                    options.append(((worth[0] / bench.cost, worth[1]), UnitRun(bench, row)))
+                    worth = regression.explained(wanted).sum() / bench.cost, regression.occam()
+                    options.append((worth, UnitRun(bench, row)))
         return max(options, key=lambda option: option[0])[1] if options else None
+
+
+def _flowsheet(model: HybridModel, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Its values at this point, and the directions of the laws' error that matter there.
+
+    Each objective counts once, and each limit as far as it is in doubt whether that holds. Where
+    the laws leave the flowsheet without a solution, their first guess gives the sites' inputs.
+    """
+    white, predicted = model.problem.white, model.predict(point[None])
+    solution, directions = white.solutions(predicted.values)[0], model.directions(point[None])[0]
+    if not solution.exists:
+        y = white.nearest_known(point[None], model.history.solutions)[0, white.y]
+        return model.problem.solve_at(point, y, ()).values, directions[:0]
+    directions = np.nan_to_num(directions)
+    stds = np.maximum(np.linalg.norm(directions, axis=1), np.sqrt(np.finfo(float).tiny))
+    g = solution.limits[list(model.chance_constraints)]
+    room = np.append(np.zeros(predicted.objectives.shape[1]), np.minimum(g, 0.0))
+    with np.errstate(over="ignore"):
+        return solution.values, directions * (np.exp(-((room / stds) ** 2) / 4) / stds)[:, None]
 
 
 def _is_new(estimate: Estimate, bench: Bench, inputs: np.ndarray) -> bool:
     """Noise makes a run worth repeating, unless it is pending or has failed."""
+    if not np.isfinite(inputs).all():
+        return False
     runs = estimate.awaited + ([] if estimate.relative_noise else estimate.runs)
     others = np.array([run.given for run in runs if run.law == bench.name])
     if not len(others):
