@@ -76,7 +76,7 @@ class Evidence:
             pairs = zip(prior.functions, offsets, strict=True)
             moved = replace(prior, functions=tuple(replace(f, offsets=o) for f, o in pairs))
             levels = noise._replace(levels=dict(zip(groups, np.exp(logs).tolist(), strict=True)))
-            value, gradient = self._cost(moved, levels)
+            value, gradient = self.cost(moved, levels)
             own, (penalty, slopes) = point[: -len(groups)], self._against_noise(logs)
             penalty += own @ own / 2
             tried.append(Settings(moved, levels, value + penalty, penalty))
@@ -99,7 +99,8 @@ class Evidence:
         )
         return min(tried, key=lambda settings: settings.cost)
 
-    def _cost(self, prior: Prior, noise: Noise) -> tuple[float, np.ndarray]:
+    def cost(self, prior: Prior, noise: Noise) -> tuple[float, np.ndarray]:
+        """The negative logarithm of the evidence, and its gradient."""
         readings, linear = self._readings, self._linear
         deviations = readings.deviations(noise)
         regression = Regression(linear.of_weights(prior) / deviations[:, None])

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from greybox_bo.estimation.ranges import Ranges, carried_over
 from greybox_bo.estimation.descent import Descent, Iterate
 from greybox_bo.estimation.evidence import SLIGHT, USUAL_NOISE, Evidence
 from greybox_bo.estimation.experiments import PLANT, Experiments
 from greybox_bo.estimation.functions import Prior, Weights
+from greybox_bo.estimation.ranges import Ranges, carried_over
 from greybox_bo.estimation.readings import Noise, Readings, group_of
 from greybox_bo.estimation.regression import Regression
 from greybox_bo.estimation.runs import Run
@@ -55,7 +55,8 @@ class Ladder:
 
     def solved(self, weights: Weights, runs: Sequence[Run], known: Solved) -> Solved:
         """The runs that have a solution. Each starts from its own, or from the nearest `known`."""
-        white, found = self.problem.white, {}
+        white = self.problem.white
+        found: Solved = {}
         for name in dict.fromkeys(run.law for run in runs):
             own, experiment = [run for run in runs if run.law == name], self.experiments[name]
             given, first = np.array([run.given for run in own]), white.known(())[0]

@@ -99,7 +99,8 @@ class Function:
         candidates = np.vstack([pool for pool, _ in pools])
         z = self.basis.scaled(candidates) / self.basis.lengths
         factor = np.zeros((sum(most for _, most in pools), len(z)))
-        left, chosen, end = np.ones(len(z)), [], 0
+        left, end = np.ones(len(z)), 0
+        chosen: list[int] = []
         for pool, most in pools:
             end += len(pool)
             for _ in range(min(most, len(pool))):

@@ -11,7 +11,6 @@ from greybox_bo.estimation.regression import Regression
 from greybox_bo.nlp.equations.newton import SCREENING
 from greybox_bo.problem.rewrite.laws import Output
 from greybox_bo.problem.whitebox.equations import WhiteBox
-from greybox_bo.problem.whitebox.plant import CompiledProblem
 from greybox_bo.problem.whitebox.sites import Sites
 
 SURVEYED, FEWEST_SURVEYED = 16, 4  # points of the decisions' box; a large model gets the fewest
@@ -46,7 +45,9 @@ class Ranges:
         self._at_first = list(map(np.vstack, pairs))
         self.first = self.renewed(guess, [inputs[:0] for inputs in self._initial], None)
 
-    def renewed(self, weights: Weights, visited: list[np.ndarray], plant: np.ndarray | None) -> Prior:
+    def renewed(
+        self, weights: Weights, visited: list[np.ndarray], plant: np.ndarray | None
+    ) -> Prior:
         """With the same hyperparameters, for the inputs that each law has `visited` or may visit.
 
         `plant` holds the solutions at the runs of the whole plant, if there are any.

@@ -62,9 +62,11 @@ class Deviation(WideMap):
             basis, u, J = functions[f].basis, point[self._inputs[f]], point[self._slopes[f]]
             du, dJ = motion[self._inputs[f]], motion[self._slopes[f]]
             moved = basis.feature_slopes(u) * J[:, None, None]
-            changes.append(basis.features(u).T @ dJ + np.tensordot(moved, du, [(0, 2), (0, 1)]))
+            changes.append(basis.features(u).T @ dJ + np.tensordot(moved, du, ((0, 2), (0, 1))))
             mixed = dJ.T @ (slope[:, :, None] * du).sum(axis=1)
-            found += mixed + mixed.T + np.tensordot(du, J[:, None, None] * bend @ du, [(0, 1)] * 2)
+            found += (
+                mixed + mixed.T + np.tensordot(du, J[:, None, None] * bend @ du, ((0, 1), (0, 1)))
+            )
         change = root.T @ np.vstack([*changes, motion[self._constants]])
         along = whitened @ change / std
         return found + (change.T @ change - along.T @ along) / std

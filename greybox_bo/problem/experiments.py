@@ -42,7 +42,7 @@ def labelled(experiment: Any, bounds: Bounds) -> Labelled:
         for part, error in (model.component("measurement_error") or {}).items()
         for member in _members(part)
     }
-    limited = {}
+    limited: dict[str, tuple[float, float]] = {}
     for name, pair in bounds.items():
         if (part := model.find_component(name)) is None or part.ctype not in (pyo.Var, pyo.Param):
             raise ProblemError(f"bounds names '{name}', which is no Var or Param of the model.")

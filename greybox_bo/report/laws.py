@@ -3,7 +3,7 @@
 from functools import partial
 from itertools import cycle
 from numbers import Real
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -85,7 +85,8 @@ def plot_readings(study: Study) -> Figure:
 def laws(findings: Findings) -> list[Panel]:
     if not findings.problem.benches:
         raise NothingToShow("The problem has no Law.")
-    estimate, panels = _estimate(findings), []
+    estimate = _estimate(findings)
+    panels: list[Panel] = []
     for bench in findings.problem.benches.values():
         if bench.blocks is None:
             text = f"The prior of {bench.name} depends on more than its inputs, so it has no curve."
@@ -102,7 +103,8 @@ def laws(findings: Findings) -> list[Panel]:
 
 
 def readings(findings: Findings) -> list[Panel]:
-    estimate, panels = _estimate(findings), []
+    estimate = _estimate(findings)
+    panels: list[Panel] = []
     own = estimate.readings
     fitted = own.predicted(estimate.states)
     for group in range(len(own.groups)):
@@ -220,7 +222,7 @@ def _draw_curve(law: str, curve: Curve, axes: Axes) -> None:
     axes.margins(y=0.12)
     keep_curve_in_view(axes, mean, curve.std)
     seen = np.unique(curve.visited)
-    foot = {
+    foot: dict[str, Any] = {
         "transform": axes.get_xaxis_transform(),
         "rasterized": len(seen) > drawing.MOST_VECTOR_MARKS,
     }

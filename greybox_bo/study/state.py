@@ -166,7 +166,7 @@ class State:
     @cached_property
     def _with_laws(self) -> FittedTrials | None:
         ladder = self._workspace.ladder
-        return ladder and FittedTrials(ladder, self.records.trials)
+        return FittedTrials(ladder, self.records.trials) if ladder else None
 
     @property
     def laws(self) -> Estimate | None:

@@ -80,10 +80,10 @@ def with_inputs(listed: list[Intermediate], inputs: dict[str, Inputs]) -> list[I
     counts: Counter[Site] = Counter()
     found = []
     for y in listed:
-        if y.site is not None:
-            columns = inputs.get(y.site.law, {}).values()
-            y = changed(y, inputs=[column[counts[y.site]] for column in columns])
-            counts[y.site] += 1
+        if (site := y.site) is not None:
+            columns = inputs.get(site.law, {}).values()
+            y = changed(y, inputs=[column[counts[site]] for column in columns])
+            counts[site] += 1
         found.append(y)
     return found
 

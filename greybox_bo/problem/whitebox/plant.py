@@ -138,7 +138,7 @@ class CompiledProblem(Scope):
         names = [name for name in self.results(x) if name not in self.optional]
         if not self.readings:
             return self.solve(x, dict(zip(names, numbers(y, names, "intermediates"), strict=True)))
-        unknown = {}  # names by slot
+        unknown: dict[int, str] = {}  # names by slot
         for law in self.white.laws:
             for output, slots in zip(law.law.outputs.values(), law.outputs.T.tolist(), strict=True):
                 pairs = zip(slots, output.sites, strict=True)

@@ -123,7 +123,7 @@ class _Cut:
     def read(self, part: Component) -> list[Var]:
         """The Vars for what is measured. Whatever uses a measured Expression now uses its Var."""
         variables = self._variables([part])
-        if part.ctype is pyo.Expression and self._ties.get(id(variables[0])) is part:
+        if part.ctype is pyo.Expression and id(self._ties.get(id(variables[0]))) == id(part):
             self._block.tie[part.name] = variables[0] == part.expr
             part.set_value(variables[0])
         return variables
