@@ -68,7 +68,7 @@ def plot_readings(study: Study) -> Figure:
     """Plot what the fitted laws and parameters give, against what the runs have read.
 
     Each measured component gets a panel of all readings. One with an index, such as a time or a
-    stage, also gets the fitted profiles of the best trial and the latest ones.
+    stage, also gets the fitted profiles of the best trial and of three others.
 
     Args:
         study: the study to show.
@@ -187,12 +187,14 @@ def _curves(estimate: Estimate, bench: Bench, visited: np.ndarray, site: np.ndar
 def _profiles(
     findings: Findings, estimate: Estimate, component: Component
 ) -> tuple[list[object], list[Profile]] | None:
-    """The component's indices, and its values in the best trial and the latest ones."""
+    """The component's indices, and its values in the best trial and in some others."""
     white = findings.problem.white
     slot_of = {id(variable): slot for slot, variable in white.compiled.variables.items()}
     slots = {index: slot_of[id(part)] for index, part in component.items() if id(part) in slot_of}
-    runs = [run for run in reversed(estimate.readings.runs) if run.law == PLANT]
-    runs.sort(key=lambda run: run.trial != findings.state.best_number)
+    runs = [run for run in estimate.readings.runs if run.law == PLANT]
+    best = [run for run in runs if run.trial == findings.state.best_number]
+    others = [run for run in runs if run.trial != findings.state.best_number]
+    runs = best + others[:: len(others) // MOST_PROFILES + 1]
     profiles = []
     for run in runs[:MOST_PROFILES]:
         read = dict(zip(white.read.tolist(), run.readings.tolist(), strict=True))

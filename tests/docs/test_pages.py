@@ -14,6 +14,7 @@ from pathlib import Path
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
+from scipy.optimize import minimize
 
 import greybox_bo as gbo
 from flowsheets import photobioreactor
@@ -45,7 +46,7 @@ RUN_ELSEWHERE = {
     "idaes.md": "idaes/test_models_and_surrogate.py",
     "solvers.md": "optimise/test_other_solvers.py",
 }
-FULL_BUDGET = {"README.md", "tutorial.md", "choices.md"}  # they show what the search finds
+FULL_BUDGET = {"README.md", "tutorial.md", "kinetics.md", "choices.md"}  # they show what the search finds
 SMALL_BUDGET = 5
 CONTINUES = "continues [the README's example]"
 
@@ -159,6 +160,16 @@ def install_the_program_reactor(folder, monkeypatch):
     monkeypatch.setenv("PATH", str(folder), prepend=os.pathsep)
 
 
+def check_the_kinetics(names):
+    def loss(point):
+        x = dict(zip(names["recipe"].x, point, strict=True))
+        return 4 * x["hours"] - 100 * names["true_batch"](x)["B[1]"]
+
+    best = -minimize(loss, [350, 350, 2], bounds=[(320, 380), (320, 380), (0.5, 6)]).fun
+    assert f"The best possible recipe gives {best:.1f}." in text_of("kinetics.md")
+    assert names["true_profit"] > 0.99 * best
+
+
 def check_the_tutorial(names):
     m = names["m"]
     found = pyo.value(m.profit)
@@ -180,6 +191,8 @@ def test_a_page_does_what_it_shows(page, tmp_path, monkeypatch, capsys, caplog):
     names = Reader(page, capsys).read()
     if page == "README.md":
         assert names["best"].objective == pytest.approx(REACTOR_OPTIMUM, rel=1e-3)
+    if page == "kinetics.md":
+        check_the_kinetics(names)
     if page == "tutorial.md":
         check_the_tutorial(names)
     if page != "tables.md":  # a broken `simulate` raises nothing: its trials fail
