@@ -19,6 +19,10 @@ from greybox_bo.nlp.equations.adjoints import Adjoints
 from greybox_bo.nlp.equations.square import SquareSystem
 from greybox_bo.nlp.equations.structure import needed_for
 
+# A law's hyperparameters and its readings' noise are chosen to suit the few readings that there
+# are. That makes both too small, so the covariance takes them to be larger by these factors.
+WARY_OF_AMPLITUDES, WARY_OF_NOISE = 1.5, 1.25
+
 
 class Estimate:
     """Laplace's approximation: the weights are `weights.values + root @ eps`, for standard normal
@@ -38,15 +42,6 @@ class Estimate:
         ]
 
     @cached_property
-    def _matrix(self) -> np.ndarray:
-        """How each reading moves with the standard normal weights."""
-        readings, prior = self.readings, self.weights.prior
-        if not len(readings.values):
-            return np.zeros((1, prior.size))
-        in_proportion = readings.in_proportion(self.noise)
-        return readings.linearised(self.weights, self.states, in_proportion).of_weights(prior)
-
-    @cached_property
     def deviations(self) -> np.ndarray:
         """Of the readings. One that a fit has failed to meet is no more exact than its miss."""
         readings = self.readings
@@ -62,22 +57,30 @@ class Estimate:
         return self.readings.residuals(self.states, self.readings.in_proportion(self.noise))
 
     @cached_property
-    def regression(self) -> Regression:
-        return Regression(self._matrix / self.deviations[:, None] if self.solved else self._matrix)
-
-    @cached_property
     def misfit(self) -> Misfit:
         return misfit(self.problem, self.readings, self.residuals, self.deviations)
 
     @cached_property
     def root(self) -> np.ndarray:
-        """An error of the model does not average out over the runs, as noise does."""
-        regression, readings = self.regression, self.readings
-        if self.misfit.wrong:
-            is_wrong = np.isin(readings.quantity, self.misfit.wrong)
-            widening = np.where(is_wrong, np.sqrt(len(readings.runs)), 1.0)
-            regression = Regression(regression.matrix / widening[:, None])
-        return self.weights.prior.root @ regression.root()
+        """It allows for what the fit takes as known, and for a model that is wrong.
+
+        The error of a model does not average out over the runs, as noise does.
+        """
+        readings, prior = self.readings, self.weights.prior
+        amplitudes = np.full(prior.size, WARY_OF_AMPLITUDES)
+        amplitudes[prior.columns[-1]] = 1.0
+        if not self.solved:
+            return prior.root * amplitudes
+        deviations = self.deviations
+        if prior.functions:
+            deviations = np.where(readings.declared, deviations, WARY_OF_NOISE * deviations)
+        is_wrong = np.isin(readings.quantity, self.misfit.wrong)
+        deviations = np.where(is_wrong, np.sqrt(len(readings.runs)) * deviations, deviations)
+        in_proportion = readings.in_proportion(self.noise)
+        matrix = readings.linearised(self.weights, self.states, in_proportion).of_weights(prior)
+        return (
+            prior.root * amplitudes @ Regression(matrix * amplitudes / deviations[:, None]).root()
+        )
 
     @cached_property
     def relative_noise(self) -> float:

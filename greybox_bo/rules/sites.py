@@ -10,12 +10,14 @@ from greybox_bo.estimation.estimate import Estimate
 from greybox_bo.estimation.experiments import PLANT
 from greybox_bo.estimation.regression import Regression
 from greybox_bo.model.hybrid import HybridModel
+from greybox_bo.nlp.types import Slots
 from greybox_bo.optimise.solver import Solver
 from greybox_bo.problem.whitebox import agreement
 from greybox_bo.problem.whitebox.bench import Bench
 from greybox_bo.rules.initial_design import design_points
 from greybox_bo.rules.rule import Proposal, Rule, UnitRun
 
+FURTHER = 2.0  # times the least and the greatest known value: where a predicted input may lie
 DESIGN_TRIES = 8  # points, where the rule's own gives no new run
 
 
@@ -49,7 +51,7 @@ class WhichSite:
         x, options = dict(zip(problem.x_names, point[:, None], strict=True)), []
         for bench in (problem.benches[name] for name in self.among):
             slots = bench.sites.given[bench.sites.exist(x, 1)[0]]
-            inputs = np.clip(values[slots], *(bound[slots] for bound in problem.white.bounds))
+            inputs = _settable(estimate, bench, slots, values)
             inputs = inputs[np.array([_is_new(estimate, bench, row) for row in inputs], bool)]
             if not len(inputs):
                 continue
@@ -80,6 +82,21 @@ def _flowsheet(model: HybridModel, point: np.ndarray) -> tuple[np.ndarray, np.nd
     room = np.append(np.zeros(predicted.objectives.shape[1]), np.minimum(g, 0.0))
     with np.errstate(over="ignore"):
         return solution.values, directions * (np.exp(-((room / stds) ** 2) / 4) / stds)[:, None]
+
+
+def _settable(estimate: Estimate, bench: Bench, slots: Slots, values: np.ndarray) -> np.ndarray:
+    """The inputs at these sites. A poor estimate can put a state anywhere, and a run there would
+    teach little. So each keeps its sign and its bounds, and goes only so far beyond those known."""
+    white = estimate.problem.white
+    runs = [run.given for run in estimate.runs if run.law == bench.name]
+    known = np.vstack([white.start[bench.sites.given], *runs])
+    least, most = known.min(axis=0), known.max(axis=0)
+    room = (FURTHER - 1) * np.maximum(most - least, np.maximum(most, -least))
+    lower = np.where(least > 0, least / FURTHER, np.where(room > 0, least - room, -np.inf))
+    upper = np.where(most < 0, most / FURTHER, np.where(room > 0, most + room, np.inf))
+    is_predicted = np.isin(slots, list(white.uncertain))
+    inputs = np.where(is_predicted, np.clip(values[slots], lower, upper), values[slots])
+    return np.clip(inputs, *(bound[slots] for bound in white.bounds))
 
 
 def _is_new(estimate: Estimate, bench: Bench, inputs: np.ndarray) -> bool:

@@ -46,7 +46,12 @@ RUN_ELSEWHERE = {
     "idaes.md": "idaes/test_models_and_surrogate.py",
     "solvers.md": "optimise/test_other_solvers.py",
 }
-FULL_BUDGET = {"README.md", "tutorial.md", "kinetics.md", "choices.md"}  # they show what the search finds
+FULL_BUDGET = {
+    "README.md",
+    "tutorial.md",
+    "kinetics.md",
+    "choices.md",
+}  # they show what the search finds
 SMALL_BUDGET = 5
 CONTINUES = "continues [the README's example]"
 
