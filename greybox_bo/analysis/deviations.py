@@ -17,6 +17,7 @@ from greybox_bo.optimise.candidates import screening
 
 PLAUSIBLE = 2.0  # deviations, for a smooth function with many readings
 APART = 0.05  # on the unit box; readings that are closer in every input count as one
+SPARE_READINGS = 2
 POOL = 1000  # points that show which options and routes the limits allow
 
 
@@ -76,7 +77,9 @@ def _of_laws(estimate: Estimate) -> float:
     runs = estimate.readings.runs
     alone = [len(run.given) for run in runs if run.law]
     freedom = len({run.given.tobytes() for run in runs}) - 2 - max(alone, default=0)
-    if freedom < 1 or len(runs) < len(estimate.runs):
+    # Constants that just suffice to meet the readings would meet those of a wrong model too.
+    is_untested = len(estimate.readings.values) < estimate.weights.prior.constants + SPARE_READINGS
+    if freedom < 1 or is_untested or len(runs) < len(estimate.runs):
         return math.inf
     return float(stdtrit(freedom, ndtr(PLAUSIBLE)))
 

@@ -1,4 +1,4 @@
-"""What the fit of the laws and constants shows, in words for the log, the command and the report."""
+"""What the fit of the laws and constants shows, in words for the log and the report."""
 
 from collections.abc import Hashable
 
@@ -20,11 +20,11 @@ def on_laws(estimate: Estimate) -> dict[Hashable, str]:
         "undetermined": _on_constants(estimate),
     }
     if unsolved := [run.trial for run in estimate.runs if run.trial not in estimate.solved]:
+        more = " and others" if len(unsolved) > MOST_NAMES else ""
         found["unsolved", *unsolved] = (
-            f"The model has no solution at trial {', '.join(map(str, unsolved[:MOST_NAMES]))} "
-            f"{'and others ' if len(unsolved) > MOST_NAMES else ''}with the present estimate of its "
-            "laws and parameters. Those readings are kept, and are learned from as soon as it has "
-            "one. A better first guess may help."
+            f"The model has no solution at trial {', '.join(map(str, unsolved[:MOST_NAMES]))}{more}"
+            " with the present estimate of its laws and parameters. Those readings are kept, and "
+            "are learned from as soon as it has one. A better first guess may help."
         )
     return {subject: text for subject, text in found.items() if text}
 
@@ -48,9 +48,9 @@ def _on_scatter(estimate: Estimate) -> str | None:
         return None
     doubt = " If they are exact, the model is wrong." if estimate.misfit.in_doubt else ""
     return (
-        f"No {_unknowns(estimate)} meet the readings of {_misses(estimate, scattered)}. They are "
-        f"taken to be noisy, so the best trial is chosen by the model's estimates.{doubt} If you "
-        "know the noise, declare it, as in Measurement(..., noise=...)."
+        f"No {_unknowns(estimate)} meet the readings of {_misses(estimate, scattered)}. The "
+        "readings are taken to be noisy, so the best trial is chosen by the model's estimates."
+        f"{doubt} If you know the noise, declare it, as in Measurement(..., noise=...)."
     )
 
 
@@ -90,4 +90,7 @@ def _misses(estimate: Estimate, quantities: list[int]) -> str:
         amount = f"{estimate.misfit.misses[i]:.2g} {unit_of(y.var)}".rstrip()
         parts.append(f"'{y.name}' (off by {amount})")
     more = f" and {len(quantities) - MOST_NAMES} more" if len(quantities) > MOST_NAMES else ""
-    return ", ".join(parts) + more
+    readings = estimate.readings
+    is_meant = np.isin(readings.quantity, quantities)
+    worst = readings.trial[(np.abs(estimate.residuals / estimate.deviations) * is_meant).argmax()]
+    return f"{', '.join(parts)}{more}. The largest miss is in trial {worst}"

@@ -132,8 +132,8 @@ def constants(state: State) -> list[str]:
     width = max(map(len, table.index), default=0)
     pairs = zip(state.problem.prepared.constants, table.to_numpy().tolist(), strict=True)
     return [
-        f"  {variable.name:<{width}}  {shown(estimate):>12} +/- {std:.2g}  {unit(variable)}".rstrip()
-        for (variable, _), (estimate, std) in pairs
+        f"  {variable.name:<{width}}  {shown(value):>12} +/- {std:.2g}  {unit(variable)}".rstrip()
+        for (variable, _), (value, std) in pairs
     ]
 
 

@@ -1,4 +1,4 @@
-"""The likeliest weights for given hyperparameters, by Levenberg-Marquardt steps through the white box.
+"""The likeliest weights for given hyperparameters, by Levenberg-Marquardt through the white box.
 
 Exact readings make a narrow, curved valley, along which such steps would creep. So the noise
 starts wide, and is lowered for as long as the readings can be met.

@@ -18,10 +18,11 @@ from greybox_bo.nlp.translation.compiled import Row
 from greybox_bo.nlp.translation.translate import Call
 from greybox_bo.nlp.types import Slots
 from greybox_bo.problem.declaration import Intermediate
-from greybox_bo.problem.whitebox.equations import WhiteBox
+from greybox_bo.problem.whitebox.equations import WhiteBox, errors_logged
 from greybox_bo.problem.whitebox.plant import CompiledProblem
 
-PLANT = ""  # in the place of a law's name
+# In the place of a law's name: a run of the plant, and one that has read every law at every site.
+PLANT, EVERY_SITE = "", " "
 AT_ONCE = Effort(THOROUGH.tolerance, (Attempt(10, within_bounds=True, damped=False),))
 NEARBY = Effort(THOROUGH.tolerance, WALKING.attempts)
 
@@ -58,19 +59,23 @@ def functions_of(white: WhiteBox) -> list[range]:
 class Experiment:
     """Values are arrays (N, slots) of the white box.
 
+    For `EVERY_SITE` the flowsheet is not solved: the sites' inputs stay as the readings give them.
+
     Attributes:
         given: the slots that a run sets, and those of its intermediates.
         read: the slots of its `readings`.
     """
 
     def __init__(self, problem: CompiledProblem, name: str) -> None:
-        self.name, self._problem = name, problem
+        self.name, self._problem = PLANT if name == EVERY_SITE else name, problem
         self._white = white = problem.white
         self.readings: Sequence[Intermediate]
-        if name == PLANT:
+        if self.name == PLANT:
             self.given, self.read = np.append(white.x, white.y), white.read
             self.readings, blocks = problem.readings, white.blocks
             self._sites = [len(law.inputs) for law in white.laws]
+            if name == EVERY_SITE:
+                self.read, blocks = _at_the_sites(white)
         else:
             bench = problem.benches[name]
             self.given, self.read = bench.sites.given[0], bench.sites.values[0]
@@ -126,8 +131,14 @@ class Experiment:
         starts[:, self._white.constants] = weights.constants
         values = starts.copy()
         values[:, self.given] = given
-        missed = np.flatnonzero(~self.solve(weights, values))
-        walk_to(self.system, values, missed, starts.__getitem__)
+        with errors_logged("with the present estimate of its laws and parameters"):
+            missed = np.flatnonzero(~self.solve(weights, values))
+            walk_to(self.system, values, missed, starts.__getitem__)
+            return values
+        if len(values) > 1:  # the user's function may fail at only some of them
+            pairs = zip(given[:, None], starts[:, None], strict=True)
+            return np.vstack([self.solved(weights, *pair) for pair in pairs])
+        values[:, self.system.unknowns] = np.nan
         return values
 
     def is_solved(self, values: np.ndarray) -> np.ndarray:
@@ -165,7 +176,7 @@ class Experiment:
 
 
 class Experiments(dict[str, Experiment]):
-    """By the name of the law that runs alone, or `PLANT`. Each is built when it is first used."""
+    """By the name of the law that runs alone, or as above. Each is built when it is first used."""
 
     def __init__(self, problem: CompiledProblem) -> None:
         self.problem = problem
@@ -173,6 +184,17 @@ class Experiments(dict[str, Experiment]):
     def __missing__(self, name: str) -> Experiment:
         self[name] = Experiment(self.problem, name)
         return self[name]
+
+
+def _at_the_sites(white: WhiteBox) -> tuple[Slots, list[EquationBlock]]:
+    """The laws' values for the slots that are read, and just the equations that give those."""
+    outputs, values = (
+        np.concatenate([getattr(law, name).ravel() for law in white.laws]).tolist()
+        for name in ("outputs", "values")
+    )
+    value_of, latents = dict(zip(outputs, values, strict=True)), set(white.latent.tolist())
+    rows = [row for b in white.blocks for row in b.rows if not latents.isdisjoint(row.variables)]
+    return np.array([value_of[slot] for slot in white.read.tolist()]), [EquationBlock(rows, values)]
 
 
 def _row(call: Call, output: int) -> Row:

@@ -10,12 +10,13 @@ import numpy as np
 
 from greybox_bo.estimation.descent import Descent, Iterate
 from greybox_bo.estimation.evidence import SLIGHT, USUAL_NOISE, Evidence
-from greybox_bo.estimation.experiments import PLANT, Experiments
+from greybox_bo.estimation.experiments import EVERY_SITE, PLANT, Experiments
 from greybox_bo.estimation.functions import Prior, Weights
 from greybox_bo.estimation.ranges import Ranges, carried_over
 from greybox_bo.estimation.readings import Noise, Readings, group_of
 from greybox_bo.estimation.regression import Regression
-from greybox_bo.estimation.runs import Run
+from greybox_bo.estimation.runs import Run, Runs
+from greybox_bo.problem.whitebox.equations import errors_logged
 from greybox_bo.problem.whitebox.plant import CompiledProblem
 
 GROWTH = 1.3  # of the number of runs, from one rung of the ladder to the next
@@ -43,12 +44,16 @@ class Ladder:
 
     def __init__(self, problem: CompiledProblem, nu: float) -> None:
         self.problem, self.experiments, self._nu = problem, Experiments(problem), nu
+        self.runs = Runs(problem)
         self._fits: dict[int, tuple[list[object], Fit]] = {}  # by the number of runs
 
     def fit(self, runs: Sequence[Run]) -> Fit:
         count, keys = len(runs), [run.key for run in runs]
         if count not in self._fits or self._fits[count][0] != keys:
-            fit = self._continued(self.fit(runs[: _rung(count)]), runs) if runs else self._first()
+            fit = self.fit(runs[: _rung(count)]) if runs else self._first()
+            if runs:
+                with errors_logged(f"in the fit of trial {runs[-1].trial} and those before it"):
+                    fit = self._continued(fit, runs)
             self._fits = {n: kept for n, kept in self._fits.items() if _rung(n + 1) == n}
             self._fits[count] = list(keys), fit
         return self._fits[count][1]
@@ -57,8 +62,8 @@ class Ladder:
         """The runs that have a solution. Each starts from its own, or from the nearest `known`."""
         white = self.problem.white
         found: Solved = {}
-        for name in dict.fromkeys(run.law for run in runs):
-            own, experiment = [run for run in runs if run.law == name], self.experiments[name]
+        for name in dict.fromkeys(run.kind for run in runs):
+            own, experiment = [run for run in runs if run.kind == name], self.experiments[name]
             given, first = np.array([run.given for run in own]), white.known(())[0]
             starts = np.tile(first, (len(own), 1))
             if name == PLANT and known:
@@ -66,8 +71,10 @@ class Ladder:
                 nearest = self.problem.domain.nearest(given[:, : len(white.x)], origins[:, white.x])
                 starts = origins[nearest[0]]
             starts = np.array([known.get(r.trial, s) for r, s in zip(own, starts, strict=True)])
+            if name == EVERY_SITE:
+                starts = np.array([run.states for run in own])
             values = experiment.solved(weights, given, starts)
-            if len(missed := np.flatnonzero(~experiment.is_solved(values))):
+            if name == PLANT and len(missed := np.flatnonzero(~experiment.is_solved(values))):
                 values[missed] = experiment.solved(
                     weights, given[missed], np.tile(first, (len(missed), 1))
                 )
@@ -196,7 +203,7 @@ def _constant_terms(prior: Prior) -> np.ndarray:
 
 
 def _rescaled(at: Iterate, descent: Descent) -> Prior:
-    """An output that is learned in its own units gets the scale at which it would explain the readings."""
+    """An output that is learned in its own units gets the scale that would explain the readings."""
     linear, functions = descent.linearised(at), list(at.weights.prior.functions)
     for f, function in enumerate(functions):
         effects = np.abs(linear.of_sites[f]).sum(axis=1)

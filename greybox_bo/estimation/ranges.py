@@ -101,7 +101,7 @@ def carried_over(
 
 
 def _box(white: WhiteBox, law: Sites, core: np.ndarray, surveyed: np.ndarray) -> np.ndarray:
-    """A decision has its bounds. A state that rests on a guess may go only so far from the `core`."""
+    """A decision has its bounds. A state that rests on a guess stays within reach of the `core`."""
     both = np.vstack([core, surveyed])
     box = np.array([both.min(axis=0), both.max(axis=0)])
     reach = np.maximum(np.ptp(core, axis=0), np.abs(np.median(core, axis=0)))

@@ -60,15 +60,19 @@ class Readings:
         self.runs, self.batches = list(runs), []
         self.quantities: list[Intermediate] = []
         values, quantity, trial = [], [], []
-        for name in dict.fromkeys(run.law for run in runs):
-            own = [run for run in runs if run.law == name]
+        firsts: dict[str, int] = {}  # by law, the place of its first quantity
+        for name in dict.fromkeys(run.kind for run in runs):
+            own = [run for run in runs if run.kind == name]
             table = np.array([run.readings for run in own])
             self.batches.append(Batch(experiments[name], own, np.isfinite(table)))
             rows, columns = np.nonzero(np.isfinite(table))
             values += table[rows, columns].tolist()
-            quantity += (len(self.quantities) + columns).tolist()
+            if (first := firsts.setdefault(own[0].law, len(self.quantities))) == len(
+                self.quantities
+            ):
+                self.quantities += experiments[name].readings
+            quantity += (first + columns).tolist()
             trial += [own[row].trial for row in rows]
-            self.quantities += experiments[name].readings
         self.values, self.quantity = np.array(values), np.array(quantity, dtype=int)
         self.trial = np.array(trial, dtype=int)
         keys = [group_of(self.quantities[i]) for i in quantity]

@@ -33,7 +33,7 @@ class Regression:
         return 1 - self._left**2 @ (1 - self._kept)
 
     def explained(self, directions: np.ndarray) -> np.ndarray:
-        """For quantities with these gradients, a row each, the variance that the readings remove."""
+        """The variance that the readings remove from quantities with these gradients."""
         return (directions @ self._right.T) ** 2 @ (1 - self._kept)
 
     def occam(self) -> float:

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from greybox_bo.estimation.experiments import EVERY_SITE
+from greybox_bo.problem.whitebox.equations import errors_logged
 from greybox_bo.problem.whitebox.plant import CompiledProblem
 from greybox_bo.store.records import Record
 
@@ -15,17 +17,41 @@ class Run(NamedTuple):
     law: str  # the one that was run alone, if any
     given: np.ndarray  # the law's inputs; or the decisions and the intermediates
     readings: np.ndarray  # NaN for what was not read
+    states: np.ndarray | None = None  # by slot, if the readings alone determine the whole plant
+
+    @property
+    def kind(self) -> str:
+        """The name of its experiment."""
+        return self.law if self.states is None else EVERY_SITE
 
     @property
     def key(self) -> tuple[int, str, bytes]:
         return self.trial, self.law, self.given.tobytes() + self.readings.tobytes()
 
 
-def told(problem: CompiledProblem, trials: Sequence[Record]) -> list[Run]:
-    """In the order in which they were told, so that a later one leaves the earlier ones alone."""
-    records = sorted((r for r in trials if r.teaches(problem)), key=lambda r: r.revision)
-    runs = (run_of(problem, record) for record in records)
-    return [run for run in runs if np.isfinite(run.readings).any()]
+class Runs:
+    """Makes each trial's run once."""
+
+    def __init__(self, problem: CompiledProblem) -> None:
+        self._problem, white = problem, problem.white
+        self._reads_the_sites = set(white.read) == set(white.unknown) and not len(white.constants)
+        self._made: dict[int, Run] = {}  # by the revision that made the trial what it is
+
+    def told(self, trials: Sequence[Record]) -> list[Run]:
+        """In the order in which they were told, so that a later one leaves the earlier alone."""
+        records = sorted((r for r in trials if r.teaches(self._problem)), key=lambda r: r.revision)
+        self._made = {r.revision: self._made.get(r.revision) or self._run(r) for r in records}
+        return list(self._made.values())
+
+    def _run(self, record: Record) -> Run:
+        """A law that is read directly is learned directly, since a poor estimate of it could leave
+        a recycle without any solution."""
+        problem, run = self._problem, run_of(self._problem, record)
+        if self._reads_the_sites and not run.law and not problem.lacking(record.x, record.y):
+            with errors_logged(f"at trial {record.number}"):
+                if (solution := problem.solve_by_name(record.x, record.y)).exists:
+                    return run._replace(states=solution.values)
+        return run
 
 
 def run_of(problem: CompiledProblem, record: Record) -> Run:

@@ -7,10 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from greybox_bo.estimation.estimate import Estimate
+from greybox_bo.estimation.experiments import PLANT
 from greybox_bo.estimation.fit import Ladder
-from greybox_bo.estimation.runs import Run, run_of, told
+from greybox_bo.estimation.runs import Run, run_of
 from greybox_bo.nlp.equations.structure import downstream
-from greybox_bo.problem.whitebox.equations import Solution
+from greybox_bo.problem.whitebox.equations import Solution, errors_logged
 from greybox_bo.problem.whitebox.feasibility import judged
 from greybox_bo.store.records import Record
 
@@ -25,7 +26,11 @@ class FittedTrials:
         self._problem, self._white, self._trials = ladder.problem, ladder.problem.white, trials
         problem = ladder.problem
         awaited = [run_of(problem, r) for r in trials if r.status in ("pending", "failed")]
-        self.estimate = Estimate(ladder, told(problem, trials), awaited)
+        runs = ladder.runs.told(trials)
+        self._runs = {run.trial: run for run in sorted(runs, key=lambda run: run.trial)}
+        self.estimate = Estimate(
+            ladder, [r for r in runs if np.isfinite(r.readings).any()], awaited
+        )
 
     @cached_property
     def solutions(self) -> dict[int, Solution]:
@@ -33,9 +38,10 @@ class FittedTrials:
         found, reconciliation = dict(self.estimates), self._problem.reconciliation
         for number, run in self._runs.items():
             if not run.law and number in found:
-                solution = reconciliation.with_readings(self._start(run), run.readings)
-                if solution is not None and (found[number].exists or not solution.from_model):
-                    found[number] = self._judged(number, solution)
+                with errors_logged(f"at trial {number}"):
+                    solution = reconciliation.with_readings(self._start(run), run.readings)
+                    if solution is not None and (found[number].exists or not solution.from_model):
+                        found[number] = self._judged(number, solution)
         return found
 
     @cached_property
@@ -73,17 +79,12 @@ class FittedTrials:
         return found
 
     @cached_property
-    def _runs(self) -> dict[int, Run]:
-        problem = self._problem
-        return {r.number: run_of(problem, r) for r in self._trials if r.teaches(problem)}
-
-    @cached_property
     def _fitted(self) -> dict[int, np.ndarray]:
         """The fitted model's values at each run that has a point, with NaN where it is unsolved."""
         problem, estimate, found, given = self._problem, self.estimate, {}, {}
         for number, run in self._runs.items():
             x = list(self._trials[number].decisions(problem).values())
-            if not run.law and number in estimate.solved:
+            if run.kind == PLANT and number in estimate.solved:
                 found[number] = estimate.solved[number]
             elif not run.law:
                 given[number] = run.given
@@ -98,6 +99,8 @@ class FittedTrials:
     def _start(self, run: Run) -> np.ndarray:
         """The run's fitted values; where it has none, those of the nearest run that has."""
         white, values = self._white, self._fitted[run.trial]
+        if run.states is not None:
+            return run.states
         if self.estimates[run.trial].exists:
             return values
         nearest = white.nearest_known(values[None, white.x], list(self.estimates.values()))[0]

@@ -56,7 +56,7 @@ class Formulation:
         block.margin = pyo.Param(mutable=True, initialize=0.0)
         block.gp = pyo.Block(list(gps))
         self.gp = {name: Embedding(block.gp[name], gp, form) for name, gp in gps.items()}
-        self.laws = Laws(white, block, self.variable, form) if len(white.latent) else None
+        self.laws = Laws(white, block, self.variable) if len(white.latent) else None
 
         objective = self.clone_of(white.compiled.objective.source)
         objective.deactivate()

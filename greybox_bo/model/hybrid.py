@@ -148,7 +148,7 @@ class HybridModel:
         return WithLaws(()).directions(compiled, self.laws, points)
 
     def _modes(self, count: int) -> np.ndarray:
-        """So many directions of eps, along which the best points and those around them move most."""
+        """So many directions of eps, which matter most around the best point."""
         assert self.laws is not None
         modes = np.zeros((count, self.laws.weights.prior.size))
         if count and len(best := self.history.incumbents(1)):

@@ -1,4 +1,4 @@
-"""Laws and constants in a Pyomo model: a grey box at each site, which any later estimate can fill."""
+"""Laws and constants in a Pyomo model: a grey box at each site, which any estimate can fill."""
 
 from collections.abc import Callable, Mapping, Sequence
 
@@ -6,12 +6,10 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
 
-from greybox_bo.errors import SolverError
 from greybox_bo.estimation.estimate import Estimate
 from greybox_bo.estimation.experiments import functions_of
 from greybox_bo.estimation.functions import Weights
 from greybox_bo.gp.basis import SumsMap
-from greybox_bo.gp.embedding import Form
 from greybox_bo.model.deviation import Deviation
 from greybox_bo.nlp.maps import MapGreyBox
 from greybox_bo.nlp.types import Block, Expression, Var
@@ -100,12 +98,7 @@ class Laws:
 
     own: Instance
 
-    def __init__(self, white: WhiteBox, block: Block, variable: Mapping[int, Var], form: Form):
-        if form == "algebra":
-            raise SolverError(
-                "a Law or a Parameter needs a solver that takes grey boxes. Leave `solver` out, "
-                "or use 'cyipopt'."
-            )
+    def __init__(self, white: WhiteBox, block: Block, variable: Mapping[int, Var]) -> None:
         self._white, self._block, self._variable = white, block, variable
         self._deviation, self.modes = Deviation(white), 0
         self._at_means: list[Instance] = []

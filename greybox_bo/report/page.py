@@ -159,8 +159,8 @@ def _plan(findings: Findings) -> list[Section]:
 
 def _of_laws(findings: Findings) -> list[Section]:
     curves = (
-        f"Each output along each input, with a band of ±{DEVIATIONS} standard deviations. The marks "
-        "at the foot show where the runs have been, at any value of the other inputs."
+        f"Each output along each input, with a band of ±{DEVIATIONS} standard deviations. The "
+        "marks at the foot show where the runs have been, at any value of the other inputs."
     )
     fit = (
         "The fitted model should meet each reading within its noise, which the bars show. In a "

@@ -126,9 +126,11 @@ def _radius(model: HybridModel) -> float:
     So it shrinks as they gather there, and grows when the best point moves away from them.
     Noisy ones fix no slope unless they lie as far apart as the best step of a finite difference,
     which is the root of the relative noise.
+
+    A law carries what a run teaches to distant points, so it needs no trust region.
     """
     domain = model.domain
-    if model.laws and not model.gps:
+    if not model.problem.intermediates:
         return math.inf
     learned = domain.is_learned & domain.varies
     distances = np.sort(from_incumbent(model, model.history.distinct, learned))

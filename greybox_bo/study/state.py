@@ -17,7 +17,7 @@ from greybox_bo.analysis.moments import Moments, moments
 from greybox_bo.analysis.recommendation import Recommendation, recommend
 from greybox_bo.analysis.regret import remaining_gain
 from greybox_bo.analysis.scatter import Finding, Scatter
-from greybox_bo.errors import StudyError
+from greybox_bo.errors import SolverError, StudyError
 from greybox_bo.estimation.estimate import Estimate
 from greybox_bo.estimation.fit import Ladder
 from greybox_bo.estimation.trials import FittedTrials
@@ -50,6 +50,11 @@ class Workspace:
     def __init__(self, problem: CompiledProblem, method: Method, solver: PyomoSolver) -> None:
         self.method, self.rule = method, default_rule(method.kappa, bool(problem.goals))
         self.external, self.diagnostics = external_solver(solver), diagnostics.Diagnostics()
+        if problem.readings and self.external and self.external.form == "algebra":
+            raise SolverError(
+                "a Law or a Parameter needs a solver that takes grey boxes. Leave `solver` out, "
+                "or use 'cyipopt'."
+            )
         self.fitter, self.estimator = Fitter(problem, model_options(method)), Estimator(problem)
         self.solutions, self.confirmations = Solutions(problem), Confirmations(problem)
         self.scatter = [Scatter(i) for i in range(len(problem.intermediates))]

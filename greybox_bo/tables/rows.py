@@ -211,7 +211,7 @@ class _Reader:
         return int(match[1])
 
     def _is_unread(self, line: Line, scope: Scope, given: dict[str, float], name: str) -> bool:
-        """Whether this is a reading that the run does without, as opposed to one that is to come."""
+        """Whether the run does without this reading, as opposed to still awaiting it."""
         if name not in scope.optional or not _is_missing(self._cell(line, column(name))):
             return False
         status = marked(self._cell(line, "status"))[0]

@@ -157,3 +157,21 @@ def test_a_run_without_a_solution_at_the_first_guess_is_learned_from():
     study.tell({"x": 1}, {"y": 3})
     assert study.parameters["estimate"]["head"] == pytest.approx(10, rel=1e-5)
     assert study.best.number == 0
+
+
+def test_an_error_of_the_users_function_leaves_the_study_readable(caplog):
+    def duty(U, x):
+        if x > 3:
+            raise KeyError("beyond the table")
+        return U * x
+
+    m = pyo.ConcreteModel()
+    m.x, m.y, m.U = pyo.Var(bounds=(0, 4), initialize=1), pyo.Var(), pyo.Var(initialize=2)
+    m.table = pyo.ExternalFunction(duty)
+    m.duty = pyo.Constraint(expr=m.y == m.table(m.U, m.x))
+    m.cost = pyo.Objective(expr=-m.y)
+    problem = gbo.Problem(m, [m.x], [gbo.Parameter(m.U)], measured=[m.y])
+    study = told(problem, lambda x: {"y": 5 * x["x"]}, [{"x": 3.5}, {"x": 2}])
+    assert study.history["y"].tolist() == [17.5, 10]
+    assert study.parameters["estimate"]["U"] == pytest.approx(5)
+    assert "has no solution at trial 0" in caplog.text

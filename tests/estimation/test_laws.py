@@ -203,3 +203,23 @@ def test_a_law_and_a_plain_intermediate_are_learned_side_by_side():
     assert study.best.objective == pytest.approx(min(costs), rel=2e-3)
     found = study.recommend()
     assert found.objective == pytest.approx(min(costs), rel=2e-3)
+
+
+def test_a_law_that_is_read_directly_needs_no_solution_of_the_recycle(caplog):
+    m = pyo.ConcreteModel()
+    m.T, m.inlet = pyo.Var(bounds=(320, 400)), pyo.Var(bounds=(0, None), initialize=2)
+    m.back = pyo.Var(bounds=(0, None), initialize=5)
+    m.mixer = pyo.Constraint(expr=m.inlet == 1 + m.back)
+    m.cost = pyo.Objective(expr=m.inlet + m.T / 50)
+    runaway = gbo.Intermediate(m.back, prior=m.inlet**2)  # with which the loop has no steady state
+    problem = gbo.Problem(
+        m, [m.T], [gbo.Law("loop", {"T": m.T, "inlet": m.inlet}, {"back": runaway})]
+    )
+    study = told(
+        problem, lambda x: {"back": 20 / (x["T"] - 300)}, [{"T": T} for T in (330, 360, 390)]
+    )
+    assert study.best.objective == pytest.approx(1 + 2 / 3 + 6.6)
+    assert study.predict_law("loop", {"T": 360, "inlet": 4 / 3})["back_mean"][0] == pytest.approx(
+        1 / 3, rel=1e-4
+    )
+    assert not caplog.records

@@ -4,6 +4,7 @@ import copy
 import json
 import math
 import pickle
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -33,6 +34,16 @@ def test_each_method_that_uses_the_white_box_finds_the_optimum(method):
 def test_what_cannot_use_a_law_refuses():
     with pytest.raises(gbo.StudyError, match="cannot use a Law or a Parameter"):
         gbo.Study(tanks_problem(), "sbo")
+    needs_algebra = SimpleNamespace(solve=None, available=lambda **_: True)
+    with pytest.raises(gbo.SolverError, match="needs a solver that takes grey boxes"):
+        gbo.Study(tanks_problem(), solver=needs_algebra)
+
+
+def test_another_solver_takes_the_step_in_full_space():
+    solver = pyo.SolverFactory("greybox_ipopt")
+    study = gbo.Study(tanks_problem(), gbo.BOIS(kappa=1, candidates=5), seed=0, solver=solver)
+    study.tell_table(pd.DataFrame([x | outlet(x) for x in scattered(8)]))
+    assert tanks_cost(study.ask()) == pytest.approx(plants.tanks_optimum(), rel=2e-3)
 
 
 def test_the_search_stops_within_its_tolerance_at_a_limit():

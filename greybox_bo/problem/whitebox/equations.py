@@ -86,8 +86,8 @@ class WhiteBox:
     `laws`, and then the `constants`. The user's Vars that follow directly from them are `unknown`.
     `read` has the slots of the readings.
 
-    A slot is `uncertain` if it depends on an intermediate or a latent. `y_bounds` maps the numbers of
-    the `limits` that are bounds of an intermediate to that intermediate's position.
+    A slot is `uncertain` if it depends on an intermediate or a latent. `y_bounds` maps the numbers
+    of the `limits` that are bounds of an intermediate to that intermediate's position.
     """
 
     def __init__(self, prepared: Prepared, also: Sequence[Var]) -> None:

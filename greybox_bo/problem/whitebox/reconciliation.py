@@ -66,7 +66,8 @@ class Reconciliation:
         """
         white = self._white
         is_used = np.isfinite(readings) & np.isin(white.read, list(self._estimated))
-        plan, values = self._plan(tuple(white.read[is_used].tolist())), values[None].copy()
+        plan = self._plan((*white.read[is_used].tolist(), *self._absent(values)))
+        values = values[None].copy()
         values[:, white.read[is_used]] = readings[is_used]
         plan.from_readings.solve(values)
         plan.beyond.solve(values)
@@ -75,10 +76,10 @@ class Reconciliation:
 
     def given(self, start: Solution, slots: list[int], numbers: list[float]) -> Solution:
         """With these values of all that is unknown, from a solution with other ones."""
-        white, plan = self._white, self._plan(tuple(slots))
-        known = white.known([start])[0][None].copy()
+        white, absent = self._white, self._absent(start.values)
+        plan, known = self._plan((*slots, *absent)), white.known([start])[0][None].copy()
         values = known.copy()
-        for given in (white.x, white.y):
+        for given in (white.x, white.y, absent):
             values[0, given] = start.values[given]
         values[0, slots] = numbers
         certain = [block for block in white.blocks if block.unknowns[0] not in self._estimated]
@@ -86,6 +87,14 @@ class Reconciliation:
         system = SquareSystem(white.compiled, blocks, white.newton_bounds)
         solve_or_walk(system, values, known.__getitem__, 1)
         return white.solutions(values)[0]
+
+    def _absent(self, values: np.ndarray) -> list[int]:
+        """The outputs at the sites that this route lacks. They owe nothing to their law."""
+        white = self._white
+        x = {
+            d.name: column for d, column in zip(white.decisions, values[white.x, None], strict=True)
+        }
+        return [s for law in white.laws for s in law.outputs[~law.exist(x, 1)[0]].ravel().tolist()]
 
     def _new_plan(self, read: tuple[int, ...]) -> _Plan:
         white, estimated = self._white, self._estimated

@@ -6,6 +6,7 @@ import numpy as np
 
 from greybox_bo.nlp.translation.compiled import CompiledModel
 from greybox_bo.nlp.types import Slots
+from greybox_bo.problem.presence import EVERYWHERE
 from greybox_bo.problem.rewrite.laws import PreparedLaw
 
 
@@ -45,5 +46,8 @@ class Sites:
 
     def exist(self, x: dict[str, np.ndarray], count: int) -> np.ndarray:
         """(points, sites): which sites there are, at `count` points given by their decisions."""
-        sites = next(iter(self.law.outputs.values())).sites
-        return np.column_stack([np.broadcast_to(y.presence.at(x)[0], count) for y in sites]) > 0
+        found = np.ones((count, len(self.inputs)), dtype=bool)
+        for i, y in enumerate(next(iter(self.law.outputs.values())).sites):
+            if y.presence != EVERYWHERE:
+                found[:, i] = np.greater(y.presence.at(x)[0], 0)
+        return found
