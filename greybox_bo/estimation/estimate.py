@@ -19,9 +19,8 @@ from greybox_bo.nlp.equations.adjoints import Adjoints
 from greybox_bo.nlp.equations.square import SquareSystem
 from greybox_bo.nlp.equations.structure import needed_for
 
-# A law's hyperparameters and its readings' noise are chosen to suit the few readings that there
-# are. That makes both too small, so the covariance takes them to be larger by these factors.
-WARY_OF_AMPLITUDES, WARY_OF_NOISE = 1.5, 1.25
+# A law's hyperparameters are chosen to suit the readings, and so explain some of their noise away.
+WARY_OF_NOISE = 1.25  # times the noise that is learned, for the covariance
 
 
 class Estimate:
@@ -62,13 +61,14 @@ class Estimate:
 
     @cached_property
     def root(self) -> np.ndarray:
-        """It allows for what the fit takes as known, and for a model that is wrong.
+        """It allows for hyperparameters that are too sure, and for a model that is wrong.
 
         The error of a model does not average out over the runs, as noise does.
         """
         readings, prior = self.readings, self.weights.prior
-        amplitudes = np.full(prior.size, WARY_OF_AMPLITUDES)
-        amplitudes[prior.columns[-1]] = 1.0
+        amplitudes = np.concatenate(
+            [*(f.widening for f in prior.functions), np.ones(prior.constants)]
+        )
         if not self.solved:
             return prior.root * amplitudes
         deviations = self.deviations

@@ -19,25 +19,28 @@ STEP = 1e-6  # of a knee's logarithm, for a finite difference
 
 
 class Hyperparameters(NamedTuple):
-    """The first four are deviations of the latent value, and are multiplied by the `amplitude`."""
+    """The first five are deviations of the latent value, and are multiplied by the `amplitude`."""
 
     constant: float
     signal: float  # of the kernel
-    slopes: float  # these four have a value for each input
+    slopes: float  # these five have a value for each input
     bends: float
+    exponents: float  # of a power law, where the latent value is a logarithm
     lengths: float  # over the root of the number of inputs
     knees: float  # over the input's size
     amplitude: float
 
     def each(self, inputs: int) -> np.ndarray:
-        return np.repeat(self, [1, 1, inputs, inputs, inputs, inputs, 1])
+        return np.repeat(self, [1, 1, *[inputs] * 5, 1])
 
 
 # The likeliest values before any run, and the deviations of their logarithms.
-USUAL = Hyperparameters(1.5, 1.0, 3.0, 3.0, 0.6, 0.5, 1.0)
-DOUBT = Hyperparameters(0.7, 1.0, 0.7, 0.7, 0.7, 2.0, 0.5)
+USUAL = Hyperparameters(1.5, 1.0, 3.0, 3.0, 0.4, 0.6, 0.5, 1.0)
+DOUBT = Hyperparameters(0.7, 1.0, 0.7, 0.7, 1.2, 0.7, 2.0, 0.5)
 DOUBT_OF_A_SCALE = 2.5  # for the amplitude of a latent value that is in the output's own units
 WITH_A_PRIOR = 0.4  # the amplitude of what a shortcut model gets wrong
+MOST_WIDENING = 5.0
+NO_POWER = 1e-9  # in the place of 0, so that a function's `root` has an inverse
 REACH = 4.0  # of those deviations: how far a hyperparameter may go
 
 
@@ -51,11 +54,16 @@ class Function:
     offsets: np.ndarray
     scale: float  # of the latent value
     has_units: bool  # whether that is in the output's, so that its scale is only a guess
+    has_power: np.ndarray  # for each input, whether the output may go as a power of it
 
     @classmethod
-    def usual(cls, nu: float, box: np.ndarray, scale: float, has_units: bool) -> Self:
+    def usual(
+        cls, nu: float, box: np.ndarray, scale: float, has_units: bool, has_power: np.ndarray
+    ) -> Self:
         width = box.shape[1]
-        return cls(nu, box, np.empty((0, width)), np.zeros(3 + 4 * width), scale, has_units)
+        return cls(
+            nu, box, np.empty((0, width)), np.zeros(3 + 5 * width), scale, has_units, has_power
+        )
 
     @cached_property
     def doubts(self) -> np.ndarray:
@@ -66,7 +74,7 @@ class Function:
     def _parts(self) -> list[np.ndarray]:
         width = self.box.shape[1]
         values = USUAL.each(width) * np.exp(self.offsets)
-        return np.split(values, np.cumsum([1, 1, width, width, width, width]))
+        return np.split(values, np.cumsum([1, 1, *[width] * 5]))
 
     @cached_property
     def basis(self) -> Basis:
@@ -81,18 +89,33 @@ class Function:
     @cached_property
     def root(self) -> np.ndarray:
         """Turns standard normal weights into those of the `basis`."""
-        constant, _, slopes, bends, *_, amplitude = self._parts
-        trend = np.diag(np.concatenate([constant, slopes, bends]) * amplitude * self.scale)
+        constant, _, slopes, bends, exponents, *_, amplitude = self._parts
+        exponents = exponents * np.where(self.has_power, 1.0, NO_POWER)
+        trend = np.concatenate([constant, slopes, bends, exponents])
+        trend = np.diag(trend * amplitude * self.scale)
         axes = np.eye(len(self.centres))
         correlations = self.basis.kernel(self.basis.scaled_centres, 0)[0] + JITTER * axes
         factor = cholesky(correlations, check_finite=False)
         return block_diag(trend, self.signal * solve_triangular(factor, axes, check_finite=False))
 
+    @cached_property
+    def widening(self) -> np.ndarray:
+        """For each weight, the factor that takes its deviation back up to the usual one.
+
+        The evidence shrinks whatever the readings do not need, though they seldom rule it out. That
+        serves the estimate well, but not its error.
+        """
+        constant, signal, *trend = self.offsets[: 1 + self.basis.trend_size]
+        offsets = np.array([constant, *trend, *[signal] * len(self.centres)])
+        offsets += 0.0 if self.has_units else self.offsets[-1]
+        return np.clip(np.exp(-offsets), 1.0, MOST_WIDENING)
+
     def unresolved(self, inputs: np.ndarray) -> np.ndarray:
         """The prior's deviation at these inputs that no weight stands for."""
         first = self.basis.trend_size
         resolved = self.basis.features(inputs)[:, first:] @ self.root[first:, first:]
-        return np.sqrt(np.maximum(self.signal**2 * (1 - JITTER) - (resolved**2).sum(axis=1), 0.0))
+        left = self.signal**2 * (1 - JITTER) - (resolved**2).sum(axis=1)
+        return np.sqrt(np.maximum(left, 0.0)) * self.widening[-1]
 
     def with_centres(self, pools: list[tuple[np.ndarray, int]]) -> Self:
         """From each pool in turn at most so many centres, each where least is resolved."""
@@ -123,7 +146,7 @@ class Function:
         """
         basis, width, first = self.basis, inputs.shape[1], self.basis.trend_size
         z, centres, root = basis.scaled(inputs), basis.scaled_centres, self.root[first:, first:]
-        by_z = by_feature[:, 1 : 1 + width] + 2 * z * by_feature[:, 1 + width : first]
+        by_z = by_feature[:, 1 : 1 + width] + 2 * z * by_feature[:, 1 + width : 1 + 2 * width]
         between = by_feature[:, first:] * basis.kernel(z, 1)[1]
         among = -root @ overlap[first:, first:] @ root.T / self.signal**2
         among *= basis.kernel(centres, 1)[1]

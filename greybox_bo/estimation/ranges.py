@@ -35,11 +35,14 @@ class Ranges:
         self._initial = [start[law.inputs] for law in white.laws]
         for law, inputs in zip(white.laws, self._initial, strict=True):
             box = _box(white, law, inputs, inputs)
+            has_power = (inputs >= 0).all(axis=0) & ~_is_option(white, law)
             for output, slots in zip(law.law.outputs.values(), law.values.T, strict=True):
                 has_units = output.link.kind == "none"
                 scale = _scale(output, start[slots]) if has_units else 1.0
                 scale *= 1.0 if output.sites[0].prior is None else WITH_A_PRIOR
-                functions.append(Function.usual(nu, box, scale, has_units))
+                functions.append(
+                    Function.usual(nu, box, scale, has_units, has_power & (not has_units))
+                )
         guess = Prior(tuple(functions), len(white.constants)).at_guess()
         pairs = zip(self._initial, self._surveyed(guess, start[None]), strict=True)
         self._at_first = list(map(np.vstack, pairs))
@@ -111,11 +114,15 @@ def _box(white: WhiteBox, law: Sites, core: np.ndarray, surveyed: np.ndarray) ->
         if len(decisions := np.intersect1d(slots, white.x)):
             box[0, j] = min(box[0, j], white.bounds[0][decisions].min())
             box[1, j] = max(box[1, j], white.bounds[1][decisions].max())
-        elif np.isin(slots, np.concatenate([[], *white.binaries.values()])).any():
-            box[:, j] = 0.0, 1.0
+    box[:, _is_option(white, law)] = [[0.0], [1.0]]
     size = np.abs(box).max(axis=0)
     is_constant = np.ptp(box, axis=0) <= NARROWEST**2 * size
     return box + np.outer([-0.5, 0.5], is_constant * np.where(size > 0, size, 1.0))
+
+
+def _is_option(white: WhiteBox, law: Sites) -> np.ndarray:
+    """Which of its inputs are the binaries of a choice."""
+    return np.isin(law.inputs, np.concatenate([[], *white.binaries.values()])).any(axis=0)
 
 
 def _scale(output: Output, values: np.ndarray) -> float:

@@ -1,9 +1,10 @@
 """A GP as a weighted sum of basis functions, for data that see it only through a model.
 
-The functions are a constant, a slope and a curvature along each input, and a Matérn kernel around
-each of a set of centres. Their number does not grow with the data.
+The functions are a constant; a slope, a curvature and a logarithm for each input; and a Matérn
+kernel around each of a set of centres. Their number does not grow with the data.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,6 +13,8 @@ import numpy as np
 
 from greybox_bo.gp.kernels import matern
 from greybox_bo.nlp.maps import Jet
+
+TRACE = 1e-4  # of an input's size: below this, its logarithm gives way to a straight line
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +36,7 @@ class Basis:
 
     @property
     def trend_size(self) -> int:
-        return 1 + 2 * len(self.knees)
+        return 1 + 3 * len(self.knees)
 
     @cached_property
     def _middle_and_span(self) -> tuple[np.ndarray, np.ndarray]:
@@ -53,6 +56,15 @@ class Basis:
         middle, span = self._middle_and_span
         return (np.arcsinh(u / self.knees) - middle) / span
 
+    @cached_property
+    def _traces(self) -> np.ndarray:
+        return TRACE * np.abs(self.box).max(axis=0)
+
+    def logarithms(self, u: np.ndarray, order: int) -> list[np.ndarray]:
+        """Of each input over half its size, and their derivatives up to this order."""
+        value = np.arcsinh(u / self._traces) + math.log(TRACE)
+        return [value, *_asinh_derivatives(u, self._traces, order)]
+
     def kernel(self, z: np.ndarray, order: int) -> list[np.ndarray]:
         """`matern` between each of the scaled points and each centre."""
         (centres, sizes), z = self._centres_in_lengths, z / self.lengths
@@ -62,49 +74,48 @@ class Basis:
     def features(self, u: np.ndarray) -> np.ndarray:
         """(N, size)."""
         z = self.scaled(u)
-        return np.hstack([np.ones((len(z), 1)), z, z**2, self.kernel(z, 0)[0]])
+        return np.hstack(
+            [np.ones((len(z), 1)), z, z**2, *self.logarithms(u, 0), self.kernel(z, 0)[0]]
+        )
 
     def feature_slopes(self, u: np.ndarray) -> np.ndarray:
         """(N, size, inputs)."""
         z, axes = self.scaled(u), np.eye(u.shape[1])
         gaps = (z[:, None] - self.scaled_centres) / self.lengths**2
-        trend = [0 * z[:, None], np.ones_like(z)[:, None] * axes, 2 * z[:, None] * axes]
-        slopes = np.concatenate([*trend, self.kernel(z, 1)[1][..., None] * gaps], axis=1)
-        return slopes * self._warp_derivatives(u, 1)[0][:, None]
+        warp = self._warp_derivatives(u, 1)[0]
+        trend = [part[:, None] * axes for part in (warp, 2 * z * warp, self.logarithms(u, 1)[1])]
+        radial = self.kernel(z, 1)[1][..., None] * gaps * warp[:, None]
+        return np.concatenate([0 * z[:, None], *trend, radial], axis=1)
 
     def derivatives(self, u: np.ndarray, weights: np.ndarray, order: int) -> list[np.ndarray]:
-        """The weighted sum, and its derivatives up to the third: (N,) + (inputs,) * order.
-
-        `weights` is (size,), or (N, size) for other weights at each point.
-        """
+        """The weighted sum, and its derivatives up to the third: (N,) + (inputs,) * order."""
         in_z = self._derivatives_in_z(self.scaled(u), weights, order)
+        exponents = weights[self.trend_size - u.shape[1] : self.trend_size]
+        logs = [exponents * part for part in self.logarithms(u, order)]
+        in_z[0] += logs[0].sum(axis=1)
         if not order:
             return in_z
         warp, diagonal = self._warp_derivatives(u, order), np.arange(u.shape[1])
         first = warp[0]
-        found = [in_z[0], in_z[1] * first]
+        found = [in_z[0], in_z[1] * first + logs[1]]
         if order >= 2:
             found.append(in_z[2] * first[:, :, None] * first[:, None])
-            found[2][:, diagonal, diagonal] += in_z[1] * warp[1]
+            found[2][:, diagonal, diagonal] += in_z[1] * warp[1] + logs[2]
         if order == 3:
             third = np.einsum("nijk,ni,nj,nk->nijk", in_z[3], first, first, first)
             third += _on_each_pair(in_z[2] * warp[1][:, :, None] * first[:, None])
-            third[:, diagonal, diagonal, diagonal] += in_z[1] * warp[2]
+            third[:, diagonal, diagonal, diagonal] += in_z[1] * warp[2] + logs[3]
             found.append(third)
         return found
 
     def _warp_derivatives(self, u: np.ndarray, order: int) -> list[np.ndarray]:
-        inverse = 1 / (u**2 + self.knees**2)
-        first = np.sqrt(inverse) / self._middle_and_span[1]
-        if order == 1:
-            return [first]
-        return [first, -u * inverse * first, (2 * u**2 - self.knees**2) * inverse**2 * first]
+        return [d / self._middle_and_span[1] for d in _asinh_derivatives(u, self.knees, order)]
 
     def _derivatives_in_z(self, z: np.ndarray, weights: np.ndarray, order: int) -> list[np.ndarray]:
         width, stiffness = z.shape[1], self.lengths**-2.0
-        slopes, bends = weights[..., 1 : 1 + width], weights[..., 1 + width : 1 + 2 * width]
-        terms = [k * weights[..., self.trend_size :] for k in self.kernel(z, order)]
-        found = [weights[..., 0] + ((slopes + bends * z) * z).sum(axis=1) + terms[0].sum(axis=1)]
+        slopes, bends = weights[1 : 1 + width], weights[1 + width : 1 + 2 * width]
+        terms = [k * weights[self.trend_size :] for k in self.kernel(z, order)]
+        found = [weights[0] + ((slopes + bends * z) * z).sum(axis=1) + terms[0].sum(axis=1)]
         if order >= 1:
             total = terms[1].sum(axis=1)[:, None]
             radial = (total * z - terms[1] @ self.scaled_centres) * stiffness
@@ -120,6 +131,16 @@ class Basis:
             mixed = _on_each_pair(stiffness[:, None] * weighted.sum(axis=1)[:, None])
             found.append(third.reshape(mixed.shape) + mixed)
         return found
+
+
+def _asinh_derivatives(u: np.ndarray, knees: np.ndarray, order: int) -> list[np.ndarray]:
+    """Of asinh(u / knee), from the first to at least this order."""
+    if not order:
+        return []
+    first = 1 / np.hypot(u, knees)
+    if order == 1:
+        return [first]
+    return [first, -u * first**3, (2 * u**2 - knees**2) * first**5]
 
 
 def _on_each_pair(matrix: np.ndarray) -> np.ndarray:
