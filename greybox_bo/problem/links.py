@@ -29,17 +29,18 @@ class Link(NamedTuple):
     lower: float | None = None
     upper: float | None = None
 
-    def output(self, base: Expression, latent: Expression) -> Expression:
-        """`base` is the prior or the guess. With "log", it is multiplied by exp(latent)."""
+    def output(self, base: Expression, latent: Expression, factor: Expression = 1) -> Expression:
+        """`base` is the prior or the guess. "log" multiplies it by `factor` * exp(latent), and
+        "logit" its odds."""
         if self.kind == "none":
             return base + latent
         if self.kind == "asinh":
             scale = abs(self.guess) or 1.0
             return scale * pyo.sinh(pyo.asinh(base / scale) + latent)
         if self.lower is not None and self.upper is not None:
-            return _between(self.lower, self.upper, base, latent)
+            return _between(self.lower, self.upper, base, latent, factor)
         origin = self.lower or self.upper or 0.0
-        return origin + (base - origin) * pyo.exp(latent)
+        return origin + (base - origin) * factor * pyo.exp(latent)
 
 
 def link_of(name: str, transform: str, variables: list[Var]) -> Link:
@@ -95,10 +96,14 @@ def constant(variable: Var, std: float | None, latent: Expression) -> Expression
     return origin + (guess - origin or side) * pyo.exp(BEYOND_A_BOUND * latent)
 
 
-def _between(lower: float, upper: float, base: Expression, latent: Expression) -> Expression:
-    """The value whose logit within the bounds is that of `base` plus `latent`."""
+def _between(
+    lower: float, upper: float, base: Expression, latent: Expression, factor: Expression = 1
+) -> Expression:
+    """The value whose odds within the bounds are those of `base`, times `factor` * exp(latent)."""
     share = (base - lower) / (upper - lower)
-    return lower + (upper - lower) * share / (share + (1 - share) * pyo.exp(-latent))
+    return lower + (upper - lower) * factor * share / (
+        factor * share + (1 - share) * pyo.exp(-latent)
+    )
 
 
 def _inside(guess: float | None, lower: float, upper: float) -> float:

@@ -19,6 +19,8 @@ from greybox_bo.problem.rewrite.gdp.routes import INSIDE
 from greybox_bo.problem.rewrite.preparation import Prepared, prepared
 from greybox_bo.problem.unknowns import unpacked
 from greybox_bo.problem.whitebox import feasibility
+from greybox_bo.problem.rewrite.laws import make_proportional
+from greybox_bo.problem.whitebox.depletion import depleted
 from greybox_bo.problem.whitebox.equations import Solution
 from greybox_bo.problem.whitebox.plant import CompiledProblem
 
@@ -142,7 +144,12 @@ class Problem:
         unknowns = unpacked(intermediates, measured)
         checks.check_roles(model, x, unknowns.learned, unknowns.others)
         try:
-            self._rebuilt(prepared(model, x, unknowns, objectives), caution)
+            self._rebuilt(parts := prepared(model, x, unknowns, objectives), caution)
+            if used_up := depleted(self._compiled.white):
+                laws = {law.name: law for law in parts.laws}
+                for (law, output), inputs in used_up.items():
+                    make_proportional(laws[law], output, inputs)
+                self._rebuilt(parts, caution)
         except UnsupportedModelError as error:
             raise ProblemError(str(error)) from None
 

@@ -144,6 +144,12 @@ def test_a_law_holds_at_the_points_of_a_dae_model():
     study = told(problem, second_order, [{"T": T} for T in (325, 375, 345, 360)])
     found = study.predict_law("rate", {"T": 340, "c": 0.7})["r_mean"][0]
     assert found == pytest.approx(0.49, rel=0.03)
+    assert (
+        gbo.Study(problem).predict_law("rate", {"T": 340, "c": 0})["r_mean"][0] == 0
+    )  # it uses c up
+    assert (
+        gbo.Study(tanks_problem()).predict_law("kinetics", {"T": 340, "c": 0})["k_mean"][0] == 0.5
+    )
 
 
 def test_ports_bring_their_members():

@@ -5,6 +5,8 @@ latent Var. Only those Vars are then unknown to the white box, and at 0 it is th
 """
 
 import copy
+import logging
+import math
 from collections import Counter
 from typing import Any, NamedTuple
 
@@ -22,6 +24,8 @@ from greybox_bo.problem.presence import EVERYWHERE
 from greybox_bo.problem.rewrite.cutting.ports import InVariables
 from greybox_bo.problem.rewrite.gdp.logic import equals
 from greybox_bo.problem.stand_ins import attach, variables_in
+
+logger = logging.getLogger(__name__)
 
 Inputs = dict[str, list[Component]]  # of a law: by short name, one for each site
 
@@ -120,6 +124,20 @@ def add_constants(model: Block, parameters: list[Parameter]) -> list[Constant]:
     for parameter, (variable, latent) in zip(parameters, found, strict=True):
         block.link[variable.name] = variable == constant(variable, parameter.std, latent)
     return found
+
+
+def make_proportional(law: PreparedLaw, name: str, inputs: dict[str, float]) -> None:
+    """Let an output's first guess go with each of these inputs, over its usual value."""
+    output = law.outputs[name]
+    for site, (y, latent, value) in enumerate(
+        zip(output.sites, output.latents, output.values, strict=True)
+    ):
+        factor = math.prod(law.inputs[short][site] / usual for short, usual in inputs.items())
+        equation = latent.parent_block().link[y.name]
+        equation.set_value(value == output.link.output(output.link.guess, latent, factor))
+    logger.info(
+        "'%s' of law '%s' uses up %s, so it vanishes with them", name, law.name, list(inputs)
+    )
 
 
 def _linked(
