@@ -24,13 +24,24 @@ class FittedTrials:
 
     def __init__(self, ladder: Ladder, trials: Sequence[Record]) -> None:
         self._problem, self._white, self._trials = ladder.problem, ladder.problem.white, trials
-        problem = ladder.problem
-        awaited = [run_of(problem, r) for r in trials if r.status in ("pending", "failed")]
-        runs = ladder.runs.told(trials)
-        self._runs = {run.trial: run for run in sorted(runs, key=lambda run: run.trial)}
-        self.estimate = Estimate(
-            ladder, [r for r in runs if np.isfinite(r.readings).any()], awaited
-        )
+        self._ladder, self._told = ladder, ladder.runs.told(trials)
+        self._runs = {run.trial: run for run in sorted(self._told, key=lambda run: run.trial)}
+
+    @cached_property
+    def estimate(self) -> Estimate:
+        unread = (record for record in self._trials if record.status in ("pending", "failed"))
+        runs = [run for run in self._told if np.isfinite(run.readings).any()]
+        return Estimate(self._ladder, runs, [run_of(self._problem, record) for record in unread])
+
+    def outcome(self, number: int) -> Solution | None:
+        """A solution with the trial's objectives and limits. It takes a fit only if they do."""
+        if self._trials[number].status != "complete":
+            return None
+        if not (run := self._runs[number]).law:
+            with errors_logged(f"at trial {number}"):
+                if solution := self._problem.reconciliation.without_a_fit(run.given, run.readings):
+                    return self._judged(number, solution)
+        return self.solutions.get(number)
 
     @cached_property
     def solutions(self) -> dict[int, Solution]:
@@ -49,7 +60,9 @@ class FittedTrials:
         """Of the complete trials: as the fitted model has them."""
         complete = (number for number in self._fitted if self._trials[number].status == "complete")
         fitted = self._problem.reconciliation.fitted
-        return {number: self._judged(number, fitted(self._fitted[number])) for number in complete}
+        return {
+            n: self._judged(n, fitted(self._fitted[n], not self._runs[n].law)) for n in complete
+        }
 
     @cached_property
     def discrepancies(self) -> np.ndarray:

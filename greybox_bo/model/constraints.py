@@ -7,12 +7,10 @@ from scipy.special import chdtrc
 
 from greybox_bo.model.history import History
 from greybox_bo.observations.slips import slips
-from greybox_bo.problem.whitebox.limits import Limit
 from greybox_bo.problem.whitebox.plant import CompiledProblem
 
 MOST_INEQUALITIES = 20  # each costs a set of adjoint equations
 BY_CHANCE = 1e-4  # the probability below which noise does not explain the readings beyond a bound
-FRACTION = (0, 1)
 
 
 def inequalities(problem: CompiledProblem, history: History) -> list[int]:
@@ -61,13 +59,4 @@ def safety_constraints(problem: CompiledProblem, broken: Collection[int]) -> lis
     A bound that looks like a law is among them once it is among the `broken` ones.
     """
     white = problem.white
-    return [i for i in white.uncertain_limits if i in broken or not _is_a_law(white.limits[i])]
-
-
-def _is_a_law(limit: Limit) -> bool:
-    """No experiment makes an amount negative, or a fraction more than the whole."""
-    if not limit.is_bound:
-        return False
-    if limit.sign < 0:
-        return abs(limit.bound) <= limit.allowance
-    return limit.component.bounds == FRACTION
+    return [i for i in white.uncertain_limits if i in broken or not white.limits[i].always_holds]

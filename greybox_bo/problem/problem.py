@@ -16,10 +16,10 @@ from greybox_bo.problem.experiments import Bounds, labelled
 from greybox_bo.problem.objectives import checked_objectives
 from greybox_bo.problem.rewrite.cloning import quiet_clone
 from greybox_bo.problem.rewrite.gdp.routes import INSIDE
+from greybox_bo.problem.rewrite.laws import make_proportional
 from greybox_bo.problem.rewrite.preparation import Prepared, prepared
 from greybox_bo.problem.unknowns import unpacked
 from greybox_bo.problem.whitebox import feasibility
-from greybox_bo.problem.rewrite.laws import make_proportional
 from greybox_bo.problem.whitebox.depletion import depleted
 from greybox_bo.problem.whitebox.equations import Solution
 from greybox_bo.problem.whitebox.plant import CompiledProblem

@@ -175,9 +175,7 @@ class Session:
             trial = state.trial(number)
             if trial.status == "failed":
                 logger.warning("trial %d failed: %s", number, trial.reason)
-            elif number in state.solutions and feasibility.is_suspect(
-                self.problem, state.solutions[number]
-            ):
+            elif (found := state.outcome(number)) and feasibility.is_suspect(self.problem, found):
                 logger.warning("trial %d is kept, but %s", number, trial.reason)
                 state.point_out_slips()
             return trial

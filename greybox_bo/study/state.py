@@ -103,6 +103,10 @@ class State:
         confirmed = {n: check.solution for n, check in self._checks.items() if check.is_confirmed}
         return dict(sorted((whole | confirmed).items())) if confirmed else whole
 
+    def outcome(self, number: int) -> Solution | None:
+        """One of the `solutions`, but only for its objectives and limits, which may take less."""
+        return self._with_laws.outcome(number) if self._with_laws else self.solutions.get(number)
+
     @cached_property
     def _checks(self) -> dict[int, Check]:
         if not self.has_unit_runs or self._with_laws:
@@ -138,7 +142,7 @@ class State:
             found = dict(zip(problem.y_names, values, strict=True))
             names = problem.results(record.decisions(problem))
             y = {name: found[name] for name in names if name in y or name not in problem.optional}
-        if solution := solution or self.solutions.get(number):
+        if solution := solution or self.outcome(number):
             feasible, reason = solution.feasible, feasibility.verdict(problem, solution)
         elif record.status == "incomplete":
             reason = feasibility.lacking(problem.scope(record.black_box).needed(record.x, y))

@@ -11,6 +11,7 @@ from greybox_bo.nlp.translation.rows import RowSet
 from greybox_bo.nlp.types import Constraint, Var
 
 TOLERANCE = 1e-8  # of the size of a limit's terms
+FRACTION = (0, 1)
 UNSCALED_SIZE = 1e-4  # of a state without a scaling factor: lets rounding noise of 1e-12 pass
 
 
@@ -39,6 +40,15 @@ class Limit:
     def is_bound(self) -> bool:
         """Whether it is a Var's bound, as opposed to a Constraint."""
         return not isinstance(self.body, Row)
+
+    @property
+    def always_holds(self) -> bool:
+        """No experiment makes an amount negative, or a fraction more than the whole."""
+        if not self.is_bound:
+            return False
+        if self.sign < 0:
+            return abs(self.bound) <= self.allowance
+        return self.component.bounds == FRACTION
 
     @property
     def slots(self) -> list[int]:

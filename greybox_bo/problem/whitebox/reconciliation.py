@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from greybox_bo.nlp.equations.continuation import solve_or_walk
+from greybox_bo.nlp.equations.newton import SCREENING
 from greybox_bo.nlp.equations.square import SquareSystem
 from greybox_bo.nlp.equations.structure import EquationBlock, downstream, solve_order
 from greybox_bo.nlp.translation.compiled import Row
@@ -40,6 +41,8 @@ class _Plan(NamedTuple):
     from_readings: SquareSystem  # what they determine without any law or constant
     beyond: SquareSystem  # what follows from those states and from the fitted ones
     from_model: tuple[str, ...]
+    kept: list[int]  # the limits on fitted states that no run can break
+    needs_a_fit: bool  # whether an objective or any other limit rests on such a state
 
 
 class Reconciliation:
@@ -54,25 +57,43 @@ class Reconciliation:
         self.on_the_model = self._resting_on(self._estimated)  # where there is no reading
         self._plan = lru_cache(PATTERNS_KEPT)(self._new_plan)
 
-    def fitted(self, values: np.ndarray) -> Solution:
+    def fitted(self, values: np.ndarray, was_run: bool) -> Solution:
         """The solution at the fitted model's `values`, with no reading in it."""
         solution = self._white.solutions(values[None].copy())[0]
-        return replace(solution, from_model=self.on_the_model)
+        solution = replace(solution, from_model=self.on_the_model)
+        return _as_run(solution, self._plan(()).kept) if was_run else solution
 
     def with_readings(self, values: np.ndarray, readings: np.ndarray) -> Solution | None:
         """From the fitted model's `values`. None if the equations do not admit the readings.
 
         `readings` has one for each of the white box's `read` slots, or NaN.
         """
-        white = self._white
-        is_used = np.isfinite(readings) & np.isin(white.read, list(self._estimated))
-        plan = self._plan((*white.read[is_used].tolist(), *self._absent(values)))
+        white, (plan, is_used) = self._white, self._plan_for(values, readings)
         values = values[None].copy()
         values[:, white.read[is_used]] = readings[is_used]
         plan.from_readings.solve(values)
         plan.beyond.solve(values)
-        solution = white.solutions(values)[0]
+        solution = _as_run(white.solutions(values)[0], plan.kept)
         return replace(solution, from_model=plan.from_model) if solution.exists else None
+
+    def without_a_fit(self, given: np.ndarray, readings: np.ndarray) -> Solution | None:
+        """At these decisions and intermediates, if the readings settle the objectives and limits.
+
+        Its other states are then those of the first guess, and mean nothing.
+        """
+        white = self._white
+        values = white.known(())[0][None].copy()
+        values[:, np.append(white.x, white.y)] = given
+        if self._plan_for(values[0], readings)[0].needs_a_fit:
+            return None
+        is_solved = white.system.solve(values, SCREENING)[0]
+        return self.with_readings(values[0], readings) if is_solved else None
+
+    def _plan_for(self, values: np.ndarray, readings: np.ndarray) -> tuple[_Plan, np.ndarray]:
+        """And which of the readings it uses. One of a certain quantity changes nothing."""
+        read = self._white.read
+        is_used = np.isfinite(readings) & np.isin(read, list(self._estimated))
+        return self._plan((*read[is_used].tolist(), *self._absent(values))), is_used
 
     def given(self, start: Solution, slots: list[int], numbers: list[float]) -> Solution:
         """With these values of all that is unknown, from a solution with other ones."""
@@ -109,7 +130,17 @@ class Reconciliation:
         moved = downstream(free, held)
         later = [block for block in free if block.unknowns[0] in moved]
         systems = (SquareSystem(white.compiled, b, white.newton_bounds) for b in (first, later))
-        return _Plan(next(systems), next(systems), self._resting_on(estimated - held))
+        fitted = estimated - held
+        limits = [i for i, limit in enumerate(white.limits) if not fitted.isdisjoint(limit.slots)]
+        kept, names = [i for i in limits if white.limits[i].always_holds], self._resting_on(fitted)
+        return _Plan(next(systems), next(systems), names, kept, bool(names) or kept != limits)
 
     def _resting_on(self, slots: set[int]) -> tuple[str, ...]:
         return tuple(name for name, read in self._outcomes.items() if not slots.isdisjoint(read))
+
+
+def _as_run(solution: Solution, kept: list[int]) -> Solution:
+    """A fit may leave an amount slightly negative, but the run itself did not."""
+    limits = solution.limits.copy()
+    limits[kept] = np.minimum(limits[kept], 0.0)
+    return replace(solution, limits=limits)
