@@ -122,7 +122,7 @@ def _box(white: WhiteBox, law: Sites, core: np.ndarray, surveyed: np.ndarray) ->
 
 def _is_option(white: WhiteBox, law: Sites) -> np.ndarray:
     """Which of its inputs are the binaries of a choice."""
-    return np.isin(law.inputs, np.concatenate([[], *white.binaries.values()])).any(axis=0)
+    return np.isin(law.inputs[0], np.concatenate([[], *white.binaries.values()]))
 
 
 def _scale(output: Output, values: np.ndarray) -> float:

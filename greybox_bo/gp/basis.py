@@ -14,7 +14,7 @@ import numpy as np
 from greybox_bo.gp.kernels import matern
 from greybox_bo.nlp.maps import Jet
 
-TRACE = 1e-4  # of an input's size: below this, its logarithm gives way to a straight line
+TRACE = 1e-3  # of an input's size: below this, its logarithm gives way to a straight line
 
 
 @dataclass(frozen=True, eq=False)

@@ -36,6 +36,7 @@ class Curve(NamedTuple):
     mean: np.ndarray
     std: np.ndarray
     visited: np.ndarray
+    bounds: tuple[float | None, float | None]  # that the output keeps
 
 
 class Profile(NamedTuple):
@@ -168,8 +169,9 @@ def _curves(estimate: Estimate, bench: Bench, visited: np.ndarray, site: np.ndar
         name, seen = bench.x_names[j], visited[:, j]
         margin = BEYOND * (np.ptp(seen) or abs(seen[0]) or 1.0)
         low = max(seen.min() - margin, min(bounds[0, :, j].min(), seen.min()))
-        low = max(low, 0.0) if seen.min() >= 0 else low
         high = min(seen.max() + margin, max(bounds[1, :, j].max(), seen.max()))
+        if seen.min() >= 0:  # a power of the input can do anything at zero
+            low = max(low, high / POINTS)
         x = np.linspace(low, high, POINTS)
         if options := options_of(bench.variables[name]):
             x = np.arange(len(options), dtype=float)
@@ -180,7 +182,10 @@ def _curves(estimate: Estimate, bench: Bench, visited: np.ndarray, site: np.ndar
         held = ", ".join(f"{n} = {shown(named[n], 3)}" for n in others)
         for i, output in enumerate(bench.y_names):
             variables = bench.variables[name], bench.variables[output]
-            found.append(Curve(*variables, held, x, mean[:, i], std[:, i], seen))
+            link = bench.sites.law.outputs[output].link
+            found.append(
+                Curve(*variables, held, x, mean[:, i], std[:, i], seen, (link.lower, link.upper))
+            )
     return sorted(found, key=lambda curve: bench.y_names.index(curve.output.name))
 
 
@@ -213,6 +218,7 @@ def _draw_curve(law: str, curve: Curve, axes: Axes) -> None:
     for name in "xy":
         drawing.set_scale(axes, name, "linear")
     low, high = mean - DEVIATIONS * curve.std, mean + DEVIATIONS * curve.std
+    low, high = (np.clip(edge, *curve.bounds) for edge in (low, high))
     if options := options_of(curve.input):
         dots(axes, x, mean, color=BLUE)
         axes.vlines(x, low, high, color=BLUE, alpha=0.22, lw=7)
