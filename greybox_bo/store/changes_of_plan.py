@@ -106,11 +106,11 @@ class ChangesOfPlan:
                 "the problem no longer has %s. Those measurements stay in '%s', unused.",
                 *(", ".join(map(repr, dropped)), self._file),
             )
-        if added:
+        if needed := [name for name in added if name not in problem.optional]:
             logger.warning(
                 "the problem now has %s. Earlier trials without it are incomplete: they teach the "
                 "other GPs, and are ranked once it is told for them.",
-                ", ".join(map(repr, added)),
+                ", ".join(map(repr, needed)),
             )
         if new or added or dropped:
             self.settings |= {"decisions": problem.x_names, "intermediates": problem.y_names}

@@ -117,6 +117,9 @@ def test_a_user_may_still_assign_to_a_declaration():
 def test_a_problem_is_pickled_as_the_plain_tuple_that_earlier_pickles_hold():
     state = cloudpickle.loads(gbo.Problem(*plant(), caution=0.9).__getstate__())
     assert type(state) is tuple
-    model, decisions, intermediates, ((box, twins),), goals, caution = state
+    model, decisions, intermediates, ((box, twins),), goals, *_, caution = state
     assert [x.name for x in decisions] == list(X) and [y.name for y in intermediates] == list(Y)
     assert (box.name, twins[0] is model.T, goals, caution) == ("reactor", True, [], 0.9)
+    earlier = object.__new__(gbo.Problem)  # from before there were laws
+    earlier.__setstate__(cloudpickle.dumps((*state[:5], caution)))
+    assert earlier.evaluate(X, Y) == gbo.Problem(*plant()).evaluate(X, Y)
