@@ -97,3 +97,16 @@ def test_the_deviation_of_a_step_is_that_of_samples_and_has_exact_derivatives(st
     hessian = compiled.reduced.hessian(values, np.eye(len(jacobian))[0])
     assert jacobian[0] == pytest.approx(differences(lambda x: cost(x, 5)[0], x, 1e-4 * x), rel=1e-3)
     assert hessian == pytest.approx(differences(lambda x: cost(x, 5)[1][0], x, 1e-4 * x), rel=1e-3)
+
+
+def test_a_pending_run_narrows_the_prediction_as_its_reading_would():
+    m, noise = tanks(), 0.002
+    measured = [gbo.Measurement(m.c[3], noise=noise)]
+    problem = gbo.Problem(m, [m.T, m.hours], [kinetics(m)], measured=measured)
+    study = told(problem, outlet, scattered(2))
+    point = np.array([list(study.ask().values())])
+    with session_of(study).working() as state:
+        before = state.model.predict(point).stds[0, 0]
+        after = state.model.with_fantasies({}).predict(point).stds[0, 0]
+    assert before > 2 * 100 * noise  # the cost is 100 c[3] and a known part
+    assert after == pytest.approx((before**-2 + (100 * noise) ** -2) ** -0.5, rel=0.05)
