@@ -65,7 +65,7 @@ class Evidence:
         levels = [noise.levels.get(group, EXACT) for group in groups]
         doubts = np.concatenate([*(f.doubts for f in prior.functions), np.ones(len(groups))])
         start = np.concatenate([*(f.offsets for f in prior.functions), np.log(levels)]) / doubts
-        bounds = [(-REACH, REACH)] * (len(start) - len(groups))
+        bounds = [(-REACH, REACH) for f in prior.functions for _ in f.offsets]
         bounds += [(math.log(EXACT), math.log(MOST_NOISE))] * len(groups)
         ends = np.cumsum([len(f.offsets) for f in prior.functions], dtype=int)
         tried: list[Settings] = []

@@ -1,7 +1,5 @@
 """`BlackBox`: a unit that can be run alone, as the user declares it."""
 
-import math
-
 import pyomo.environ as pyo
 
 from greybox_bo.errors import ProblemError
@@ -48,7 +46,7 @@ class BlackBox:
                 f"a BlackBox's name is a text without spaces at its ends, not {name!r}. Write "
                 "BlackBox('reactor', inputs, outputs)."
             )
-        if not (declaration.is_number(cost) and 0 < cost < math.inf):
+        if not declaration.is_positive_number(cost):
             raise ProblemError(
                 f"black box '{name}': cost={cost!r} is no positive number. Give the cost of one "
                 "run, such as its minutes."

@@ -93,7 +93,7 @@ class Decision:
                 f"decision '{self.name}': scale={scale!r} is unknown. "
                 "Use 'auto', 'linear' or 'log'."
             )
-        if step is not None and not (is_number(step) and 0 < step < math.inf):
+        if step is not None and not is_positive_number(step):
             raise ProblemError(
                 f"decision '{self.name}': step={step!r} is no positive number. Give one in the "
                 "variable's units, or leave `step` out."
@@ -303,6 +303,10 @@ def flattened(given: object) -> list[Any]:
 
 def is_number(given: object) -> bool:
     return isinstance(given, Real) and not isinstance(given, bool)
+
+
+def is_positive_number(given: Any) -> bool:
+    return is_number(given) and 0 < given < math.inf
 
 
 def expand_decisions(given: object) -> list[Decision | Choice]:

@@ -1,6 +1,5 @@
 """`Law`, `Parameter` and `Measurement`, as the user declares them."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -24,6 +23,7 @@ from greybox_bo.problem.declaration import (
     is_component,
     is_list,
     is_number,
+    is_positive_number,
     members,
 )
 
@@ -58,9 +58,8 @@ class Law:
         >>> m.T = pyo.Var(tanks, bounds=(300, 400))
         >>> m.c = pyo.Var(tanks, bounds=(0, 1), initialize=0.5)
         >>> m.k = pyo.Var(tanks, bounds=(0, None), initialize=1)
-        >>> m.balance = pyo.Constraint(
-        ...     tanks, rule=lambda m, n: m.c[n] * (1 + m.k[n]) == (m.c[n - 1] if n > 1 else 1)
-        ... )
+        >>> inlet = {1: 1.0, 2: m.c[1], 3: m.c[2]}
+        >>> m.balance = pyo.Constraint(tanks, rule=lambda m, n: m.c[n] * (1 + m.k[n]) == inlet[n])
         >>> m.cost = pyo.Objective(expr=500 * m.c[3] + sum(m.T.values()))
         >>> kinetics = gbo.Law("kinetics", {"T": m.T, "c": m.c}, {"k": m.k})
         >>> gbo.Problem(m, [m.T], [kinetics], measured=[m.c[3]]).intermediates
@@ -80,7 +79,7 @@ class Law:
                 f"a Law's name is a text without spaces at its ends, not {name!r}. Write "
                 "Law('kinetics', inputs, outputs)."
             )
-        if cost is not None and not (is_number(cost) and 0 < cost < math.inf):
+        if cost is not None and not is_positive_number(cost):
             raise ProblemError(
                 f"law '{name}': cost={cost!r} is no positive number. Give the cost of one run of "
                 "it alone, or leave `cost` out."
@@ -246,7 +245,7 @@ class Parameter:
                 "a Var, fixed or not, with bounds and with its first guess as the value."
             )
         names = ", ".join(part.name for part in members(var, "a Parameter"))
-        if std is not None and not (is_number(std) and 0 < std < math.inf):
+        if std is not None and not is_positive_number(std):
             raise ProblemError(
                 f"parameter '{names}': std={std!r} is no positive number. Give one in the "
                 "variable's units, or leave `std` out."
