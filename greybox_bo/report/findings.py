@@ -137,13 +137,7 @@ class Findings:
             points[:, j] = x
             moments = self.state.predicted(points)
             mean, std = (_finite(column[:, 0]) for column in (moments.mean, moments.std))
-            if self.state.laws:
-                solutions = self.problem.white.solutions(self._model.predict(points).values)
-                broken = np.array([s.exists and not s.feasible for s in solutions])
-            else:
-                broken = np.array(
-                    list(map(self._breaks_a_limit, points, moments.mean[:, 1:], mean))
-                )
+            broken = self._breaks_a_limit(points, moments.mean[:, 1:])
             found.append(Slice(self.problem.decisions[j], x, mean, std, broken))
         if not found:
             raise NothingToShow("Every decision is constant.")
@@ -191,12 +185,18 @@ class Findings:
         shares = (terms[usable] / variance[usable, None]).mean(axis=0)
         return Shares(region, shares, float(np.sqrt(np.median(variance[usable]))))
 
-    def _breaks_a_limit(self, x: np.ndarray, y: np.ndarray, objective: float) -> bool:
-        is_known = np.isfinite(objective) or self.problem.recourse
-        if not (self.problem.white.limits and is_known and np.isfinite(y).all()):
-            return False
-        solution = self.problem.solve_at(x, y, self._history.solutions)
-        return solution.exists and not solution.feasible
+    def _breaks_a_limit(self, points: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """As predicted. Slacks are chosen for the predicted `y`, as they would be for readings."""
+        problem, broken = self.problem, np.zeros(len(points), dtype=bool)
+        if not problem.white.limits:
+            return broken
+        rows = np.flatnonzero(np.isfinite(y).all(axis=1))
+        if problem.recourse:
+            solutions = [problem.solve_at(points[i], y[i], self._history.solutions) for i in rows]
+        else:
+            solutions = problem.white.solutions(self._model.predict(points).values[rows])
+        broken[rows] = [solution.exists and not solution.feasible for solution in solutions]
+        return broken
 
     def require_one_objective(self) -> None:
         if self.problem.goals:

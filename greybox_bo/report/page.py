@@ -1,7 +1,6 @@
 """The report: one HTML file that needs nothing else."""
 
 import base64
-import html
 import io
 import logging
 import os
@@ -13,15 +12,16 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib
-import numpy as np
 
 from greybox_bo.analysis.stopping import gain_in_words
 from greybox_bo.errors import StudyError
 from greybox_bo.nlp.types import Component, Var
 from greybox_bo.problem.choice import options_of
-from greybox_bo.report import drawing, laws, plots
+from greybox_bo.report import drawing
 from greybox_bo.report.drawing import Panel
-from greybox_bo.report.findings import DEVIATIONS, NEAR, Findings, NothingToShow, examining
+from greybox_bo.report.findings import Findings, NothingToShow, examining
+from greybox_bo.report.markup import cell, escaped
+from greybox_bo.report.sections import sections
 from greybox_bo.study import display
 from greybox_bo.study.formatting import Value, count, shown, unit
 from greybox_bo.study.laws import closest, parameters
@@ -69,8 +69,6 @@ th, td { padding: .25rem .5rem; text-align: right; vertical-align: top; white-sp
 @media print { .history { overflow: visible; max-height: none; } h2 { break-after: avoid; } }
 """
 
-Section = tuple[str, str, Callable[[Findings], list[Panel]]]  # its title, how to read it, its plot
-
 _svg_settings = threading.Lock()  # Matplotlib takes them only from its global rcParams
 
 
@@ -108,91 +106,10 @@ def write_report(study: Study, path: str | os.PathLike[str]) -> Path:
         if storage and file.exists() and storage.exists() and file.samefile(storage):
             raise StudyError(f"'{path}' is the study itself. Name another file.")
         head, history = _head(findings), _history(findings) + _corrections(findings)
-        sections = [(title, aid, _panels(plot, findings)) for title, aid, plot in _plan(findings)]
-    body = [head, *(_section(*section) for section in sections), history, "</body></html>\n"]
+        drawn = [(title, aid, _panels(plot, findings)) for title, aid, plot in sections(findings)]
+    body = [head, *(_section(*section) for section in drawn), history, "</body></html>\n"]
     write_whole("\n".join(body).encode(), file, overwrite=True, advice=" Name another file.")
     return file
-
-
-def _plan(findings: Findings) -> list[Section]:
-    centre = "the best point" if findings.best else "the trial nearest to feasible"
-    convergence = "A line that has long been flat means that the search has stopped gaining."
-    if findings.noisy:
-        convergence += " The line, the star and the distances are posterior estimates."
-    elif findings.best_is_estimated:
-        convergence += " The line, the star and the distances rest on the means of replicates."
-    if findings.state.has_unit_runs and findings.state.laws:
-        convergence += " A run of one law has the objective that is now predicted for its point."
-    elif findings.state.has_unit_runs:
-        convergence += (
-            " A run of one black box that confirms no point has a +: the objective that the model"
-            " now predicts at the point that it was run for."
-        )
-    parity = (
-        "A Gaussian process (GP) learns each intermediate. Here it predicts each observation from "
-        f"the others (±{DEVIATIONS} standard deviations, σ). A sound GP stays near the diagonal, "
-        "and about 19 bars in 20 cross it."
-    )
-    slices = (
-        f"One decision moves and the others stay at {centre}: where the band is wide, the "
-        "objective is still little known."
-    )
-    uncertainty = (
-        "The top bar is the intermediate most worth knowing better. “Near” is within "
-        f"{100 * NEAR:g} % of each range from {centre}."
-    )
-    fits = _of_laws(findings)
-    if findings.problem.intermediates:
-        fits.append(("Fit of the GPs", parity + _priors(findings), plots.parity))
-    if findings.problem.goals:
-        front = (
-            "Where the predicted front lies beyond the measured one, more trials should gain. "
-            "Trials far from the front are outside the picture."
-        )
-        return [("The trade-off", front, plots.front), *fits]
-    sections = [("Convergence", convergence, plots.convergence), *fits]
-    sections.append(("Objective along each decision", slices, plots.slices))
-    if findings.problem.intermediates:
-        sections.append(("Sources of uncertainty", uncertainty, plots.uncertainty))
-    return sections
-
-
-def _of_laws(findings: Findings) -> list[Section]:
-    curves = (
-        f"Each output along each input, with a band of ±{DEVIATIONS} standard deviations. The "
-        "marks at the foot show where the runs have been, at any value of the other inputs."
-    )
-    fit = (
-        "The fitted model should meet each reading within its noise, which the bars show. In a "
-        "profile, the line is the fit and the dots are the readings."
-    )
-    sections: list[Section] = []
-    if findings.problem.benches:
-        sections.append(("The laws", curves, laws.laws))
-    if findings.problem.readings:
-        sections.append(("Fit to the readings", fit, laws.readings))
-    return sections
-
-
-def _priors(findings: Findings) -> str:
-    """How far each shortcut model is off, beside what was learned."""
-    if all(y.prior is None for y in findings.problem.intermediates):
-        return ""
-    try:
-        parities = [found for found in findings.parities() if found.prior is not None]
-    except NothingToShow:
-        return ""
-    text = " Squares are the prior alone."
-    for found in parities:
-        before, after = (
-            np.nanmedian(abs(v - found.measured)) for v in (found.prior, found.predicted)
-        )
-        use = f"learns the {found.use_of_prior}" if found.use_of_prior else "does better without it"
-        text += (
-            f"<br>{_text(found.component.name)}: the prior is typically off by {before:.2g} "
-            f"{_text(unit(found.component))}. The GP {use}, and is off by {after:.2g}."
-        ).replace(" .", ".")
-    return text
 
 
 def _panels(plot: Callable[[Findings], list[Panel]], findings: Findings) -> list[Panel] | str:
@@ -207,7 +124,7 @@ def _panels(plot: Callable[[Findings], list[Panel]], findings: Findings) -> list
 
 def _section(title: str, aid: str, panels: list[Panel] | str) -> str:
     if isinstance(panels, str):
-        return f"<h2>{title}</h2><p class=aid>{_text(panels)}</p>"
+        return f"<h2>{title}</h2><p class=aid>{escaped(panels)}</p>"
     images = "\n".join(map(_image, panels))
     return f"<h2>{title}</h2><p class=aid>{aid}</p><div class=panels>{images}</div>"
 
@@ -225,12 +142,12 @@ def _image(panel: Panel) -> str:
     words = [axes.get_title(), axes.get_ylabel(), axes.get_xlabel()]
     alt = "; ".join(filter(None, words + [text.get_text() for text in axes.texts]))
     source = base64.b64encode(buffer.getvalue()).decode()
-    return f'<img alt="{_text(alt)}" src="data:image/svg+xml;base64,{source}">'
+    return f'<img alt="{escaped(alt)}" src="data:image/svg+xml;base64,{source}">'
 
 
 def _head(findings: Findings) -> str:
     name = findings.problem.white.model.local_name
-    title = _text("Study" if name == "unknown" else name)
+    title = escaped("Study" if name == "unknown" else name)
     outcomes = Counter(map(display.outcome, findings.trials))
     order = ["feasible", "infeasible", "no solution", "unconfirmed", "incomplete", "failed"]
     order += ["pending", "abandoned", "retracted"]
@@ -238,17 +155,17 @@ def _head(findings: Findings) -> str:
     tally = ", ".join(f"{outcomes[o]} {names.get(o, o)}" for o in order if outcomes[o])
     total = len(findings.trials)
     counts = f"{count(total, 'trial')}: {tally}." if total else "No trials yet."
-    counts += f" {_text(findings.state.runs_alone())}" if findings.state.has_unit_runs else ""
+    counts += f" {escaped(findings.state.runs_alone())}" if findings.state.has_unit_runs else ""
     unconfirmed = f"<p class=aid>{UNCONFIRMED}</p>" if outcomes["unconfirmed"] else ""
     found = findings.state.search_diagnostics()
-    obstacles = "".join(f"<p class=obstacle>{_text(text)}</p>" for text in found)
+    obstacles = "".join(f"<p class=obstacle>{escaped(text)}</p>" for text in found)
     answer = _front(findings) if findings.problem.goals else _best(findings)
     return f"""<!doctype html>
 <html lang=en><head><meta charset=utf-8>
 <meta http-equiv=Content-Security-Policy content="{POLICY}">
 <meta name=viewport content="width=device-width, initial-scale=1">
 <title>{title}: greybox-bo report</title><style>{STYLE}</style></head><body>
-<h1>{title}</h1><p>{counts} Method: {_text(type(findings.state.method).__name__)}.</p>
+<h1>{title}</h1><p>{counts} Method: {escaped(type(findings.state.method).__name__)}.</p>
 {unconfirmed}{answer}{obstacles}{_prospect(findings)}{_parameters(findings)}{_about_readings(findings)}"""
 
 
@@ -256,13 +173,13 @@ def _front(findings: Findings) -> str:
     problem, trials = findings.problem, findings.state.pareto
     if not trials:
         return f"<h2>The front</h2><p>{findings.state.why_no_best()}</p>"
-    aims = " and ".join(f"{'low' if s > 0 else 'high'} {_text(o.name)}" for o, s in problem.aims)
+    aims = " and ".join(f"{'low' if s > 0 else 'high'} {escaped(o.name)}" for o, s in problem.aims)
     about = f"The aim is {aims}. No feasible trial beats one of these in every objective."
     if findings.noisy:
         about += " Measurements are noisy, so these are posterior estimates."
     rows = "".join(
         f"<tr><td>{t.number}"
-        + "".join(f"<td>{_text(v)}" for v in (*t.objectives.values(), *t.x.values()))
+        + "".join(f"<td>{escaped(v)}" for v in (*t.objectives.values(), *t.x.values()))
         for t in sorted(trials, key=objective_values)
     )
     headings = _headings([*(objective for objective, _ in problem.aims), *problem.decisions])
@@ -271,7 +188,7 @@ def _front(findings: Findings) -> str:
 
 
 def _headings(components: list[Component]) -> str:
-    return "".join(f"<th>{_text(c.name)}<small>{_text(unit(c))}</small>" for c in components)
+    return "".join(f"<th>{escaped(c.name)}<small>{escaped(unit(c))}</small>" for c in components)
 
 
 def _best(findings: Findings) -> str:
@@ -281,7 +198,7 @@ def _best(findings: Findings) -> str:
     extreme = "lowest" if findings.sign > 0 else "highest"
     about = f"Trial {best.number} has the {extreme} value of the feasible trials."
     if doc := objective.parent_component().doc:
-        about = f"{_text(doc.rstrip('.'))}. {about}"
+        about = f"{escaped(doc.rstrip('.'))}. {about}"
     if findings.noisy:
         about += (
             " Measurements are noisy, so the objective and the noisy intermediates are posterior"
@@ -290,7 +207,7 @@ def _best(findings: Findings) -> str:
     elif findings.best_is_estimated:
         about += " These values rest on the mean of its replicates. The history has the readings."
     if best.from_model:
-        about += f" {_text(from_model_in_words(best))}"
+        about += f" {escaped(from_model_in_words(best))}"
     elif problem.readings:
         about += " Its objective and limits follow from its readings."
     decisions = []
@@ -300,8 +217,8 @@ def _best(findings: Findings) -> str:
     intermediates = [_value(problem.columns[name], value) for name, value in best.y.items()]
     headings = "<th>Value<th class=text>Unit"
     return f"""<h2>Best point</h2>
-<p class=objective>{_text(objective.name)} = <b>{_text(best.objective)}</b>
-{_text(unit(objective))}</p><p class=aid>{about}</p><div class=values>
+<p class=objective>{escaped(objective.name)} = <b>{escaped(best.objective)}</b>
+{escaped(unit(objective))}</p><p class=aid>{about}</p><div class=values>
 <table><tr><th class=text>Decision{headings}{"".join(decisions)}</table>
 <table><tr><th class=text>Intermediate{headings}{"".join(intermediates)}</table></div>"""
 
@@ -310,14 +227,15 @@ def _prospect(findings: Findings) -> str:
     best, objective, parts = findings.best, findings.objective, []
     gain, recommended = findings.state.prospect()
     if best:
-        parts.append(f"<p>{_text(gain_in_words(gain, best.objective, unit(objective)))}</p>")
+        parts.append(f"<p>{escaped(gain_in_words(gain, best.objective, unit(objective)))}</p>")
     if recommended and best and recommended.x == best.x:
         parts.append(f"<p>The model recommends the point of trial {best.number}.</p>")
     elif recommended:
         rows = "".join(_value(v, recommended.x[v.name]) for v in findings.problem.decisions)
-        parts.append(f"""<p>The model recommends this point, and predicts {_text(objective.name)} =
-<b>{_text(recommended.objective)}</b> ± {recommended.std:.2g} {_text(unit(objective))}
-(one standard deviation). Run it to confirm that.</p><div class="values half">
+        parts.append(f"""<p>The model recommends this point, and predicts
+{escaped(objective.name)} = <b>{escaped(recommended.objective)}</b> ± {recommended.std:.2g}
+{escaped(unit(objective))} (one standard deviation). Run it to confirm that.</p>
+<div class="values half">
 <table><tr><th class=text>Decision<th>Value<th class=text>Unit{rows}</table></div>""")
     return f"\n<h2>What is left to gain</h2>{''.join(parts)}" if parts else ""
 
@@ -331,8 +249,8 @@ def _parameters(findings: Findings) -> str:
         constants, table.to_numpy(), partners, strict=True
     ):
         rows.append(
-            f"\n<tr>{_cell(variable.name)}<td>{_text(float(estimate))}<td>{std:.2g}"
-            f"{_cell(unit(variable))}{_cell(partner)}"
+            f"\n<tr>{cell(variable.name)}<td>{escaped(float(estimate))}<td>{std:.2g}"
+            f"{cell(unit(variable))}{cell(partner)}"
         )
     headings = (
         "<th>Estimate<th>Standard deviation<th class=text>Unit<th class=text>Most correlated with"
@@ -342,7 +260,7 @@ def _parameters(findings: Findings) -> str:
 
 
 def _about_readings(findings: Findings) -> str:
-    boxes = "".join(f"<p class=remark>{_text(text)}</p>" for text in findings.diagnostics)
+    boxes = "".join(f"<p class=remark>{escaped(text)}</p>" for text in findings.diagnostics)
     return boxes and f"\n<h2>About the readings</h2>{boxes}"
 
 
@@ -359,8 +277,8 @@ def _history(findings: Findings) -> str:
         values += objective_values(trial)
         values += map((trial.x | trial.inputs | trial.y).get, problem.columns)
         texts = [trial.reason, trial.note] if has_notes else [trial.reason]
-        cells = "".join(f"<td>{_text(value)}" for value in values)
-        cells += "".join(_cell(_shortened(text)) for text in texts)
+        cells = "".join(f"<td>{escaped(value)}" for value in values)
+        cells += "".join(cell(_shortened(text)) for text in texts)
         outcome = display.outcome(trial)
         kind = "best" if trial.number in best else outcome.replace("no solution", "unsolved")
         rows.append(f"<tr class={kind}><td>{trial.number}<td>{outcome}{cells}\n")
@@ -372,9 +290,9 @@ def _history(findings: Findings) -> str:
 
 def _corrections(findings: Findings) -> str:
     rows = "".join(
-        f"<tr><td>{change.trial}{_cell(change.name)}"
-        f"{_cell(_shortened(shown(change.before)))}{_cell(_shortened(shown(change.after)))}"
-        f"<td>{_text(change.changed_at[:16].replace('T', ' '))}\n"
+        f"<tr><td>{change.trial}{cell(change.name)}"
+        f"{cell(_shortened(shown(change.before)))}{cell(_shortened(shown(change.after)))}"
+        f"<td>{escaped(change.changed_at[:16].replace('T', ' '))}\n"
         for change in findings.state.differences()
     )
     headings = "".join(f"<th class=text>{word}" for word in ("What", "Before", "After"))
@@ -392,13 +310,5 @@ def _shortened(text: str) -> str:
 
 def _value(variable: Var, value: float, span: str = "") -> str:
     about = ", ".join(filter(None, [variable.parent_component().doc, span]))
-    name = f"{_cell(variable.name)}<small>{_text(about)}</small>"
-    return f"\n<tr>{name}<td>{_text(value)}{_cell(unit(variable))}"
-
-
-def _cell(text: str) -> str:
-    return f"<td class=text>{_text(text)}"
-
-
-def _text(value: Value) -> str:
-    return html.escape(drawing.printable(shown(value)))
+    name = f"{cell(variable.name)}<small>{escaped(about)}</small>"
+    return f"\n<tr>{name}<td>{escaped(value)}{cell(unit(variable))}"
