@@ -1,5 +1,6 @@
 """The best point according to the GPs of the intermediates, whichever method searches."""
 
+import logging
 import math
 from dataclasses import dataclass
 
@@ -12,6 +13,8 @@ from greybox_bo.errors import StudyError
 from greybox_bo.model.hybrid import HybridModel
 from greybox_bo.problem.whitebox import feasibility
 from greybox_bo.problem.whitebox.equations import Solution
+
+logger = logging.getLogger(__name__)
 
 CONFIDENCE = 0.95  # with which a recommendation keeps each uncertain limit, if there is no caution
 RADII = (1.0, 0.25, 0.05, 0.0)  # from the best trial, on the unit box
@@ -67,14 +70,14 @@ def _least_cost(
     history, white, plausible = model.history, model.problem.white, PlausibleModel(model, best)
     if history.is_led_by_a_prediction:
         best, is_exact = history.solutions[history.ranking[0]], False
-    margin, whole = float(ndtri(model.problem.caution or CONFIDENCE)), model.problem.domain
+    confidence, whole = model.problem.caution or CONFIDENCE, model.problem.domain
     to_beat = math.inf if best is None else white.sign * best.objective
     radii = RADII if _spans_the_inputs(model) else RADII[-1:]
     for radius in RADII[:1] if best is None else radii:
         domain = whole
         if best is not None and radius < 1:  # only in the decisions that the GPs see
             domain = whole.around(best.values[white.x], np.where(whole.is_learned, radius, 1.0))
-        if (found := plausible.predicted(domain, margin)) is None:
+        if (found := plausible.predicted(domain, float(ndtri(confidence)))) is None:
             continue
         point = found.points[: len(white.x)]
         cost, std, bias = plausible.moments(point, found.states)
@@ -86,6 +89,13 @@ def _least_cost(
         raise StudyError(
             "there is nothing to recommend: no trial is feasible, and no other point is "
             "predicted to keep the limits. Evaluate more points, or relax the limits."
+        )
+    if found is None and not is_exact and model.chance_constraints:
+        logger.warning(
+            "The recommendation may well break a limit. No point that the model can judge keeps "
+            "the limits with a probability of %g, so it is the best trial's point, which keeps "
+            "them only by an estimate. Run more trials before you rely on it.",
+            confidence,
         )
     point = best.values[white.x]
     return point, best.objective, math.hypot(*plausible.moments(point)[1:])

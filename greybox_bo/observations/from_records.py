@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from greybox_bo.observations.data import Dataset, Observations, UnitRuns, withou
 from greybox_bo.observations.failures import by_chance
 from greybox_bo.problem.whitebox.equations import Solution
 from greybox_bo.problem.whitebox.plant import CompiledProblem
-from greybox_bo.problem.whitebox.scope import CompiledBlackBox
+from greybox_bo.problem.whitebox.scope import CompiledBlackBox, Scope
 from greybox_bo.store.records import Record
 
 Values = dict[int, np.ndarray]  # of the white box, for each trial that the GPs learn from
@@ -46,9 +47,7 @@ def observations(
 ) -> Observations:
     """Sort the trials by what came of them. The last three arguments are passed on."""
     observed = _table([s.values[problem.white.x] for s in solutions], len(problem.decisions))
-    failures = (r for r in trials if r.status == "failed" and r.black_box not in problem.units)
-    failed = points(problem, failures)
-    is_transient = by_chance(failed, observed, problem.domain)
+    failed, is_transient = _failures(problem, trials, observed)
     return Observations(
         data,
         solutions,
@@ -62,6 +61,25 @@ def observations(
         _unconfirmed(problem, trials, observed),
         near_solutions,
     )
+
+
+def _failures(
+    problem: CompiledProblem, trials: Sequence[Record], observed: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The points at which the plant or a law has failed, and for each whether that was by chance.
+
+    A law is judged at its own inputs, since a run at another site of that point proves nothing.
+    """
+    failures = [r for r in trials if r.status == "failed" and r.black_box not in problem.units]
+    failures = [r for r in failures if len(r.decisions(problem)) == len(problem.decisions)]
+    failed = points(problem, failures)
+    is_transient = by_chance(failed, observed, problem.domain)
+    for name, bench in problem.benches.items():
+        if (is_own := np.array([r.black_box == name for r in failures], dtype=bool)).any():
+            successes = (r for r in trials if r.black_box == name and r.status == "complete")
+            lost, worked = _inputs(bench, compress(failures, is_own)), _inputs(bench, successes)
+            is_transient[is_own] = by_chance(lost, worked, bench.space(np.vstack([worked, lost])))
+    return failed, is_transient
 
 
 def _unconfirmed(
@@ -86,8 +104,8 @@ def _runs(
     own = [record for record in trials if record.black_box == box.name]
     measured = [v[box.x] for n, v in values.items() if trials[n].y.keys() >= set(box.y_names)]
     succeeded = _table([inputs for inputs in measured if np.isfinite(inputs).all()], len(box.x))
-    failed = _table([list(r.x.values()) for r in own if r.status == "failed"], len(box.x))
-    pending = _table([list(r.x.values()) for r in own if r.status == "pending"], len(box.x))
+    failed = _inputs(box, (r for r in own if r.status == "failed"))
+    pending = _inputs(box, (r for r in own if r.status == "pending"))
     is_transient = np.zeros(len(failed), dtype=bool)
     if len(failed):
         is_transient = by_chance(failed, succeeded, box.space(np.vstack([succeeded, failed])))
@@ -99,6 +117,10 @@ def points(problem: CompiledProblem, records: Iterable[Record]) -> np.ndarray:
     """The decisions of those that have them all."""
     rows, width = (list(r.decisions(problem).values()) for r in records), len(problem.decisions)
     return _table([row for row in rows if len(row) == width], width)
+
+
+def _inputs(scope: Scope, records: Iterable[Record]) -> np.ndarray:
+    return _table([list(record.x.values()) for record in records], len(scope.x_names))
 
 
 def _table(rows: Sequence[Sequence[float] | np.ndarray], width: int) -> np.ndarray:

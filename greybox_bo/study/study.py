@@ -443,7 +443,8 @@ class Study:
 
         It has the best predicted objective among the points that keep each uncertain limit with
         a probability of 0.95, or of the problem's `caution`. Where the model offers nothing
-        better that can be trusted, it is the best trial's point.
+        better that can be trusted, it is the best trial's point. A warning says so if that keeps
+        the limits only by an estimate, and with a lower probability.
 
         Returns:
             The point, with its predicted objective and the standard deviation of that.

@@ -13,6 +13,7 @@ import pytest
 from pyomo.gdp import Disjunct, Disjunction
 
 import greybox_bo as gbo
+from greybox_bo.study.study import session_of
 from tests import law_plants as plants
 from tests.law_plants import kinetics, outlet, scattered, tanks, tanks_cost, tanks_problem, told
 
@@ -233,6 +234,34 @@ class TestAlone:
         study.optimize({"reactor": fragile}, 12)
         assert len({json.dumps(trial.inputs) for trial in study.trials}) == 12
         assert study.best is not None
+
+    @pytest.mark.parametrize(("T", "is_blamed"), [(399, True), (330, False)])
+    def test_a_success_excuses_a_failure_only_at_its_own_inputs(self, T, is_blamed):
+        point = {"black_box": "reactor", "size": 100, "T[1]": 330, "T[2]": 335, "T[3]": 399}
+        sites = [{"T": 330, "load": 0.8}, {"T": 335, "load": 1.0}]
+        rows = [point | site | plants.reactor_alone(site) for site in sites]
+        study = gbo.Study(plants.periods_problem(), seed=0)
+        study.tell_table(pd.DataFrame([*rows, point | {"T": T, "load": 0.8, "status": "failed"}]))
+        with session_of(study).working() as state:
+            assert len(state.model.observations.failed) == is_blamed
+
+    def test_a_recommendation_without_a_margin_says_so(self, caplog):
+        m = plants.periods()
+        m.size.bounds = 100, 100
+        m.converted = pyo.Constraint(expr=m.X[3] >= 0.45)
+        law = gbo.Law("reactor", {"T": m.T, "load": m.duty}, {"X": m.X}, cost=1)
+        study = gbo.Study(gbo.Problem(m, [m.size, m.T], [law]), seed=0)
+        point = {"black_box": "reactor", "size": 100, "T[1]": 345, "T[2]": 345, "T[3]": 345}
+
+        def recommended_after(site):
+            study.tell_table(pd.DataFrame([point | site | plants.reactor_alone(site)]))
+            caplog.clear()
+            return study.recommend().x
+
+        recommended_after({"T": 345, "load": 0.8})
+        assert "may well break a limit" in caplog.text
+        assert plants.every_period(recommended_after({"T": 345, "load": 1.2}))["X[3]"] >= 0.45
+        assert "may well break a limit" not in caplog.text
 
     def test_what_it_cannot_teach_is_refused(self):
         m = plants.periods()
