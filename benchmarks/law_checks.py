@@ -2,6 +2,7 @@
 
 periods        one reactor in six periods, run alone
 diafiltration  PrOMMiS's three membrane stages as one law, run alone (needs prommis)
+membrane       the same, with a piece of membrane as the law (needs prommis)
 length         WaterTAP's reverse osmosis along its length, from its outlet (needs watertap)
 coverage       how often mean ± 2σ holds the truth, with 2 % of noise that is not declared
 parmest        estimates and errors beside parmest's (needs an ipopt executable on the PATH)
@@ -97,6 +98,12 @@ def diafiltration(seed: int, budget: int) -> Result:
     plant = law_published.diafiltration()
     study = gbo.Study(plant.problem(), seed=seed)
     return calls_alone(study, law_published.diafiltration_stage, plant.regret, budget)
+
+
+def membrane(seed: int, budget: int) -> Result:
+    plant = law_published.membrane()
+    study = gbo.Study(plant.problem(), seed=seed)
+    return calls_alone(study, law_published.membrane_piece, plant.regret, budget)
 
 
 def length(seed: int, budget: int) -> Result:
@@ -331,7 +338,7 @@ def cost_table(arguments: argparse.Namespace) -> str:
     return "\n".join([beside, harness.markdown(header, rows)])
 
 
-SEARCHES = {"periods": periods, "diafiltration": diafiltration, "length": length}
+SEARCHES = {search.__name__: search for search in (periods, diafiltration, membrane, length)}
 TABLES = dict.fromkeys(SEARCHES, search_table) | {
     "coverage": coverage_table,
     "parmest": parmest_table,

@@ -6,7 +6,7 @@ finds for the whole model from several starts, with the true law in it.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -138,6 +138,43 @@ def diafiltration_stage(inputs: Point) -> Point:
         concentration = (before_last * concentration + side * CASCADE_FEED[solute]) / mixed
         retentate[solute] = concentration * (1 - per_tube / mixed) ** (sieving - 1)
     return retentate
+
+
+def membrane() -> Plant:
+    """The same cascade, with a law that is a piece of membrane and has no side stream.
+
+    The third stage is two such pieces, with a mixer between them in the white box. A piece is set
+    by the flow that it keeps, in the place of its length. This declaration was chosen after
+    `diafiltration` had missed its target.
+    """
+    plant = diafiltration()
+    m, third = plant.model, plant.model.fs.stage3
+    stages, side = [m.fs.stage1, m.fs.stage2, third], third.retentate_side_stream_state[0, TUBES]
+    fed = [stage.retentate_inlet_state[0] for stage in stages]
+    ends = [stage.retentate[0, TUBES] for stage in stages]
+    kept = [*ends[:2], third.retentate[0, TUBES - 1], ends[2]]
+    before = kept[2]
+    passed = m.Jw * m.w * third.length * (TUBES - 1) / TUBES
+    m.fs.known.add(before.flow_vol == fed[2].flow_vol - passed)
+    mixed = before.flow_vol + side.flow_vol
+    inputs = {"flow": [*(state.flow_vol for state in fed), mixed]}
+    for j in SIEVING:
+        mass = sum(state.flow_vol * state.conc_mass_solute[j] for state in (before, side))
+        inputs[f"{j}_fed"] = [*(state.conc_mass_solute[j] for state in fed), mass / mixed]
+    inputs["kept"] = [state.flow_vol for state in kept]
+    outputs = {j: [state.conc_mass_solute[j] for state in kept] for j in SIEVING}
+    return replace(plant, inputs=inputs, outputs=outputs)
+
+
+def membrane_piece(inputs: Point) -> Point:
+    """Any number of PrOMMiS's tubes, in closed form.
+
+    Raises:
+        RuntimeError: if the retentate runs dry.
+    """
+    if (share := inputs["kept"] / inputs["flow"]) <= 0:
+        raise RuntimeError("the retentate runs dry")
+    return {j: inputs[f"{j}_fed"] * share ** (sieving - 1) for j, sieving in SIEVING.items()}
 
 
 def reverse_osmosis() -> Plant:
