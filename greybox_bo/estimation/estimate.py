@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from greybox_bo.estimation.evidence import SLIGHT
+from greybox_bo.estimation.evidence import SLIGHT, Evidence, is_scattered
 from greybox_bo.estimation.experiments import PLANT, functions_of
 from greybox_bo.estimation.fit import Ladder
 from greybox_bo.estimation.functions import Weights
@@ -18,9 +18,6 @@ from greybox_bo.estimation.runs import Run
 from greybox_bo.nlp.equations.adjoints import Adjoints
 from greybox_bo.nlp.equations.square import SquareSystem
 from greybox_bo.nlp.equations.structure import needed_for
-
-# A law's hyperparameters are chosen to suit the readings, and so explain some of their noise away.
-WARY_OF_NOISE = 1.25  # times the noise that is learned, for the covariance
 
 
 class Estimate:
@@ -71,16 +68,15 @@ class Estimate:
         )
         if not self.solved:
             return prior.root * amplitudes
+        linear = readings.linearised(self.weights, self.states, readings.in_proportion(self.noise))
         deviations = self.deviations
-        if prior.functions:
-            deviations = np.where(readings.declared, deviations, WARY_OF_NOISE * deviations)
+        if prior.functions and is_scattered(self.noise):
+            wary = Evidence(readings, linear).most_noise(prior, self.noise)
+            deviations = np.maximum(deviations, readings.deviations(wary))
         is_wrong = np.isin(readings.quantity, self.misfit.wrong)
         deviations = np.where(is_wrong, np.sqrt(len(readings.runs)) * deviations, deviations)
-        in_proportion = readings.in_proportion(self.noise)
-        matrix = readings.linearised(self.weights, self.states, in_proportion).of_weights(prior)
-        return (
-            prior.root * amplitudes @ Regression(matrix * amplitudes / deviations[:, None]).root()
-        )
+        matrix = linear.of_weights(prior) * amplitudes / deviations[:, None]
+        return prior.root * amplitudes @ Regression(matrix).root()
 
     @cached_property
     def relative_noise(self) -> float:

@@ -1,13 +1,15 @@
 """The hyperparameters and the noise under which the linearised readings are likeliest."""
 
 import math
+from collections.abc import Hashable
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import brentq, minimize
 
-from greybox_bo.estimation.functions import REACH, Prior
+from greybox_bo.estimation.functions import MOST_WIDENING, REACH, Prior
 from greybox_bo.estimation.readings import EXACT, Linearised, Noise, Readings
 from greybox_bo.estimation.regression import Regression
 
@@ -17,6 +19,7 @@ SLIGHT = 1e-3  # of a reading's size: scatter below this is rounding, or the bas
 # In the logarithm of the evidence: what it takes to believe in scatter that was not declared.
 AGAINST_NOISE, AGAINST_MORE_THAN_DECLARED = 2.0, 6.0
 AGAINST_PROPORTION = 1.0  # and in noise that grows with the reading, which least squares ignores
+PLAUSIBLE = 2.0  # the most that a plausible noise loses in it: that is two standard deviations
 OPTIONS = {"maxiter": 25, "maxfun": 35, "ftol": 0.0, "gtol": 0.05}
 NO_GAIN = 0.01  # of an iteration, in the logarithm of the evidence
 
@@ -98,6 +101,29 @@ class Evidence:
             callback=stop_if_stalled,
         )
         return min(tried, key=lambda settings: settings.cost)
+
+    def most_noise(self, prior: Prior, noise: Noise) -> Noise:
+        """For each group without a declared noise, the highest level that is still plausible.
+
+        A supple law explains noise away, and leaves few readings over to tell it by.
+        """
+        readings, matrix = self._readings, self._linear.of_weights(prior)
+
+        def cost(group: Hashable, log_level: float) -> float:
+            levels = noise.levels | {group: math.exp(log_level)}
+            deviations = readings.deviations(noise._replace(levels=levels))
+            regression = Regression(matrix / deviations[:, None])
+            return regression.cost(self._linear.targets / deviations) + np.log(deviations).sum()
+
+        def highest(group: Hashable) -> float:
+            low = math.log(noise.levels.get(group, EXACT))
+            high, most = low + math.log(MOST_WIDENING), cost(group, low) + PLAUSIBLE
+            if cost(group, high) <= most:
+                return math.exp(high)
+            return math.exp(brentq(lambda log: cost(group, log) - most, low, high, xtol=0.05))
+
+        learned = compress(readings.groups, ~self._is_declared)
+        return noise._replace(levels=noise.levels | {group: highest(group) for group in learned})
 
     def cost(self, prior: Prior, noise: Noise) -> tuple[float, np.ndarray]:
         """The negative logarithm of the evidence, and its gradient."""

@@ -39,7 +39,7 @@ USUAL = Hyperparameters(1.5, 1.0, 3.0, 3.0, 0.4, 0.6, 0.5, 1.0)
 DOUBT = Hyperparameters(0.7, 1.0, 0.7, 0.7, 1.2, 0.7, 2.0, 0.5)
 DOUBT_OF_A_SCALE = 2.5  # for the amplitude of a latent value that is in the output's own units
 WITH_A_PRIOR = 0.4  # the amplitude of what a shortcut model gets wrong
-MOST_WIDENING = 5.0
+MOST_WIDENING = 5.0  # of a deviation that the evidence has chosen, for the covariance
 NO_POWER = 1e-9  # in the place of 0, so that a function's `root` has an inverse
 REACH = 4.0  # of those deviations: how far a hyperparameter may go
 

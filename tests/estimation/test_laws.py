@@ -8,6 +8,7 @@ import pyomo.environ as pyo
 import pytest
 from pyomo import dae
 from pyomo.network import Port
+from scipy.optimize import brentq
 
 import greybox_bo as gbo
 from tests import law_plants as plants
@@ -49,6 +50,19 @@ def test_a_law_is_less_sure_far_from_the_runs(from_the_outlet):
     found = from_the_outlet.predict_law("kinetics", {"T": [350, 450], "c": [0.3, 0.3]})
     near, far = found["k_std"] / found["k_mean"]
     assert far > 10 * near
+
+
+def test_the_band_allows_for_more_noise_than_a_few_readings_show():
+    m, site = tanks(), {"T": 350, "c": 0.3}
+    rate = gbo.Intermediate(m.k, noise="learn")
+    law = gbo.Law("kinetics", {"T": m.T, "c": m.c}, {"k": rate}, cost=1)
+    study = gbo.Study(gbo.Problem(m, [m.T, m.hours], [law]))
+    readings = np.array([0.72, 0.78, 0.7, 0.8, 0.75])
+    study.tell_table(pd.DataFrame([site | {"k": k} for k in readings]))
+    # Four degrees of freedom: at this many times the sample's deviation, the likelihood is e^-2.
+    factor = brentq(lambda f: 4 * (math.log(f) + (f**-2 - 1) / 2) - 2, 1, 10)
+    expected = factor * readings.std(ddof=1) / math.sqrt(5)
+    assert study.predict_law("kinetics", site)["k_std"][0] == pytest.approx(expected, rel=0.1)
 
 
 def test_a_fit_follows_from_the_runs_however_they_were_told(from_the_outlet):
