@@ -55,7 +55,9 @@ def _on_scatter(estimate: Estimate) -> str | None:
 
 
 def _on_constants(estimate: Estimate) -> str | None:
-    """Only once there are readings enough, since few leave constants open in any model."""
+    """Not for few readings, nor for a wrong model: either leaves any constant open."""
+    if estimate.misfit.wrong:
+        return None
     constants, readings = estimate.problem.prepared.constants, estimate.readings
     if not constants or len(readings.values) <= len(constants) or len(readings.runs) < 2:
         return None

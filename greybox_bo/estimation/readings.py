@@ -67,11 +67,10 @@ class Readings:
             self.batches.append(Batch(experiments[name], own, np.isfinite(table)))
             rows, columns = np.nonzero(np.isfinite(table))
             values += table[rows, columns].tolist()
-            if (first := firsts.setdefault(own[0].law, len(self.quantities))) == len(
-                self.quantities
-            ):
+            if (law := own[0].law) not in firsts:
+                firsts[law] = len(self.quantities)
                 self.quantities += experiments[name].readings
-            quantity += (first + columns).tolist()
+            quantity += (firsts[law] + columns).tolist()
             trial += [own[row].trial for row in rows]
         self.values, self.quantity = np.array(values), np.array(quantity, dtype=int)
         self.trial = np.array(trial, dtype=int)

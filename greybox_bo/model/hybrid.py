@@ -188,12 +188,11 @@ class HybridModel:
             if form == "reusable":
                 self._kept[formulas] = found
         if self.laws and found.nlp.laws:
-            if (
-                self._kept_modes[0] is not self.laws
-                or len(self._kept_modes[1]) < found.nlp.laws.modes
-            ):
-                self._kept_modes = self.laws, self._modes(found.nlp.laws.modes)
-            found.nlp.laws.update(self.laws, self._kept_modes[1][: found.nlp.laws.modes])
+            count, (estimate, modes) = found.nlp.laws.modes, self._kept_modes
+            if estimate is not self.laws or len(modes) < count:
+                modes = self._modes(count)
+                self._kept_modes = self.laws, modes
+            found.nlp.laws.update(self.laws, modes[:count])
         found.update(gps, self.history.solutions + self._starts)
         return found
 

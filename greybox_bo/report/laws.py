@@ -108,12 +108,14 @@ def readings(findings: Findings) -> list[Panel]:
     panels: list[Panel] = []
     own = estimate.readings
     fitted = own.predicted(estimate.states)
+    is_wrong = np.isin(own.quantity, estimate.misfit.wrong)  # then the misses are no noise
+    noise = np.where(is_wrong, own.declared, estimate.deviations)
     for group in range(len(own.groups)):
         rows = own.group == group
         members = [own.quantities[i].var for i in np.unique(own.quantity[rows])]
         name = members[0].name if len(members) == 1 else members[0].name.rpartition("[")[0]
         name = f"{name} [{text}]" if (text := unit(members[0])) else name
-        errors = DEVIATIONS * estimate.deviations[rows]
+        errors = DEVIATIONS * noise[rows]
         panels.append(partial(_draw_fit, name, own.values[rows], fitted[rows], errors))
         if members[0].parent_component().is_indexed():
             component = members[0].parent_component()
@@ -203,9 +205,7 @@ def _profiles(
     profiles = []
     for run in runs[:MOST_PROFILES]:
         read = dict(zip(white.read.tolist(), run.readings.tolist(), strict=True))
-        name = (
-            f"{run.trial}, the best" if run.trial == findings.state.best_number else str(run.trial)
-        )
+        name = str(run.trial) + (", the best" if run.trial == findings.state.best_number else "")
         found = np.array([read.get(slot, np.nan) for slot in slots.values()])
         profiles.append(Profile(name, estimate.solved[run.trial][list(slots.values())], found))
     return (list(slots), profiles) if profiles and len(slots) > 1 else None

@@ -216,11 +216,12 @@ def _best(findings: Findings) -> str:
         decisions.append(_value(v, best.x[v.name], span))
     intermediates = [_value(problem.columns[name], value) for name, value in best.y.items()]
     headings = "<th>Value<th class=text>Unit"
+    kind = "Result" if problem.readings else "Intermediate"
     return f"""<h2>Best point</h2>
 <p class=objective>{escaped(objective.name)} = <b>{escaped(best.objective)}</b>
 {escaped(unit(objective))}</p><p class=aid>{about}</p><div class=values>
 <table><tr><th class=text>Decision{headings}{"".join(decisions)}</table>
-<table><tr><th class=text>Intermediate{headings}{"".join(intermediates)}</table></div>"""
+<table><tr><th class=text>{kind}{headings}{"".join(intermediates)}</table></div>"""
 
 
 def _prospect(findings: Findings) -> str:

@@ -39,6 +39,16 @@ def test_a_profile_has_the_fit_between_the_readings(sampled):
     assert np.array_equal(readings.get_ydata(), [true[0], np.nan, true[2]], equal_nan=True)
 
 
+def test_the_misses_of_a_wrong_model_are_not_drawn_as_noise(tmp_path):
+    problem = plants.first_order(noise=0.001)
+    study = plants.told(problem, plants.converts_in_second_order, plants.scattered(8))
+    (bars,) = report.plot_readings(study).axes[0].collections
+    assert np.ptp(bars.get_segments(), axis=1)[:, 0] == pytest.approx(4 * 0.001)
+    page = report.write_report(study, tmp_path / "r.html").read_text()
+    assert "The model looks wrong" in page
+    assert "on the first guess" not in page
+
+
 def test_the_page_has_every_plot(sampled, tmp_path, caplog):
     page = report.write_report(sampled, tmp_path / "report.html").read_text()
     assert page.count("<img") == 2 + 3 + 2 + 2  # convergence, the law, the readings, the slices
