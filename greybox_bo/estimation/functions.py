@@ -100,12 +100,13 @@ class Function:
 
     @cached_property
     def widening(self) -> np.ndarray:
-        """For each weight, the factor that takes its deviation back up to the usual one.
+        """For each weight, the factor that takes its deviation up to the one before any run.
 
         The evidence shrinks whatever the readings do not need, though they seldom rule it out. That
-        serves the estimate well, but not its error.
+        serves the estimate well, but not its error. Before any run the deviation is lognormal, and
+        its root mean square is exp(doubt^2) times the usual one.
         """
-        constant, signal, *trend = self.offsets[: 1 + self.basis.trend_size]
+        constant, signal, *trend = (self.offsets - self.doubts**2)[: 1 + self.basis.trend_size]
         offsets = np.array([constant, *trend, *[signal] * len(self.centres)])
         offsets += 0.0 if self.has_units else self.offsets[-1]
         return np.clip(np.exp(-offsets), 1.0, MOST_WIDENING)
