@@ -9,6 +9,7 @@ import numpy as np
 from greybox_bo.intake.comparison import EXACT, MOST_ROUNDING
 from greybox_bo.observations.data import Dataset, Observations, UnitRuns, without
 from greybox_bo.observations.failures import by_chance
+from greybox_bo.problem.whitebox.bench import Bench
 from greybox_bo.problem.whitebox.equations import Solution
 from greybox_bo.problem.whitebox.plant import CompiledProblem
 from greybox_bo.problem.whitebox.scope import CompiledBlackBox, Scope
@@ -78,7 +79,7 @@ def _failures(
         if (is_own := np.array([r.black_box == name for r in failures], dtype=bool)).any():
             successes = (r for r in trials if r.black_box == name and r.status == "complete")
             lost, worked = _inputs(bench, compress(failures, is_own)), _inputs(bench, successes)
-            is_transient[is_own] = by_chance(lost, worked, bench.space(np.vstack([worked, lost])))
+            is_transient[is_own] = _transient(bench, lost, worked)
     return failed, is_transient
 
 
@@ -106,9 +107,7 @@ def _runs(
     succeeded = _table([inputs for inputs in measured if np.isfinite(inputs).all()], len(box.x))
     failed = _inputs(box, (r for r in own if r.status == "failed"))
     pending = _inputs(box, (r for r in own if r.status == "pending"))
-    is_transient = np.zeros(len(failed), dtype=bool)
-    if len(failed):
-        is_transient = by_chance(failed, succeeded, box.space(np.vstack([succeeded, failed])))
+    is_transient = _transient(box, failed, succeeded)
     planned = points(problem, (r for r in own if r.status not in ("abandoned", "retracted")))
     return UnitRuns(succeeded, failed[~is_transient], failed[is_transient], pending, planned)
 
@@ -117,6 +116,15 @@ def points(problem: CompiledProblem, records: Iterable[Record]) -> np.ndarray:
     """The decisions of those that have them all."""
     rows, width = (list(r.decisions(problem).values()) for r in records), len(problem.decisions)
     return _table([row for row in rows if len(row) == width], width)
+
+
+def _transient(
+    unit: Bench | CompiledBlackBox, failed: np.ndarray, worked: np.ndarray
+) -> np.ndarray:
+    """Which of its runs alone have failed by chance, judged by their inputs."""
+    if not len(failed):
+        return np.zeros(0, dtype=bool)
+    return by_chance(failed, worked, unit.space(np.vstack([worked, failed])))
 
 
 def _inputs(scope: Scope, records: Iterable[Record]) -> np.ndarray:
