@@ -48,9 +48,11 @@ class Basis:
         return self.scaled(self.centres)
 
     @cached_property
-    def _centres_in_lengths(self) -> tuple[np.ndarray, np.ndarray]:
-        centres = self.scaled_centres / self.lengths
-        return centres, (centres**2).sum(axis=1)
+    def _to_distances(self) -> tuple[np.ndarray, np.ndarray]:
+        """A matrix for [z, z^2] and an offset, which give the squared distances in lengths."""
+        centres, stiffness = self.scaled_centres, self.lengths**-2.0
+        matrix = np.hstack([-2 * centres * stiffness, np.ones_like(centres) * stiffness])
+        return np.ascontiguousarray(matrix.T), centres**2 @ stiffness
 
     def scaled(self, u: np.ndarray) -> np.ndarray:
         middle, span = self._middle_and_span
@@ -67,8 +69,8 @@ class Basis:
 
     def kernel(self, z: np.ndarray, order: int) -> list[np.ndarray]:
         """`matern` between each of the scaled points and each centre."""
-        (centres, sizes), z = self._centres_in_lengths, z / self.lengths
-        squared = (z**2).sum(axis=1)[:, None] + sizes - 2 * z @ centres.T
+        matrix, offset = self._to_distances
+        squared = np.concatenate([z, z**2], axis=1) @ matrix + offset
         return matern(self.nu, np.abs(squared), order)
 
     def features(self, u: np.ndarray) -> np.ndarray:
@@ -91,10 +93,11 @@ class Basis:
         """The weighted sum, and its derivatives up to the third: (N,) + (inputs,) * order."""
         in_z = self._derivatives_in_z(self.scaled(u), weights, order)
         exponents = weights[self.trend_size - u.shape[1] : self.trend_size]
-        logs = [exponents * part for part in self.logarithms(u, order)]
-        in_z[0] += logs[0].sum(axis=1)
+        logarithms = self.logarithms(u, order)
+        in_z[0] += logarithms[0] @ exponents
         if not order:
             return in_z
+        logs = [exponents * part for part in logarithms]
         warp, diagonal = self._warp_derivatives(u, order), np.arange(u.shape[1])
         first = warp[0]
         found = [in_z[0], in_z[1] * first + logs[1]]
@@ -114,20 +117,20 @@ class Basis:
     def _derivatives_in_z(self, z: np.ndarray, weights: np.ndarray, order: int) -> list[np.ndarray]:
         width, stiffness = z.shape[1], self.lengths**-2.0
         slopes, bends = weights[1 : 1 + width], weights[1 + width : 1 + 2 * width]
-        terms = [k * weights[self.trend_size :] for k in self.kernel(z, order)]
-        found = [weights[0] + ((slopes + bends * z) * z).sum(axis=1) + terms[0].sum(axis=1)]
+        kernels, heights = self.kernel(z, order), weights[self.trend_size :]
+        found = [weights[0] + z @ slopes + z**2 @ bends + kernels[0] @ heights]
         if order >= 1:
-            total = terms[1].sum(axis=1)[:, None]
-            radial = (total * z - terms[1] @ self.scaled_centres) * stiffness
+            total = kernels[1] @ heights[:, None]
+            radial = (total * z - kernels[1] @ (heights[:, None] * self.scaled_centres)) * stiffness
             found.append(slopes + 2 * bends * z + radial)
         if order >= 2:
             gaps, diagonal = (z[:, None] - self.scaled_centres) * stiffness, np.arange(width)
-            weighted = terms[2][..., None] * gaps
+            weighted = (kernels[2] * heights)[..., None] * gaps
             found.append(weighted.transpose(0, 2, 1) @ gaps)
             found[2][:, diagonal, diagonal] += 2 * bends + total * stiffness
         if order == 3:
-            outer = (gaps[..., None] * gaps[:, :, None]).reshape(*terms[3].shape, width**2)
-            third = (terms[3][..., None] * gaps).transpose(0, 2, 1) @ outer
+            outer = (gaps[..., None] * gaps[:, :, None]).reshape(*kernels[3].shape, width**2)
+            third = ((kernels[3] * heights)[..., None] * gaps).transpose(0, 2, 1) @ outer
             mixed = _on_each_pair(stiffness[:, None] * weighted.sum(axis=1)[:, None])
             found.append(third.reshape(mixed.shape) + mixed)
         return found
