@@ -1,5 +1,7 @@
 """The points that a step screens, and which points are new."""
 
+import math
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -11,6 +13,7 @@ from greybox_bo.problem.whitebox.domain import Domain
 ON_FACES = 0.25  # share of the candidates with some decisions at a bound
 NEAR_BEST = 0.25  # share scattered around the best observations
 NEAR_RADII = (1e-3, 0.3)  # on the unit box
+FEW_SITES = 30  # of all outputs of laws; with more, fewer points are screened in proportion
 CENTRES = 3  # best observations to scatter candidates around
 SAME_POINT, APART_FROM_FAILED, APART_FROM_PENDING = 1e-5, 1e-3, 0.02  # on the unit box
 FAR = 0.75  # of the greatest distance from the points tried; the very farthest is always a corner
@@ -21,7 +24,8 @@ def for_a_step(
 ) -> np.ndarray:
     """Decisions, followed by random values of the formula's own variables."""
     domain, incumbents = compiled.domain, model.history.incumbents(CENTRES)
-    count = compiled.system.affordable(wanted)
+    sites = sum(law.latents.size for law in model.problem.white.laws)
+    count = min(compiled.system.affordable(wanted), math.ceil(wanted * FEW_SITES / max(sites, 1)))
     x = screening(domain, count, incumbents, rng)
     if domain.size < np.inf:
         x = x[is_new(model, x)]
