@@ -15,6 +15,7 @@ from greybox_bo.gp.kernels import matern
 from greybox_bo.nlp.maps import Jet
 
 TRACE = 1e-3  # of an input's size: below this, its logarithm gives way to a straight line
+KERNELS_AT_ONCE = 12_000  # with more, fresh memory for each term costs more than the arithmetic
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,8 +71,16 @@ class Basis:
     def kernel(self, z: np.ndarray, order: int) -> list[np.ndarray]:
         """`matern` between each of the scaled points and each centre."""
         matrix, offset = self._to_distances
-        squared = np.concatenate([z, z**2], axis=1) @ matrix + offset
-        return matern(self.nu, np.abs(squared), order)
+        at_once = KERNELS_AT_ONCE // max(len(offset), 1)
+        if len(z) <= at_once:
+            squared = np.concatenate([z, z**2], axis=1) @ matrix + offset
+            return matern(self.nu, np.abs(squared), order)
+        found = np.empty((order + 1, len(z), len(offset)))
+        for first in range(0, len(z), at_once):
+            rows = slice(first, first + at_once)
+            for whole, part in zip(found, self.kernel(z[rows], order), strict=True):
+                whole[rows] = part
+        return list(found)
 
     def features(self, u: np.ndarray) -> np.ndarray:
         """(N, size)."""

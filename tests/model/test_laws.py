@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from sklearn.gaussian_process.kernels import Matern
 
 import greybox_bo as gbo
 from greybox_bo.acquisition.method import formula
@@ -52,6 +53,15 @@ def test_the_basis_has_exact_derivatives(nu):
             lambda u, k=order: basis.derivatives(u[None], weights, k)[k][0], u, 1e-5 * u
         )
         assert found[order + 1] == pytest.approx(expected, rel=1e-4)
+
+
+def test_the_kernels_of_many_points_are_those_of_the_textbook():
+    rng, lengths = np.random.default_rng(0), np.array([0.4, 0.9])
+    basis = Basis(2.5, np.array([[0.0, 0], [1, 1]]), np.ones(2), lengths, rng.random((90, 2)))
+    z = rng.random((1000, 2))
+    expected = Matern(lengths, nu=2.5)(z, basis.scaled_centres)
+    assert np.allclose(basis.kernel(z, 1)[0], expected, rtol=1e-10)
+    assert np.allclose(basis.kernel(z, 1)[1][-3:], basis.kernel(z[-3:], 1)[1], rtol=1e-10)
 
 
 def test_the_evidence_has_an_exact_gradient(state):
