@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -145,7 +146,7 @@ class Ladder:
         if not fit.weights.values.any():
             at = self._with_prior(at, _rescaled(at, descent), readings, descent)
         at = self._with_prior(at, self._renewed(at, readings), readings, descent)
-        at, cost = descent.run(at, ROUGHLY), math.inf
+        at, rounds = descent.run(at, ROUGHLY), []
         for number in range(ROUNDS):
             descent = Descent(readings, readings.deviations(noise), readings.in_proportion(noise))
             evidence = Evidence(readings, descent.linearised(at))
@@ -157,8 +158,10 @@ class Ladder:
             descent = Descent(readings, deviations, readings.in_proportion(noise))
             at = descent.run(self._with_prior(at, settings.prior, readings, descent))
             cost = self._cost(at, descent, deviations) + settings.penalty
+            rounds.append((at, noise, cost))
             if abs(cost - settings.cost) < SETTLED:
                 break
+        at, noise, cost = min(rounds, key=itemgetter(2))  # the last may have run out of steps
         solved = {
             run.trial: values
             for batch, table in zip(readings.batches, at.states, strict=True)

@@ -83,7 +83,11 @@ class Ranges:
 def carried_over(
     white: WhiteBox, weights: Weights, prior: Prior, visited: list[np.ndarray]
 ) -> np.ndarray:
-    """Standard normal weights under another `prior` that give the same laws where visited."""
+    """Standard normal weights under another `prior` that give the same laws where visited.
+
+    Where that would take implausible weights, the laws are repeated less closely. A fit would
+    spend its steps on the way back from them.
+    """
     parts = []
     for inputs, numbers in zip(visited, functions_of(white), strict=True):
         for f, (basis, own) in zip(numbers, weights.sums(numbers), strict=True):
@@ -99,7 +103,12 @@ def carried_over(
                 continue
             error = CARRIED_TO * function.scale
             regression = Regression(function.basis.features(places) @ function.root / error)
-            parts.append(regression.mean(basis.derivatives(places, own, 0)[0] / error))
+            targets, damping = basis.derivatives(places, own, 0)[0] / error, 0.0
+            before = np.linalg.solve(weights.prior.functions[f].root, own)
+            most = max(function.basis.size, before @ before)
+            while (normal := regression.mean(targets, damping)) @ normal > most:
+                damping = 2 * damping + 1
+            parts.append(normal)
     return np.concatenate([*parts, weights.constants])
 
 
