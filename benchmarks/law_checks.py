@@ -238,11 +238,11 @@ def would_stop(study: gbo.Study) -> bool:
     return best is not None and study.remaining_gain() <= STOPPING_TOLERANCE * abs(best.objective)
 
 
-def step_times(runs: int) -> list[float]:
+def step_times(seed: int, runs: int) -> list[float]:
     """The median CPU seconds of a step: on the fermenter after its own runs, and on HDA."""
     problem, simulate = fermenter().with_laws()
-    starts = harness.random_points(problem, 2, seed=0)
-    steps = laws.steps(gbo.Study(problem, seed=0), simulate, starts, runs + TIMED_STEPS)
+    starts = harness.random_points(problem, 2, seed)
+    steps = laws.steps(gbo.Study(problem, seed=seed), simulate, starts, runs + TIMED_STEPS)
     ours = float(np.median([seconds for _, seconds in steps][runs:]))
     return [ours, flowsheets.usual_step(flowsheets.run("hda_flash", 3, 15, end_early=False))]
 
@@ -325,9 +325,10 @@ def misfit_table(arguments: argparse.Namespace) -> str:
 
 def cost_table(arguments: argparse.Namespace) -> str:
     out, runs = harness.folder(arguments, "law_checks"), 3 if arguments.quick else RUNS
-    ((ours, hda),) = harness.run_jobs(step_times, [(runs,)], out, 1).values()
-    header = [f"CPU s a step: fermenter after {runs} runs", "HDA with flashes", "ratio"]
-    beside = harness.markdown(header, [[f"{ours:.3f}", f"{hda:.3f}", f"{ours / hda:.1f}"]])
+    ours, hda = np.transpose(over_seeds(arguments, step_times, budget=runs))
+    cells = [f"{np.median(figures):.2f}" for figures in (ours, hda, ours / hda)]
+    header = [f"CPU s a step: fermenter after {runs} runs", "HDA with flashes", "ratio", "by seed"]
+    beside = harness.markdown(header, [[*cells, ", ".join(map("{:.1f}".format, ours / hda))]])
     sizes = [(SITES, runs), (10 * SITES, runs), (SITES, 10 * runs)]
     results = harness.run_jobs(scaling, sizes, out, 1, max_tasks_per_child=1)
     rows = []
