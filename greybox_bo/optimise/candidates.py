@@ -8,12 +8,13 @@ from scipy.spatial import KDTree
 from greybox_bo.model.evaluation import CompiledFormulation
 from greybox_bo.model.fit import declares_noise
 from greybox_bo.model.hybrid import HybridModel
+from greybox_bo.nlp.equations.square import SquareSystem
 from greybox_bo.problem.whitebox.domain import Domain
 
 ON_FACES = 0.25  # share of the candidates with some decisions at a bound
 NEAR_BEST = 0.25  # share scattered around the best observations
 NEAR_RADII = (1e-3, 0.3)  # on the unit box
-FEW_SITES = 30  # of all outputs of laws; with more, fewer points are screened in proportion
+FEW_SITES = 30  # of all outputs of laws; with more, the model counts as large
 CENTRES = 3  # best observations to scatter candidates around
 SAME_POINT, APART_FROM_FAILED, APART_FROM_PENDING = 1e-5, 1e-3, 0.02  # on the unit box
 FAR = 0.75  # of the greatest distance from the points tried; the very farthest is always a corner
@@ -24,14 +25,19 @@ def for_a_step(
 ) -> np.ndarray:
     """Decisions, followed by random values of the formula's own variables."""
     domain, incumbents = compiled.domain, model.history.incumbents(CENTRES)
-    sites = sum(law.latents.size for law in model.problem.white.laws)
-    count = min(compiled.system.affordable(wanted), math.ceil(wanted * FEW_SITES / max(sites, 1)))
+    count = affordable(model, compiled.system, wanted)
     x = screening(domain, count, incumbents, rng)
     if domain.size < np.inf:
         x = x[is_new(model, x)]
     if count < min(wanted, domain.size):
         x = np.vstack([x, domain.admitted(domain.snapped(incumbents))])
     return np.hstack([x, rng.random((len(x), len(compiled.nlp.free)))])
+
+
+def affordable(model: HybridModel, system: SquareSystem, count: int) -> int:
+    """So many points, or fewer if the `system` has many coupled equations, or laws many sites."""
+    sites = sum(law.latents.size for law in model.problem.white.laws)
+    return min(system.affordable(count), math.ceil(count * FEW_SITES / max(sites, 1)))
 
 
 def is_new(model: HybridModel, x: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from greybox_bo.model.hybrid import HybridModel
-from greybox_bo.optimise.candidates import is_new
+from greybox_bo.optimise.candidates import affordable, is_new
 from greybox_bo.optimise.solver import Result, Solver
 from greybox_bo.optimise.subproblem import (
     KAPPA,
@@ -106,7 +106,7 @@ def _elsewhere(predicted: Result, explore: Subproblem, target: float, solver: So
     them beats the target."""
     model, _, screened = predicted
     # The white box can have optima of its own, which only more starts find.
-    starts = model.problem.white.system.affordable(FAR_STARTS)
+    starts = affordable(model, model.problem.white.system, FAR_STARTS)
     explore = explore._replace(starts=starts * SHARE_OF_STARTS)
     distances = from_incumbent(model, screened.points[:, : len(model.domain.lower)])
     if not len(rows := np.flatnonzero(distances > explore.radius)):
