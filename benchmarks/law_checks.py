@@ -35,6 +35,7 @@ PERIODS_OPTIMUM = 224.96802
 NOISE, NOISY_RUNS = 0.02, 15
 MISFIT_RUNS, STOPPING_TOLERANCE = 30, 0.01
 SITES, RUNS, TIMED_STEPS = 50, 20, 5
+QUICK_RUNS = 5
 
 
 def calls_alone(
@@ -266,7 +267,7 @@ def scaling(sites: int, runs: int) -> list[float]:
 def over_seeds(
     arguments: argparse.Namespace, function: Callable[..., Any], *names: str, budget: int
 ) -> list[Any]:
-    count, budget = (1, 5) if arguments.quick else (arguments.seeds, budget)
+    count, budget = (1, QUICK_RUNS) if arguments.quick else (arguments.seeds, budget)
     seeds = range(arguments.first_seed, arguments.first_seed + count)
     jobs = [(*names, seed, budget) for seed in seeds]
     out = harness.folder(arguments, "law_checks")
@@ -324,7 +325,7 @@ def misfit_table(arguments: argparse.Namespace) -> str:
 
 
 def cost_table(arguments: argparse.Namespace) -> str:
-    out, runs = harness.folder(arguments, "law_checks"), 3 if arguments.quick else RUNS
+    out, runs = harness.folder(arguments, "law_checks"), QUICK_RUNS if arguments.quick else RUNS
     ours, hda = np.transpose(over_seeds(arguments, step_times, budget=runs))
     cells = [f"{np.median(figures):.2f}" for figures in (ours, hda, ours / hda)]
     header = [f"CPU s a step: fermenter after {runs} runs", "HDA with flashes", "ratio", "by seed"]
