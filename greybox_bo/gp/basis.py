@@ -102,21 +102,20 @@ class Basis:
         """The weighted sum, and its derivatives up to the third: (N,) + (inputs,) * order."""
         in_z = self._derivatives_in_z(self.scaled(u), weights, order)
         exponents = weights[self.trend_size - u.shape[1] : self.trend_size]
-        logarithms = self.logarithms(u, order)
-        in_z[0] += logarithms[0] @ exponents
+        logs = self.logarithms(u, order)
+        in_z[0] += logs[0] @ exponents
         if not order:
             return in_z
-        logs = [exponents * part for part in logarithms]
         warp, diagonal = self._warp_derivatives(u, order), np.arange(u.shape[1])
         first = warp[0]
-        found = [in_z[0], in_z[1] * first + logs[1]]
+        found = [in_z[0], in_z[1] * first + exponents * logs[1]]
         if order >= 2:
             found.append(in_z[2] * first[:, :, None] * first[:, None])
-            found[2][:, diagonal, diagonal] += in_z[1] * warp[1] + logs[2]
+            found[2][:, diagonal, diagonal] += in_z[1] * warp[1] + exponents * logs[2]
         if order == 3:
             third = np.einsum("nijk,ni,nj,nk->nijk", in_z[3], first, first, first)
             third += _on_each_pair(in_z[2] * warp[1][:, :, None] * first[:, None])
-            third[:, diagonal, diagonal, diagonal] += in_z[1] * warp[2] + logs[3]
+            third[:, diagonal, diagonal, diagonal] += in_z[1] * warp[2] + exponents * logs[3]
             found.append(third)
         return found
 

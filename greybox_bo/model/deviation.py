@@ -8,7 +8,7 @@ from greybox_bo.nlp.maps import Jet, WideMap
 from greybox_bo.problem.whitebox.equations import WhiteBox
 
 STD_FLOOR = 1e-20  # keeps the root smooth where nothing that is learned matters
-SITES_AT_ONCE = 2000  # of all points; the kernels of more outgrow the cache
+SITES_AT_ONCE = 2000  # of all points; this bounds the memory of their features
 
 
 class Deviation(WideMap):
