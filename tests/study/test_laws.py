@@ -263,6 +263,16 @@ class TestAlone:
         assert plants.every_period(recommended_after({"T": 345, "load": 1.2}))["X[3]"] >= 0.45
         assert "may well break a limit" not in caplog.text
 
+    def test_a_trial_whose_readings_keep_the_limits_is_recommended_without_a_warning(self, caplog):
+        m = plants.periods()
+        x = {"size": 100, "T[1]": 345, "T[2]": 345, "T[3]": 345}
+        m.size.bounds, m.T[3].bounds = (100, 100), (345, 345)  # so that no point has a margin
+        m.converted = pyo.Constraint(expr=m.X[3] >= plants.every_period(x)["X[3]"])
+        law = gbo.Law("reactor", {"T": m.T, "load": m.duty}, {"X": m.X}, cost=1)
+        study = told(gbo.Problem(m, [m.size, m.T], [law]), plants.every_period, [x])
+        assert study.recommend().x == x
+        assert "may well break a limit" not in caplog.text
+
     def test_what_it_cannot_teach_is_refused(self):
         m = plants.periods()
         m.price = pyo.Var(initialize=1)
