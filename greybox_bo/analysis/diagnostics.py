@@ -44,8 +44,9 @@ class Notes:
         found: dict[Hashable, str] = {}
         for i, (y, finding) in enumerate(zip(self._intermediates, findings, strict=True)):
             wild = self._wild_readings(i, model, finding, thorough)
-            beyond = slips(y, model.observations.datasets[i])
-            if text := on_scatter(y, finding.gp, replicates[i].widest(), bool(wild or beyond)):
+            beyond = slips(y, data := model.observations.datasets[i])
+            text = on_scatter(y, finding.gp, replicates[i].widest(), bool(wild or beyond))
+            if text and not data.states_errors:
                 found[y.name] = text
             found |= {(y.name, reading.trial): on_wild_reading(y, reading) for reading in wild}
             found |= {(y.name, slip.trial): on_slip(y, slip) for slip in beyond}

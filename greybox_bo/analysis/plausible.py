@@ -21,6 +21,7 @@ from greybox_bo.problem.whitebox.domain import Domain
 from greybox_bo.problem.whitebox.equations import Solution
 
 CANDIDATES, STARTS = 1000, 3
+BESIDE_A_NEIGHBOUR = 200  # candidates, where the answer for a like case is among them
 NEAR_STARTS, FAR_STARTS = 2, 5  # for the gain; a large model has fewer far ones
 MOST_ROUTES = 32  # combinations of options that each get a search
 SHORT_STEP, SHORT_STEPS = 0.02, 12  # the first, on the unit box, and the most
@@ -98,12 +99,23 @@ class PlausibleModel:
             costs.append(float(sure.objective))
         return min(costs)
 
-    def predicted(self, domain: Domain, margin: float) -> Solved | None:
-        """The best point that keeps the limits by `margin` deviations, with y as predicted."""
-        if not len(x := self._candidates(domain, np.random.default_rng(0))):
-            return None
+    def predicted(
+        self, domain: Domain, margin: float, near: np.ndarray | None = None
+    ) -> Solved | None:
+        """The best point that keeps the limits by `margin` deviations, with y as predicted.
+
+        `near` holds the answers for like cases. With one of those, a shorter search comes first.
+        """
         self._set(np.zeros(self._width), margin)
-        found = self._optimised(self._compiled.padded(x), domain, STARTS)
+        rng = np.random.default_rng(0)
+        if near is not None and len(near):
+            few = self._candidates(domain, rng, BESIDE_A_NEIGHBOUR)
+            x = np.vstack([domain.admitted(domain.snapped(near), move_all=True), few])
+            if len(x) and len((found := self._optimised(x, domain, NEAR_STARTS)).points):
+                return found.at(0)
+        if not len(x := self._candidates(domain, rng)):
+            return None
+        found = self._optimised(x, domain, STARTS)
         return found.at(0) if len(found.points) else None
 
     def moments(
@@ -122,8 +134,10 @@ class PlausibleModel:
         deviation = float(std[0]) if std[0] > 2 * STD_FLOOR else 0.0
         return float(cost[0]), deviation, float(np.nansum(cost[1:] - cost[0]) / 2)
 
-    def _candidates(self, domain: Domain, rng: np.random.Generator) -> np.ndarray:
-        count = self._compiled.system.affordable(CANDIDATES)
+    def _candidates(
+        self, domain: Domain, rng: np.random.Generator, wanted: int = CANDIDATES
+    ) -> np.ndarray:
+        count = self._compiled.system.affordable(wanted)
         x = candidates.screening(domain, count, self._centres, rng)
         if domain.size > count and 2 * len(x) < count:  # a superstructure's logic rules out most
             more = candidates.screening(domain, OVERSAMPLING * count, self._centres[:0], rng)
@@ -200,7 +214,7 @@ class PlausibleModel:
     ) -> Solved:
         """The feasible points, the best first; unrefined if one already costs below `enough`."""
         self._compiled.domain = domain
-        search = Multistart(self._compiled, points, continuation=True)
+        search = Multistart(self._compiled, self._compiled.padded(points), continuation=True)
 
         def is_enough(_: object = None) -> bool:
             found = self._clear_of_failures(search.ranked().feasible)

@@ -1,6 +1,5 @@
 """The best point according to the GPs of the intermediates, whichever method searches."""
 
-import logging
 import math
 from dataclasses import dataclass
 
@@ -14,11 +13,13 @@ from greybox_bo.model.hybrid import HybridModel
 from greybox_bo.problem.whitebox import feasibility
 from greybox_bo.problem.whitebox.equations import Solution
 
-logger = logging.getLogger(__name__)
-
 CONFIDENCE = 0.95  # with which a recommendation keeps each uncertain limit, if there is no caution
 RADII = (1.0, 0.25, 0.05, 0.0)  # from the best trial, on the unit box
 EXCUSED_BIAS = 0.5  # deviations: such a point still beats the best trial 3 times in 10
+
+
+class NothingToRecommend(StudyError):
+    """No point is known or predicted to be feasible."""
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Recommendation:
     """The best feasible point according to the GPs, which may not have been run.
 
     Attributes:
-        x: the decisions by name.
+        x: the decisions by name, and then the conditions.
         objective: the objective at the predicted intermediates.
         std: how far off that may be, as a standard deviation in the objective's unit.
     """
@@ -36,10 +37,22 @@ class Recommendation:
     std: float
 
 
-def recommend(model: HybridModel, best: Solution | None, is_exact: bool) -> Recommendation:
-    """`best` is the best trial's solution, and `is_exact` says that its readings have no noise."""
+def recommend(
+    model: HybridModel, best: Solution | None, is_exact: bool, near: np.ndarray | None = None
+) -> tuple[Recommendation, bool]:
+    """The recommendation, and whether it keeps the limits with the probability that it should.
+
+    `best` is the best trial's solution, and `is_exact` says that its readings have no noise.
+    `near` holds any points that were recommended for like cases.
+    """
+    point, objective, std, is_sure = _least_cost(model, best, is_exact, near)
+    return _with_best_slacks(model, best, model.domain.with_held(point), objective, std), is_sure
+
+
+def _with_best_slacks(
+    model: HybridModel, best: Solution | None, point: np.ndarray, objective: float, std: float
+) -> Recommendation:
     problem = model.problem
-    point, objective, std = _least_cost(model, best, is_exact)
     x = problem.labelled(problem.named(point), whole=True)
     if not problem.recourse:
         return Recommendation(x, objective, std)
@@ -51,7 +64,7 @@ def recommend(model: HybridModel, best: Solution | None, is_exact: bool) -> Reco
         return Recommendation(problem.decisions_in(best), best.objective, std)
     solution = problem.solve_at(point, moments.mean[0, 1:], model.history.solutions)
     if not solution.exists or solution.lacks_slacks:
-        raise StudyError(
+        raise NothingToRecommend(
             "there is nothing to recommend: at the point that looks best, "
             f"{feasibility.verdict(problem, solution)}. Give the slacks tighter bounds."
         )
@@ -59,9 +72,9 @@ def recommend(model: HybridModel, best: Solution | None, is_exact: bool) -> Reco
 
 
 def _least_cost(
-    model: HybridModel, best: Solution | None, is_exact: bool
-) -> tuple[np.ndarray, float, float]:
-    """The best point within the limits by a margin, with its objective and deviation.
+    model: HybridModel, best: Solution | None, is_exact: bool, near: np.ndarray | None
+) -> tuple[np.ndarray, float, float, bool]:
+    """The best point within the limits by a margin; its objective and deviation; and if it is so.
 
     Where the cost is curved in y, a prediction far from the data can look best and yet be
     expected to lose against the best trial. Then the search is repeated nearer to that trial.
@@ -69,36 +82,31 @@ def _least_cost(
     """
     history, white, plausible = model.history, model.problem.white, PlausibleModel(model, best)
     if history.is_led_by_a_prediction:
-        best, is_exact = history.solutions[history.ranking[0]], False
-    confidence, whole = model.problem.caution or CONFIDENCE, model.problem.domain
+        best, is_exact = history.ranked_by[history.ranking[0]], False
+    confidence = model.problem.caution or CONFIDENCE
+    whole = model.problem.domain.holding(model.domain.held)
     to_beat = math.inf if best is None else white.sign * best.objective
     radii = RADII if _spans_the_inputs(model) else RADII[-1:]
     for radius in RADII[:1] if best is None else radii:
         domain = whole
         if best is not None and radius < 1:  # only in the decisions that the GPs see
             domain = whole.around(best.values[white.x], np.where(whole.is_learned, radius, 1.0))
-        if (found := plausible.predicted(domain, float(ndtri(confidence)))) is None:
+        if (found := plausible.predicted(domain, float(ndtri(confidence)), near)) is None:
             continue
         point = found.points[: len(white.x)]
         cost, std, bias = plausible.moments(point, found.states)
         if is_exact and cost >= to_beat:
             break
         if bias <= max(to_beat - cost, 0.0) + EXCUSED_BIAS * std:
-            return point, white.sign * cost, math.hypot(std, bias)
+            return point, white.sign * cost, math.hypot(std, bias), True
     if best is None:
-        raise StudyError(
+        raise NothingToRecommend(
             "there is nothing to recommend: no trial is feasible, and no other point is "
             "predicted to keep the limits. Evaluate more points, or relax the limits."
         )
-    if found is None and not is_exact and model.chance_constraints:
-        logger.warning(
-            "The recommendation may well break a limit. No point that the model can judge keeps "
-            "the limits with a probability of %g, so it is the best trial's point, which keeps "
-            "them only by an estimate. Run more trials before you rely on it.",
-            confidence,
-        )
+    is_sure = found is not None or is_exact or not model.chance_constraints
     point = best.values[white.x]
-    return point, best.objective, math.hypot(*plausible.moments(point)[1:])
+    return point, best.objective, math.hypot(*plausible.moments(point)[1:]), is_sure
 
 
 def _spans_the_inputs(model: HybridModel) -> bool:

@@ -52,7 +52,7 @@ class Scatter:
     def gp(self, model: HybridModel, count: int | None = None) -> GaussianProcess:
         """Of all the readings, or of the `count` that there were at the last doubling."""
         data = model.observations.datasets[self._position].first(count)
-        count, key = len(data.readings), data.inputs.tobytes() + data.readings.tobytes()
+        count, key = len(data.readings), b"".join(part.tobytes() for part in data[2:])
         if count not in self._fits or self._fits[count][0] != key:
             doubling = _last_doubling(model, count)
             # A search for noise takes long, so it goes on from the last one that found any.
@@ -68,7 +68,8 @@ class Scatter:
         data = model.observations.datasets[self._position]
         noise, total = model.problem.intermediates[self._position].noise, len(data.readings)
         is_open = noise == "auto" and model.options.priors
-        if total and (noise not in (0, "auto") or (is_open and replicates_disagree)):
+        is_declared = noise not in (0, "auto") or data.states_errors
+        if total and (is_declared or (is_open and replicates_disagree)):
             count = total
         elif len({row.tobytes() for row in data.inputs}) >= _fewest(model):
             count = _last_doubling(model, total)
@@ -87,8 +88,10 @@ class Scatter:
         gp = self.gp(model, count)
         if not len(rows := gp.outliers_):
             return []
-        numbers, _, x, y = model.observations.datasets[self._position].first(count)
-        others = clone(gp).fit(np.delete(x, rows, axis=0), np.delete(y, rows))
+        numbers, _, x, y, stds = model.observations.datasets[self._position].first(count)
+        others = clone(gp).fit(
+            np.delete(x, rows, axis=0), np.delete(y, rows), std=np.delete(stds, rows)
+        )
         found = numbers[rows].tolist(), y[rows].tolist(), others.predict(x[rows]).tolist()
         return list(map(WildReading, *found))
 

@@ -37,6 +37,15 @@ _AMENDING = """\
 Values are in the model's units. NAME= with no value takes that one reading out.
 The earlier values stay in the file, and `status` lists them."""
 
+_CORRECTING = """\
+If a change of the model moves the inputs at which runs were made, they count as runs
+of another plant. This gives them the inputs that today's model gives them."""
+
+_SWEEPING = """\
+The table has a row for each case, and a column for each condition or decision that
+it gives. The column `status` of the result marks each case that lies beyond the data
+or has no feasible point."""
+
 
 def parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(
@@ -66,6 +75,9 @@ def parser() -> argparse.ArgumentParser:
         help="end an evaluation that takes longer, record it as failed, and go on",
     )
     _search_options(sub)
+    which = sub.add_mutually_exclusive_group()
+    _given(which)
+    which.add_argument("--cases", metavar="TABLE", help="spread the runs over these cases")
     sub.add_argument("--json", action="store_true", help="print only x, y and objective, as JSON")
     sub.add_argument("--workers", type=_at_least(1), help="evaluations at once, each in a process")
     sub.add_argument("--scheduler", metavar="ADDRESS", help="evaluate on this Dask scheduler")
@@ -78,16 +90,12 @@ def parser() -> argparse.ArgumentParser:
     what = sub.add_mutually_exclusive_group()
     what.add_argument("--black-box", metavar="NAME", help="runs of this black box only")
     what.add_argument("--whole", action="store_true", help="runs of the whole plant, not of a unit")
+    _given(sub)
     _table_output(sub)
     _search_options(sub)
 
     sub = _command(commands, "lab.tell", "record the results in a table", "round1.xlsx", _TELLING)
-    sub.add_argument("table", metavar="TABLE", help="a CSV, TSV or xlsx file")
-    sub.add_argument(
-        "--decimal", choices=[".", ","], metavar="MARK", help=". or , for a number like 1,234"
-    )
-    sub.add_argument("--encoding", help="of a text file that is not Unicode, such as cp1251")
-    sub.add_argument("--sheet", help="the worksheet, if several hold a table")
+    _table_input(sub)
     sub.add_argument("--partial", action="store_true", help="some results' columns may be missing")
     sub.add_argument(
         "--amend", action="store_true", help="correct the trials whose rows have changed"
@@ -97,7 +105,7 @@ def parser() -> argparse.ArgumentParser:
     text = "correct a trial's values or its note"
     sub = _command(commands, "lab.amend", text, "6 conversion=0.18", _AMENDING)
     sub.add_argument("trial", metavar="TRIAL", type=_at_least(0), help="its number")
-    sub.add_argument("values", metavar="NAME=VALUE", nargs="*", help="a decision or intermediate")
+    sub.add_argument("values", metavar="NAME=VALUE", nargs="*", help="a value of the run")
     sub.add_argument("--note", metavar="TEXT", help="replaces the trial's note")
 
     text = "take trials out of what is learned and ranked; their values stay in the file"
@@ -105,9 +113,22 @@ def parser() -> argparse.ArgumentParser:
     sub.add_argument("trials", metavar="TRIAL", type=_at_least(0), nargs="+", help="its number")
     sub.add_argument("--reason", metavar="TEXT", default="", help="why they are not to be trusted")
 
+    text = "state that the model was corrected, and that the plant is the same"
+    sub = _command(commands, "lab.corrected", text, "", _CORRECTING)
+    sub.add_argument(
+        "trials", metavar="TRIAL", type=_at_least(0), nargs="*", help="only these; default: all"
+    )
+
     text = "show the counts, the best trial, what is left to gain, and pending points"
     sub = _command(commands, "views.status", text, "")
     sub.add_argument("--json", action="store_true", help="print the same as JSON")
+    _given(sub)
+
+    text = "write the best decisions for each case of a table, with no new run"
+    sub = _command(commands, "views.sweep", text, "cases.csv -o sweep.xlsx", _SWEEPING)
+    _table_input(sub)
+    _table_output(sub)
+    sub.add_argument("--plot", metavar="FILE", type=_path, help="a new .png, .svg or .pdf file")
 
     sub = _command(commands, "views.export", "write a table of all trials", "-o trials.xlsx")
     _table_output(sub)
@@ -155,6 +176,20 @@ def _method_options(sub: argparse.ArgumentParser) -> None:
 def _search_options(sub: argparse.ArgumentParser) -> None:
     _method_options(sub)
     sub.add_argument("--seed", type=_at_least(0), help="makes the suggestions repeatable")
+
+
+def _given(sub: argparse._ActionsContainer) -> None:
+    text = "a condition's value, or a decision to hold; repeat it for several"
+    sub.add_argument("--given", metavar="NAME=VALUE", action="append", default=[], help=text)
+
+
+def _table_input(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("table", metavar="TABLE", help="a CSV, TSV or xlsx file")
+    sub.add_argument(
+        "--decimal", choices=[".", ","], metavar="MARK", help=". or , for a number like 1,234"
+    )
+    sub.add_argument("--encoding", help="of a text file that is not Unicode, such as cp1251")
+    sub.add_argument("--sheet", help="the worksheet, if several hold a table")
 
 
 def _table_output(sub: argparse.ArgumentParser) -> None:

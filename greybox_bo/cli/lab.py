@@ -1,38 +1,39 @@
-"""The commands that change a study by hand: `ask`, `tell`, `amend`, `retract` and `abandon`."""
+"""The commands that change a study by hand: `ask`, `tell`, and those that correct it."""
 
 import argparse
-import math
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from greybox_bo.cli import output, studies
+from greybox_bo.cli import assignments, output, studies
 from greybox_bo.cli.target import Target
 from greybox_bo.errors import GreyboxError
-from greybox_bo.nlp.types import Var
-from greybox_bo.problem.choice import options_of
 from greybox_bo.problem.problem import compiled
-from greybox_bo.study.formatting import count
+from greybox_bo.study.formatting import count, listed_trials
 from greybox_bo.study.study import Study, session_of
 from greybox_bo.study.trial import Trial, form, tally
 from greybox_bo.tables import writing
+from greybox_bo.tables.entry import STD_SUFFIX
 from greybox_bo.tables.rows import read_rows
 
 ASK_AGAIN = "`ask --pending` writes the table of all pending points"
-HOW_TO_ASSIGN = "Write a number in the model's unit, with a decimal point, as in T=350.5."
 
 
 def ask(arguments: argparse.Namespace) -> int:
+    if arguments.pending and arguments.given:
+        raise GreyboxError("--pending makes no new point, so it takes no --given. Leave one out.")
     if arguments.output:
         writing.check_destination(arguments.output)
     with output.stdout_to_stderr():
         if arguments.pending:
             study = studies.open_existing(arguments)
         else:
-            study = studies.open_or_create(Target(arguments.target).problem(), arguments)
+            problem = Target(arguments.target).problem()
+            given = assignments.given(compiled(problem), arguments.given)
+            study = studies.open_or_create(problem, arguments)
         earlier = _pending(study)
-        trials = earlier if arguments.pending else _new_points(study, arguments)
+        trials = earlier if arguments.pending else _new_points(study, arguments, given)
     try:
         output.table(form(compiled(study.problem), trials), arguments.output)
     except (GreyboxError, OSError) as error:
@@ -49,13 +50,13 @@ def _pending(study: Study) -> list[Trial]:
         return state.trials("pending")
 
 
-def _new_points(study: Study, arguments: argparse.Namespace) -> list[Trial]:
+def _new_points(study: Study, arguments: argparse.Namespace, given: dict[str, Any]) -> list[Trial]:
     session = session_of(study)
     if arguments.black_box:
         among = [session.problem.scope(arguments.black_box).name]
     else:
         among = [""] if arguments.whole else list(session.problem.black_boxes) or [""]
-    return [session.review(r.number) for r in session.ask_batch(arguments.n or 1, among)]
+    return [session.review(r.number) for r in session.ask_batch(arguments.n or 1, among, given)]
 
 
 def tell(arguments: argparse.Namespace) -> int:
@@ -94,20 +95,25 @@ def tell(arguments: argparse.Namespace) -> int:
 
 def amend(arguments: argparse.Namespace) -> int:
     with _correcting(arguments) as study:
-        texts, trials = dict(map(_assignment, arguments.values)), study.trials
+        texts, trials = dict(map(assignments.assignment, arguments.values)), study.trials
         named = trials[arguments.trial].black_box if arguments.trial < len(trials) else None
         scope = compiled(study.problem).scope(named)
         if not texts and arguments.note is None:
             raise GreyboxError("there is nothing to amend. Give NAME=VALUE or --note TEXT.")
         texts = session_of(study).problem.renamed(texts)
-        if unknown := [name for name in texts if name not in scope.variables]:
-            names = list(scope.variables)
+        others = trials[arguments.trial].others if arguments.trial < len(trials) else {}
+        names = [*scope.variables, *(name + STD_SUFFIX for name in scope.y_names), *others]
+        if unknown := [name for name in texts if name not in names]:
+            names = [*scope.variables, *others]
             raise GreyboxError(f"'{unknown[0]}' is no variable. The names are {names}.")
-        values = {n: _number(n, text, scope.variables[n]) for n, text in texts.items()}
-        x, y = (
-            {name: values[name] for name in names if name in values}
-            for names in (scope.x_names, scope.y_names)
-        )
+        values = {
+            n: text
+            if isinstance(others.get(n), str)
+            else assignments.number(n, text, scope.variables.get(n))
+            for n, text in texts.items()
+        }
+        x = {name: value for name, value in values.items() if name in scope.x_names}
+        y = {name: value for name, value in values.items() if name not in x}
         study.amend(arguments.trial, x=x, y=y, note=arguments.note)
     return 0
 
@@ -115,6 +121,21 @@ def amend(arguments: argparse.Namespace) -> int:
 def retract(arguments: argparse.Namespace) -> int:
     with _correcting(arguments) as study:
         session_of(study).recorder.retract(sorted(set(arguments.trials)), arguments.reason)
+    return 0
+
+
+def corrected(arguments: argparse.Namespace) -> int:
+    with output.stdout_to_stderr():
+        study = studies.open_existing(arguments)
+        numbers = [trial.number for trial in study.model_was_corrected(arguments.trials or None)]
+        with session_of(study).working() as state:
+            summary = output.summary(state)
+    print(
+        f"Results of today's plant again: {listed_trials(numbers)}"
+        if numbers
+        else "Nothing changed."
+    )
+    print(summary)
     return 0
 
 
@@ -138,18 +159,3 @@ def _correcting(arguments: argparse.Namespace) -> Iterator[Study]:
             changes = output.section("Corrected", output.corrections(state, since))
             lines = [*(changes or ["Nothing changed."]), output.summary(state)]
     print("\n".join(lines))
-
-
-def _assignment(text: str) -> tuple[str, str]:
-    name, sign, value = text.rpartition("=")
-    if not sign:
-        raise GreyboxError(f"'{text}' is not NAME=VALUE. {HOW_TO_ASSIGN}")
-    return name.strip(), value
-
-
-def _number(name: str, text: str, variable: Var) -> Any:
-    """For a choice, the option's name."""
-    try:
-        return text if options_of(variable) else float(text) if text.strip() else math.nan
-    except ValueError:
-        raise GreyboxError(f"'{name}={text}' is not NAME=VALUE. {HOW_TO_ASSIGN}") from None

@@ -106,11 +106,20 @@ def summary(state: State) -> str:
     width = max(map(len, [objective.name, *best.x, *best.y]))
     for title, components, values in (
         (f"Objective ({sense})", [objective], [best.objective]),
-        ("Decisions", problem.decisions, best.x.values()),
+        *_settings(state, best.x),
         ("Intermediates", [problem.columns[name] for name in best.y], best.y.values()),
     ):
         lines += ["", title, *_values(components, values, width)]
     return "\n".join(lines)
+
+
+def _settings(state: State, x: dict[str, Any]) -> Iterator[tuple[str, list[Component], list[Any]]]:
+    """The decisions, and any conditions, each with a title, their Vars and their values."""
+    problem = state.problem
+    decisions = [name for name in x if name not in problem.conditions]
+    for title, names in (("Decisions", decisions), ("Conditions", list(problem.conditions))):
+        if names:
+            yield title, [problem.variables[name] for name in names], [x[name] for name in names]
 
 
 def prospect(state: State, gain: float, recommended: Recommendation | None) -> list[str]:
@@ -122,6 +131,8 @@ def prospect(state: State, gain: float, recommended: Recommendation | None) -> l
         title = f"Recommended by the model, which predicts {objective.name} = {predicted}".rstrip()
         width = max(map(len, [objective.name, *problem.variables]))
         values = _values(problem.decisions, recommended.x.values(), width)
+        if names := state.beyond_the_data():
+            values.append(f"That lies beyond the data in {', '.join(names)}.")
         paragraphs.append("\n".join([title, *values]))
     return paragraphs
 
@@ -147,7 +158,8 @@ def corrections(state: State, since: int = 0) -> list[str]:
     def text(value: Value, name: str) -> str:
         if value is None or isinstance(value, str | tuple):
             return _one_line(shown(value) or "nothing")
-        return f"{shown(float(value), 12)} {unit(state.problem.columns[name])}".rstrip()
+        variable = state.problem.columns.get(name)
+        return f"{shown(float(value), 12)} {'' if variable is None else unit(variable)}".rstrip()
 
     return [
         f"  trial {trial}: {name} from {text(before, name)} to {text(after, name)}"

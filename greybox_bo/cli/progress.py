@@ -7,6 +7,7 @@ from contextlib import contextmanager
 
 from tqdm.contrib.logging import logging_redirect_tqdm
 
+from greybox_bo.run.schedule import Schedule
 from greybox_bo.study.formatting import shown
 from greybox_bo.study.progress import Callback, progress_bar, standing
 from greybox_bo.study.study import Study, session_of
@@ -14,11 +15,12 @@ from greybox_bo.study.trial import Trial, objective_values
 
 
 @contextmanager
-def progress(study: Study, budget: int | None) -> Iterator[Callback]:
+def progress(study: Study, budget: int | None, given: object = None) -> Iterator[Callback]:
     """The `callback` of `Study.optimize`."""
     session = session_of(study)
+    schedule = Schedule(session.problem, given)
     if sys.stderr.isatty():
-        with progress_bar(session, budget) as advance, logging_redirect_tqdm():
+        with progress_bar(session, schedule, budget) as advance, logging_redirect_tqdm():
             yield advance
         return
 
@@ -32,7 +34,7 @@ def progress(study: Study, budget: int | None) -> Iterator[Callback]:
         ):
             outcome = trial.status
         unit = f" ({trial.black_box})" if trial.black_box else ""
-        finished, best = standing(session)
+        finished, best = standing(session, schedule)
         line = f"{finished}{of_total} trial {trial.number}{unit}: {outcome}, {best}"
         print(line, file=sys.stderr, flush=True)
 

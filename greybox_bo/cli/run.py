@@ -4,12 +4,15 @@ import argparse
 import json
 from dataclasses import asdict
 
-from greybox_bo.cli import output, studies
+from greybox_bo.cli import assignments, output, studies
 from greybox_bo.cli.evaluators import evaluators
 from greybox_bo.cli.progress import progress
 from greybox_bo.cli.target import Target
 from greybox_bo.errors import GreyboxError
+from greybox_bo.intake.given import held_values
+from greybox_bo.problem.problem import compiled
 from greybox_bo.study.study import session_of
+from greybox_bo.tables.cases import read_cases
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -19,17 +22,20 @@ def run(arguments: argparse.Namespace) -> int:
         target = Target(arguments.target)
         problem = target.problem()
         simulate = target.simulate()
+        case = assignments.given(compiled(problem), arguments.given)
+        given = read_cases(compiled(problem), arguments.cases) if arguments.cases else case
         study = studies.open_or_create(problem, arguments)
         interrupted = False
         try:
             pool = evaluators(target, arguments.workers, arguments.scheduler, arguments.timeout)
-            with pool as where, progress(study, arguments.budget) as callback:
+            with pool as where, progress(study, arguments.budget, case) as callback:
                 limits = {n: vars(arguments)[n] for n in ("budget", "cost_budget", "tolerance")}
                 where |= {"simulate": simulate} if where["simulate"] is target else {}
-                study.optimize(callback=callback, **limits, **where)
+                study.optimize(callback=callback, given=given, **limits, **where)
         except KeyboardInterrupt:
             interrupted = True
-    with session_of(study).working() as state:
+    with session_of(study).working() as present:
+        state = present.given(held_values(present.problem, case))
         result = output.result(state.best) | output.front(state)
         paragraphs = [output.summary(state)]
         recommended = None
@@ -39,6 +45,8 @@ def run(arguments: argparse.Namespace) -> int:
             result["recommendation"] = recommended and asdict(recommended)
             paragraphs += output.prospect(state, gain, recommended)
         print(json.dumps(result) if arguments.json else "\n\n".join(paragraphs))
+        is_served = arguments.cases and any(s.feasible for s in state.solutions.values())
+        has_answer = state.pareto or recommended or is_served
     if interrupted:
         raise KeyboardInterrupt
-    return 0 if study.pareto or recommended else 1
+    return 0 if has_answer else 1

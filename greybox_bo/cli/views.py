@@ -1,30 +1,38 @@
-"""The commands that only read a study: `status`, `export` and `report`."""
+"""The commands that only read a study: `status`, `sweep`, `export` and `report`."""
 
 import argparse
+import io
 import json
 import math
 import sys
 from dataclasses import asdict
 from pathlib import Path
 
-from greybox_bo.cli import output, studies
+from greybox_bo.cli import assignments, output, studies
 from greybox_bo.errors import GreyboxError
+from greybox_bo.intake.given import held_values
 from greybox_bo.problem.problem import compiled
-from greybox_bo.study import laws
+from greybox_bo.study import another_plant, laws
 from greybox_bo.study.formatting import count
 from greybox_bo.study.state import State
 from greybox_bo.study.study import session_of
+from greybox_bo.study.sweep import sweep_table
 from greybox_bo.study.trial import export_table
+from greybox_bo.tables import writing
+from greybox_bo.tables.cases import read_cases
 
 ALWAYS_COUNTED = ("pending", "complete", "failed", "abandoned")
+PICTURES = (".png", ".svg", ".pdf")
 
 
 def status(arguments: argparse.Namespace) -> int:
     with output.stdout_to_stderr():
         session = session_of(studies.open_existing(arguments))
         session.workspace.notes.is_quiet = True
-        with session.working() as state:
-            remarks, obstacles = state.reading_diagnostics(), state.search_diagnostics()
+        held = held_values(session.problem, assignments.given(session.problem, arguments.given))
+        with session.working() as present:
+            state = present.given(held)
+            remarks, obstacles = state.reading_diagnostics(), another_plant.obstacles(state)
             shown = (_as_json if arguments.json else _as_text)(state, obstacles, remarks)
     print(shown)
     return 0
@@ -69,6 +77,30 @@ def _as_json(state: State, obstacles: list[str], remarks: list[str]) -> str:
     return json.dumps(
         always | output.front(state) | {key: items for key, items in if_any.items() if items}
     )
+
+
+def sweep(arguments: argparse.Namespace) -> int:
+    if arguments.output:
+        writing.check_destination(arguments.output)
+    if plot := arguments.plot:
+        if plot.suffix.lower() not in PICTURES:
+            raise GreyboxError(f"'{plot}' names no format. End it in {', '.join(PICTURES)}.")
+        if plot.exists() or not plot.parent.is_dir():
+            raise GreyboxError(f"cannot write '{plot}'. Name a new file, in a folder that exists.")
+    with output.stdout_to_stderr():
+        study = studies.open_existing(arguments)
+        options = {name: vars(arguments)[name] for name in ("decimal", "encoding", "sheet")}
+        found = study.sweep(read_cases(compiled(study.problem), arguments.table, **options))
+    output.table(sweep_table(compiled(study.problem), found), arguments.output)
+    if arguments.output:
+        print(f"Wrote {count(len(found), 'case')} to {arguments.output}", file=sys.stderr)
+    if plot:
+        from greybox_bo.report import plot_sweep  # Matplotlib is slow to load
+
+        plot_sweep(found).savefig(picture := io.BytesIO(), format=plot.suffix[1:], dpi=150)
+        writing.write_whole(picture.getvalue(), plot, overwrite=True)
+        print(f"Wrote {plot}", file=sys.stderr)
+    return 0
 
 
 def export(arguments: argparse.Namespace) -> int:

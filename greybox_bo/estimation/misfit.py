@@ -32,10 +32,13 @@ def misfit(
     """Noise differs between neighbouring runs, whereas the error of a model is smooth."""
     misses, stated, odds = {}, [], {}
     for i in np.unique(readings.quantity).tolist():
-        own, setting = readings.quantity == i, readings.quantities[i].noise
+        own = readings.quantity == i
+        setting = readings.settings[readings.group[own][0]]
         miss = float(np.sqrt(np.mean(residuals[own] ** 2)))
-        declared, size = readings.declared[own][0], np.sqrt(np.mean(readings.sizes()[own] ** 2))
-        if np.median(deviations[own]) < BEYOND_DECLARED * declared:
+        declared, size = (
+            np.sqrt(np.mean(v[own] ** 2)) for v in (readings.declared, readings.sizes())
+        )
+        if np.median(deviations[own]) < BEYOND_DECLARED * np.median(readings.declared[own]):
             continue
         if miss > (BEYOND_DECLARED * declared or SLIGHT * size):
             misses[i] = miss

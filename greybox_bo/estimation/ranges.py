@@ -10,6 +10,7 @@ from greybox_bo.estimation.functions import WITH_A_PRIOR, Function, Prior, Weigh
 from greybox_bo.estimation.regression import Regression
 from greybox_bo.nlp.equations.newton import SCREENING
 from greybox_bo.problem.rewrite.laws import Output
+from greybox_bo.problem.space import Space
 from greybox_bo.problem.whitebox.equations import WhiteBox
 from greybox_bo.problem.whitebox.sites import Sites
 
@@ -69,9 +70,10 @@ class Ranges:
         return replace(weights.prior, functions=tuple(functions))
 
     def _surveyed(self, weights: Weights, known: np.ndarray) -> list[np.ndarray]:
-        white, domain = self._white, self._experiments.problem.domain
+        white = self._white
         if not white.laws:
             return []
+        domain = Space(white.decisions)  # over the conditions' ranges too
         plant = self._experiments[PLANT]
         count = max(plant.system.affordable(SURVEYED), FEWEST_SURVEYED)
         x = domain.from_unit(qmc.Sobol(len(white.x), seed=0).random(SURVEYED)[:count])
@@ -119,8 +121,9 @@ def _box(white: WhiteBox, law: Sites, core: np.ndarray, surveyed: np.ndarray) ->
     reach = np.maximum(np.ptp(core, axis=0), np.abs(np.median(core, axis=0)))
     is_guessed = np.isin(law.inputs, list(white.uncertain)).any(axis=0) & (reach > 0)
     box = np.where(is_guessed, np.clip(box, core.min(0) - reach, core.max(0) + reach), box)
+    chosen = white.x[[decision.present is None for decision in white.decisions]]
     for j, slots in enumerate(law.inputs.T):
-        if len(decisions := np.intersect1d(slots, white.x)):
+        if len(decisions := np.intersect1d(slots, chosen)):
             box[0, j] = min(box[0, j], white.bounds[0][decisions].min())
             box[1, j] = max(box[1, j], white.bounds[1][decisions].max())
     box[:, _is_option(white, law)] = [[0.0], [1.0]]

@@ -53,13 +53,13 @@ class Readings:
     Attributes:
         quantities: what is read. `quantity` has each reading's place among them.
         groups: those share a noise. `group` has each reading's place among them.
-        declared: each reading's noise, or 0.
+        declared: each reading's own error, or else its quantity's noise, or 0.
     """
 
     def __init__(self, experiments: Experiments, runs: Sequence[Run]) -> None:
         self.runs, self.batches = list(runs), []
         self.quantities: list[Intermediate] = []
-        values, quantity, trial = [], [], []
+        values, stds, quantity, trial = [], [], [], []
         firsts: dict[str, int] = {}  # by law, the place of its first quantity
         for name in dict.fromkeys(run.kind for run in runs):
             own = [run for run in runs if run.kind == name]
@@ -67,6 +67,7 @@ class Readings:
             self.batches.append(Batch(experiments[name], own, np.isfinite(table)))
             rows, columns = np.nonzero(np.isfinite(table))
             values += table[rows, columns].tolist()
+            stds += np.array([run.stds for run in own])[rows, columns].tolist()
             if (law := own[0].law) not in firsts:
                 firsts[law] = len(self.quantities)
                 self.quantities += experiments[name].readings
@@ -78,8 +79,11 @@ class Readings:
         self.groups = list(dict.fromkeys(keys))
         self.group = np.array(list(map(self.groups.index, keys)), dtype=int)
         settings = [self.quantities[i].noise for i in quantity]
-        self.declared = np.array([0.0 if isinstance(noise, str) else noise for noise in settings])
+        declared = [0.0 if isinstance(noise, str) else noise for noise in settings]
+        self.declared = np.where(np.isnan(stds), declared, stds)
         self.settings = [settings[keys.index(group)] for group in self.groups]
+        for group in set(self.group.tolist()) - set(self.group[np.isnan(stds)].tolist()):
+            self.settings[group] = float(np.median(self.declared[self.group == group]))
         self._of_group = _usual(self.values, self.group, np.ones(len(values)))
         self._knees = NEAR_ZERO * _usual(self.values, self.quantity, self._of_group)
         self._knees = np.maximum(self._knees, self.declared)

@@ -17,6 +17,7 @@ class Run(NamedTuple):
     law: str  # the one that was run alone, if any
     given: np.ndarray  # the law's inputs; or the decisions and the intermediates
     readings: np.ndarray  # NaN for what was not read
+    stds: np.ndarray  # the error of each reading that states its own; else NaN
     states: np.ndarray | None = None  # by slot, if the readings alone determine the whole plant
 
     @property
@@ -26,7 +27,7 @@ class Run(NamedTuple):
 
     @property
     def key(self) -> tuple[int, str, bytes]:
-        return self.trial, self.law, self.given.tobytes() + self.readings.tobytes()
+        return self.trial, self.law, np.hstack([self.given, self.readings, self.stds]).tobytes()
 
 
 class Runs:
@@ -60,7 +61,8 @@ def run_of(problem: CompiledProblem, record: Record) -> Run:
     if record.black_box:
         names = problem.benches[record.black_box].y_names
         readings = np.array([record.y.get(name, math.nan) for name in names])
-        return Run(record.number, record.black_box, np.array(x, dtype=float), readings)
+        stds = np.array([record.std.get(name, math.nan) for name in names])
+        return Run(record.number, record.black_box, np.array(x, dtype=float), readings, stds)
     exist = set(problem.results(record.x)) & record.y.keys()
     readings = np.array([record.y[y.name] if y.name in exist else np.nan for y in problem.readings])
     y = np.array(problem.intermediates_at(record.x, record.y), dtype=float)
@@ -68,4 +70,5 @@ def run_of(problem: CompiledProblem, record: Record) -> Run:
         waits = [not lacking.isdisjoint(white.behind(slot)) for slot in white.read[:, None]]
         readings[waits] = np.nan
         y = np.where(np.isnan(y), white.known(())[0][white.y], y)
-    return Run(record.number, "", np.append(x, y), readings)
+    stds = np.array([record.std.get(reading.name, math.nan) for reading in problem.readings])
+    return Run(record.number, "", np.append(x, y), readings, stds)

@@ -28,10 +28,11 @@ class TrainingSet:
     logged: np.ndarray  # which inputs are always taken as logarithms
     may_be_logged: np.ndarray  # which of the others can be
     prior: np.ndarray | None = None  # (n,): a shortcut model's value for each reading
+    stds: np.ndarray | None = None  # (n,): each reading's own error; `noise` is then a usual one
 
     def at(self, rows: np.ndarray) -> "TrainingSet":
-        prior = None if self.prior is None else self.prior[rows]
-        return replace(self, x=self.x[rows], y=self.y[rows], prior=prior)
+        prior, stds = (None if part is None else part[rows] for part in (self.prior, self.stds))
+        return replace(self, x=self.x[rows], y=self.y[rows], prior=prior, stds=stds)
 
     def without_copies(self, step: float) -> "TrainingSet":
         """Drop each row that repeats an earlier one: a copy, or a deterministic run made twice.
@@ -83,10 +84,10 @@ class TrainingSet:
 
     def with_last_input_as_prior(self) -> "TrainingSet":
         others = self.box[:-1], self.logged[:-1], self.may_be_logged[:-1]
-        return TrainingSet(self.x[:, :-1], self.y, self.noise, *others, self.x[:, -1])
+        return TrainingSet(self.x[:, :-1], self.y, self.noise, *others, self.x[:, -1], self.stds)
 
     def without(self, rows: Sequence[int]) -> "TrainingSet":
-        return replace(self, x=np.delete(self.x, rows, axis=0), y=np.delete(self.y, rows))
+        return self.at(np.delete(np.arange(len(self.y)), rows))
 
     def scaling(self, logged: Sequence[bool] | np.ndarray) -> Scaling:
         if (key := tuple(logged)) not in self._scalings:
@@ -98,7 +99,8 @@ class TrainingSet:
         if isinstance(self.noise, str) or not self.noise:
             return np.zeros(len(self.y))
         stretch = transform.output(transform.latent(self.y), 1)
-        return np.broadcast_to((self.noise / stretch) ** 2, self.y.shape)
+        stds = self.noise if self.stds is None else self.stds
+        return np.broadcast_to((stds / stretch) ** 2, self.y.shape)
 
     def used(self, scattered: bool) -> np.ndarray:
         """The rows to fit hyperparameters to, with a learned noise or without: one a setting."""

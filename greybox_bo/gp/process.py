@@ -4,6 +4,7 @@ import copy
 import logging
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -118,13 +119,20 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         self.priors = priors
 
     def fit(
-        self, X: ArrayLike, y: ArrayLike, *, warm_start: Mapping[str, list[float]] | None = None
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        *,
+        std: ArrayLike | None = None,
+        warm_start: Mapping[str, list[float]] | None = None,
     ) -> "GaussianProcess":
         """Fit the GP to data.
 
         Args:
             X: the inputs, as an array or a DataFrame of shape (n, inputs).
             y: the readings, of shape (n,).
+            std: each reading's own error as a standard deviation, of shape (n,). Where it is NaN,
+                `noise` holds.
             warm_start: an earlier fit's `hyperparameters_`, to start from.
 
         Returns:
@@ -135,6 +143,8 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         """
         check_settings(self.nu, self.transform, self.noise)
         self._data = self._training_set(*_checked(X, y))
+        if std is not None:
+            self._data = self._with_errors(self._data, np.asarray(std, dtype=float))
         validate_data(self, X, skip_check_array=True)  # records the columns' number and names
         self.__dict__.pop("outliers_", None)
         if not self._fit(self._data, warm_start or {}):
@@ -255,6 +265,22 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         # Without priors, a comparison of models would always favour the one with more parameters.
         noise = 0.0 if self.noise == "auto" and not self.priors else self.noise
         return TrainingSet(x, y, noise, box, logged, flags("positive_inputs") & positive & ~logged)
+
+    def _with_errors(self, data: TrainingSet, stds: np.ndarray) -> TrainingSet:
+        """Readings that state no error have the declared noise, or that which they alone show."""
+        if stds.shape != data.y.shape or (stds < 0).any() or np.isinf(stds).any():
+            raise ValueError("std needs a finite number of at least 0, or NaN, for each reading.")
+        if (is_open := np.isnan(stds)).all():
+            return data
+        noise = data.noise
+        if isinstance(noise, str) and is_open.any():
+            others = copy.copy(self)
+            others._fit(data.at(np.flatnonzero(is_open)), {})
+            noise = others.noise_
+        stds = np.where(is_open, 0.0 if isinstance(noise, str) else noise, stds)
+        if not stds.any():
+            return replace(data, noise=0.0)
+        return replace(data, noise=float(np.median(stds[stds > 0])), stds=stds)
 
     def _fit(self, data: TrainingSet, warm: Mapping[str, list[float]]) -> bool:
         """Fit, and return False if the data do not admit the transform that was asked for."""

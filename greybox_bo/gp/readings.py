@@ -62,7 +62,8 @@ def outliers(data: TrainingSet, fit: Fit, refit: Callable[[TrainingSet], Fit]) -
             break
         rest = data.without([suspect])
         fit = refit(rest)
-        if not _is_wild(data.x[suspect], data.y[suspect], rest, fit):
+        error = 0.0 if data.stds is None else data.stds[suspect]
+        if not _is_wild(data.x[suspect], data.y[suspect], error, rest, fit):
             break
         found.append(rows[suspect])
         data, rows = rest, np.delete(rows, suspect)
@@ -85,9 +86,11 @@ def _suspect(data: TrainingSet, fit: Fit) -> int | None:
     return int(rows[gaps.argmax()]) if len(rows) else None
 
 
-def _is_wild(x: np.ndarray, y: float, rest: TrainingSet, fit: Fit) -> bool:
+def _is_wild(x: np.ndarray, y: float, error: float, rest: TrainingSet, fit: Fit) -> bool:
     mean, variance = fit.posterior.moments(fit.scaling(x[None]), 0).value[0]
     reach = WILD * np.sqrt(variance + np.median(fit.posterior.noise))
     with np.errstate(over="ignore"):
         low, expected, high = fit.transform.output(mean + np.array([-reach, 0.0, reach]))
-    return not low <= y <= high and abs(y - expected) > rest.y.std() / 2
+    return (
+        not low - WILD * error <= y <= high + WILD * error and abs(y - expected) > rest.y.std() / 2
+    )

@@ -47,7 +47,7 @@ def black_box_meant(
     problem: CompiledProblem, trials: Sequence[Record], x: set[str], y: set[str]
 ) -> str:
     """Which black box was run alone, judging by the names given; "" for the whole plant."""
-    decisions = set(problem.x_names) - problem.recourse.keys()
+    decisions = set(problem.chosen)
     results = y.intersection(problem.y_names)
     waiting = {record.black_box for record in trials if record.status == "pending"}
     fitting = [

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from greybox_bo.intake.extras import with_extras
 from greybox_bo.problem.whitebox.scope import Scope
 from greybox_bo.store.records import Record
 from greybox_bo.tables.entry import Entry, Status
@@ -32,6 +33,7 @@ def added(scope: Scope, old: Record, entry: Entry) -> Record:
         note = joined(note, reason) if old.status == "pending" else note
         reason = ""
     reason = "" if status in ("complete", "incomplete") else joined(reason, entry.reason)
+    new = with_extras(old, new, entry, corrects=False)
     return replace(new, status=status, reason=reason, note=joined(note, entry.note))
 
 
@@ -51,6 +53,7 @@ def corrected(scope: Scope, old: Record, entry: Entry, differs: np.ndarray) -> R
         status = lacking if is_lacking(new.x, new.y) else "complete"
     reason = entry.reason or (old.reason if status == old.status else "")
     reason = "" if status in ("complete", "incomplete") else reason
+    new = with_extras(old, new, entry, corrects=True)
     return replace(new, status=status, reason=reason, note=entry.note or old.note)
 
 

@@ -1,11 +1,16 @@
-"""The points that a user hands to `predict`, in whichever form."""
+"""The points that a user hands to `predict` or `sweep`, in whichever form."""
 
-from collections.abc import Mapping
+import os
+from collections.abc import Iterable, Mapping
+from itertools import compress
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from greybox_bo.errors import ProblemError
 from greybox_bo.problem.choice import options_of
+from greybox_bo.problem.whitebox.plant import CompiledProblem
 from greybox_bo.problem.whitebox.scope import Scope, numbers
 from greybox_bo.tables.entry import column
 
@@ -21,11 +26,27 @@ def as_array(problem: Scope, points: object) -> tuple[np.ndarray, pd.Index]:
     frame, names = pd.DataFrame(points), problem.x_names
     frame = frame.rename(columns={column(name): name for name in names if column(name) in frame})
     given = problem.renamed({name: name for name in frame.columns})
-    settings = [name for name in names if name not in problem.recourse]
-    numbers(dict.fromkeys(given), settings, problem.roles[0])  # names what is missing
-    table = frame[[given[name] for name in settings]].set_axis(settings, axis=1)
+    numbers(dict.fromkeys(given), problem.chosen, problem.roles[0])  # names what is missing
+    table = frame[list(given.values())].set_axis(list(given), axis=1)
     rows = [problem.point(row) for row in table.to_dict("records")]
     return np.reshape(rows, (-1, len(names))), frame.index
+
+
+def as_cases(problem: CompiledProblem, cases: Any) -> tuple[list[Any], pd.Index]:
+    """A mapping for each case, and the labels of the rows. A table's blank cell gives nothing."""
+    if isinstance(cases, str | os.PathLike):
+        from greybox_bo.tables.cases import read_cases  # loads openpyxl, which is slow
+
+        cases = read_cases(problem, cases)
+    if isinstance(cases, Mapping):
+        cases = [cases] if _is_one_point(problem, cases) else pd.DataFrame(cases)
+    if not isinstance(cases, pd.DataFrame):
+        if not isinstance(cases, Iterable):
+            raise ProblemError(f"expected cases as a list of dicts or a DataFrame, got {cases!r}.")
+        return (rows := list(cases)), pd.RangeIndex(len(rows))
+    frame = cases.rename(columns={column(name): name for name in problem.x_names})
+    pairs = zip(frame.to_dict("records"), frame.notna().to_numpy(), strict=True)
+    return [dict(compress(row.items(), is_given)) for row, is_given in pairs], frame.index
 
 
 def _is_one_point(problem: Scope, points: Mapping[str, object]) -> bool:

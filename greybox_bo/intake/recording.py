@@ -3,7 +3,7 @@
 import difflib
 import logging
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, TypeAlias
@@ -11,8 +11,10 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from greybox_bo.errors import ProblemError, StorageError, StudyError
-from greybox_bo.intake import matching, merging
+from greybox_bo.intake import extras, matching, merging
+from greybox_bo.intake.lacking_conditions import with_conditions
 from greybox_bo.intake.matching import Match, TableMatcher
+from greybox_bo.problem.declaration import listed
 from greybox_bo.problem.whitebox.plant import CompiledProblem
 from greybox_bo.problem.whitebox.scope import Scope, numbers
 from greybox_bo.store.records import Draft, Record, TrialStore
@@ -29,32 +31,40 @@ class Recorder:
 
     def __init__(self, problem: CompiledProblem, store: TrialStore) -> None:
         self._problem, self._store = problem, store
+        self._unusable: set[str] = set()  # the results of which the log has spoken
 
     def tell(
-        self, x: Given, y: Given, trial: object, partial: bool, note: object, box: str | None
+        self,
+        x: Given,
+        y: Given,
+        std: Given,
+        trial: object,
+        partial: bool,
+        note: object,
+        box: str | None,
     ) -> int:
-        x, y = self._problem.renamed(x), self._problem.renamed(y)
+        is_on_disk = hasattr(y, "program_folder")
+        x, y, std = map(self._problem.renamed, (x, y, std))
         scope = self._scope(x, y, trial, box)
         point = dict(zip(scope.x_names, scope.point(x), strict=True))
         names, role = scope.results(point), scope.roles[1]
-        if scope.optional and hasattr(
-            y, "keys"
-        ):  # a run's settings may come back with its readings
-            y = {name: value for name, value in dict(y).items() if name not in scope.x_names}
+        told, (y, std, others, unusable) = y, extras.split(scope, y, std, partial)
+        if not is_on_disk:
+            self._warn_of(unusable)
         given = _given(y, scope.y_names, role, strictly=partial or bool(scope.optional))
         given = {name: v for name, v in given.items() if name in names or math.isfinite(v)}
         finite = {name: value for name, value in given.items() if math.isfinite(value)}
         status: Status = "pending" if scope.lacking(point, finite) else "complete"
-        entry = _entry(scope, point | finite, status)
-        entry = replace(entry, note=_text(note), plan=self._plan(scope, x))
-        with self._keeping(x, y) as draft:
+        entry = _entry(scope, _stated(scope, x) | finite, status)
+        entry = replace(entry, note=_text(note), plan=self._plan(scope, x), std=std, others=others)
+        with self._keeping(x, told) as draft:
             entry, match = self._matched(entry, trial, draft)
             known = match.trial.y if match and match.kind == "adds" else {}
             if not partial and not scope.needed(point, finite | known):  # the rest was not read
                 given = {n: v for n, v in given.items() if not math.isnan(v)}
                 entry = replace(entry, status="complete")
             elif not partial and scope.needed(point, given | known):
-                numbers(known | dict(y), names, role)  # raises, and names what is amiss
+                numbers(known | dict(told), names, role)  # raises, and names what is amiss
             unusable = [n for n in given if n not in finite and n not in known]
             if unusable := [n for n in unusable if not partial or math.isinf(given[n])]:
                 causes = ", ".join(f"'{name}' is {y[name]}" for name in unusable)
@@ -64,7 +74,7 @@ class Recorder:
     def tell_failure(self, x: Given, reason: object, trial: object, box: str | None) -> int:
         x = self._problem.renamed(x)
         scope = self._scope(x, {}, trial, box)
-        entry = _entry(scope, dict(zip(scope.x_names, scope.point(x), strict=True)), "failed")
+        entry = _entry(scope, _stated(scope, x), "failed")
         entry = replace(entry, reason=str(reason) or "failed", plan=self._plan(scope, x))
         with self._keeping(x, None) as draft:
             return self._put(draft, *self._matched(entry, trial, draft)).number
@@ -73,6 +83,7 @@ class Recorder:
         """The trials that are new, newly finished or corrected."""
         news = []
         with self._store.writing() as draft:
+            rows, assumed = self._with_conditions(rows, draft)
             matchers = {}
             for name in dict.fromkeys(row.black_box for row in rows):
                 own = [row for row in rows if row.black_box == name]
@@ -88,16 +99,24 @@ class Recorder:
                     news.append(new.number)
                 if is_changed:
                     matcher.warnings += self._remarks_on(row, old, new)
+        if assumed:
+            logger.warning(
+                "the table has no column for some of the conditions, so %d new rows count as at "
+                "the present ones: %s",
+                *(assumed, self._problem.labelled(self._problem.conditions)),
+            )
         for warning in (warning for matcher in matchers.values() for warning in matcher.warnings):
             logger.warning("%s", warning)
         return news
 
-    def amend(self, trial: object, x: Given, y: Given, note: object) -> int:
-        if x is None and y is None and note is None:
-            raise StudyError("there is nothing to amend. Give x=, y= or note=.")
+    def amend(self, trial: object, x: Given, y: Given, std: Given, note: object) -> int:
+        if x is None and y is None and std is None and note is None:
+            raise StudyError("there is nothing to amend. Give x=, y=, std= or note=.")
         x = {} if x is None else self._problem.renamed(x)
         y = {} if y is None else self._problem.renamed(y)
-        scope = self._problem.scope(_trial(trial, self._store.read().trials).black_box)
+        named = _trial(trial, self._store.read().trials)
+        scope = self._problem.scope(named.black_box)
+        y, std, others = extras.amended(scope, named, y, self._problem.renamed(std))
         new_x = _given(scope.levels(x, {}), scope.x_names, scope.roles[0], strictly=True)
         new_y = _given(y, scope.y_names, scope.roles[1], strictly=True)
         if infinite := [name for name, value in new_y.items() if math.isinf(value)]:
@@ -112,7 +131,8 @@ class Recorder:
                     f"with trial={old.number} and the {scope.roles[0]} that were run."
                 )
             differs = np.array([name in new_x or name in new_y for name in scope.variables])
-            new = merging.corrected(scope, old, _entry(scope, new_x | new_y, "pending"), differs)
+            entry = replace(_entry(scope, new_x | new_y, "pending"), std=std, others=others)
+            new = merging.corrected(scope, old, entry, differs)
             draft.put(new if note is None else replace(new, note=_text(note)), "amend")
             return old.number
 
@@ -141,14 +161,20 @@ class Recorder:
                     )
                 draft.put(replace(old, status="abandoned"), "abandon")
 
+    def numbers(self, trials: Iterable[object]) -> list[int]:
+        """Raises `StudyError` unless each is a trial or its number."""
+        stored = self._store.read().trials
+        return [_trial(trial, stored).number for trial in listed(trials)]
+
     def _to_abandon(self, trial: object, draft: Draft) -> Record | None:
         if not isinstance(trial, Mapping):
             number = _number(trial)
             return draft.trials[number] if 0 <= number < len(draft.trials) else None
         x = self._problem.renamed(trial)
         scope = self._scope(x, {}, None, None)
-        point = dict(zip(scope.x_names, scope.point(x), strict=True))
-        match = matching.match_call(scope, draft.records, _entry(scope, point, "abandoned"))
+        entry = _entry(scope, _stated(scope, x), "abandoned")
+        (entry,), _ = with_conditions(scope, draft.records.trials, [entry], are_rows=False)
+        match = matching.match_call(scope, draft.records, entry)
         return match.trial if match else None
 
     def _scope(self, x: Given, y: Given, trial: object, box: str | None) -> Scope:
@@ -175,6 +201,7 @@ class Recorder:
     def _matched(self, entry: Entry, trial: object, draft: Draft) -> tuple[Entry, Match | None]:
         entry = entry if trial is None else replace(entry, trial=_trial(trial, draft.trials).number)
         scope = self._problem.scope(entry.black_box)
+        (entry,), _ = with_conditions(scope, draft.records.trials, [entry], are_rows=False)
         match = matching.match_call(scope, draft.records, entry)
         if match is None and (near := matching.pending_near(scope, draft.records, entry)):
             logger.warning(
@@ -184,10 +211,27 @@ class Recorder:
             )
         return entry, match
 
+    def _with_conditions(self, rows: Sequence[Entry], draft: Draft) -> tuple[list[Entry], int]:
+        whole = [row for row in rows if not row.black_box]
+        filled, assumed = with_conditions(self._problem, draft.records.trials, whole, are_rows=True)
+        new = dict(zip(whole, filled, strict=True))
+        return [new.get(row, row) for row in rows], assumed
+
+    def _warn_of(self, unusable: list[str]) -> None:
+        if names := [name for name in unusable if name not in self._unusable]:
+            logger.warning(
+                "the results %s are not kept. To keep one that the problem does not have, give it "
+                "as one number or a short text.",
+                names,
+            )
+            self._unusable.update(names)
+
     def _put(self, draft: Draft, entry: Entry, match: Match | None) -> Record:
         scope = self._problem.scope(entry.black_box)
         if match is None or match.kind == "repeats":
-            blank = Record(len(draft.trials), "pending", {}, black_box=scope.name, plan=entry.plan)
+            present = {n: v for n, v in self._problem.conditions.items() if n not in scope.x_names}
+            plan = present | entry.plan
+            blank = Record(len(draft.trials), "pending", {}, black_box=scope.name, plan=plan)
             new = draft.put(merging.added(scope, blank, entry), "tell")
             if match is not None:
                 reason = f"run again as trial {new.number}"
@@ -199,12 +243,19 @@ class Recorder:
                 )
             return new
         old = draft.trials[match.trial.number]
+        if match.differs is None and (names := extras.overruled(old, entry)):
+            logger.warning(
+                "trial %d keeps its own %s, from which %s differs. To correct it, amend the trial.",
+                *(old.number, ", ".join(map(repr, names)), entry.where("")),
+            )
         if match.kind == "copies":
-            return draft.put(replace(old, note=merging.joined(old.note, entry.note)), "tell")
+            new = extras.with_extras(old, old, entry, corrects=False)
+            return draft.put(replace(new, note=merging.joined(old.note, entry.note)), "tell")
         if match.differs is None:
             return draft.put(merging.added(scope, old, entry), "tell")
         new = merging.corrected(scope, old, entry, match.differs)
         kept = (old.x | old.y).items() <= (new.x | new.y).items() and old.note in new.note
+        kept = kept and not extras.overruled(old, entry)
         is_correction = not kept or (old.status != new.status and old.status != "pending")
         return draft.put(new, "amend" if is_correction else "tell")
 
@@ -247,6 +298,12 @@ def _trial(trial: object, trials: Sequence[Record]) -> Record:
         there = f"They are numbered from 0 to {len(trials) - 1}." if trials else ""
         raise StudyError(f"there is no trial {number}. {there or 'The study has none yet.'}")
     return trials[number]
+
+
+def _stated(scope: Scope, x: Given) -> dict[str, float]:
+    """The settings, without the conditions that `x` leaves out."""
+    point = zip(scope.x_names, scope.point(x), strict=True)
+    return {name: value for name, value in point if name in x or name not in scope.conditions}
 
 
 def _entry(scope: Scope, values: dict[str, float], status: Status) -> Entry:

@@ -10,8 +10,10 @@ from greybox_bo.errors import StudyError
 from greybox_bo.gp.data import Noise
 from greybox_bo.gp.process import Bounds, GaussianProcess, ProcessWithPrior
 from greybox_bo.model.history import History
+from greybox_bo.nlp.equations.structure import downstream
 from greybox_bo.nlp.types import Slots
 from greybox_bo.observations.data import Dataset
+from greybox_bo.problem.declaration import likely_range
 from greybox_bo.problem.presence import EVERYWHERE
 from greybox_bo.problem.whitebox.plant import CompiledProblem
 
@@ -34,9 +36,10 @@ class Options(NamedTuple):
     is_composite: bool  # whether a step's GPs model the intermediates, or else the outcomes
 
 
-def declares_noise(problem: CompiledProblem) -> bool:
-    """Whether the user has said that some intermediate is noisy."""
-    return any(y.noise not in (0, "auto") for y in problem.told)
+def declares_noise(problem: CompiledProblem, datasets: list[Dataset]) -> bool:
+    """Whether the user has said that some intermediate, or some reading of one, is noisy."""
+    has_stated = any(data.states_errors for data in datasets)
+    return has_stated or any(y.noise not in (0, "auto") for y in problem.told)
 
 
 def unmeasured(problem: CompiledProblem, datasets: list[Dataset]) -> list[str]:
@@ -71,7 +74,10 @@ class Fitter:
         self._white = white = problem.white
         slots = np.arange(len(white.start))
         scales, lower = np.array(problem.domain.scales), white.bounds[0]
-        self._is_decision = np.isin(slots, white.x)
+        chosen = np.delete(white.x, list(problem.domain.held))
+        self._is_decision = np.isin(slots, chosen)
+        moving = white.uncertain | downstream(white.blocks, chosen.tolist())
+        self._is_given = ~np.isin(slots, list(moving))  # conditions, and constants
         self._logged = np.isin(slots, white.x[scales == "log"])
         self._positive = np.isin(slots, white.x[scales == "auto"]) & (lower > 0)
         self._positive |= np.isin(slots, white.y) & (lower >= 0)
@@ -83,15 +89,16 @@ class Fitter:
     def intermediate(self, i: int, data: Dataset, warm: WarmStart) -> GaussianProcess:
         """Without a measurement, the GP gives the prior, or else the model's initial value."""
         y, inputs = self.problem.intermediates[i], self._white.inputs[i]
-        x, readings, transform = data.inputs, data.readings, y.transform
+        x, readings, stds, transform = data.inputs, data.readings, data.stds, y.transform
         if not len(readings):
             start = self._white.known(())[0]
             guess = start[self._white.y[i] if y.prior is None else inputs[-1]]
             x, readings, transform = start[None, inputs], np.array([guess]), "none"
+            stds = np.array([np.nan])
         bounds = self._output_bounds(i, readings) if transform == "auto" else y.var.bounds
         kind = GaussianProcess if y.prior is None else ProcessWithPrior
-        gp = self._gp(inputs, kind, transform=transform, noise=y.noise, output_bounds=bounds)
-        return gp.fit(x, readings, warm_start=warm.get(y.name))
+        gp = self._gp(inputs, x, kind, transform=transform, noise=y.noise, output_bounds=bounds)
+        return gp.fit(x, readings, std=stds, warm_start=warm.get(y.name))
 
     def outcomes(
         self, history: History, limits: tuple[int, ...], warm: WarmStart
@@ -107,7 +114,7 @@ class Fitter:
         for i in limits:
             targets[white.limits[i].name] = np.array([solution.limits[i] for solution in solved])
         noise: Noise = "auto" if any(y.noise for y in self.problem.intermediates) else 0.0
-        noise = "learn" if declares_noise(self.problem) else noise
+        noise = "learn" if declares_noise(self.problem, history.observations.datasets) else noise
         fitted = {}
         for name, target in targets.items():
             known = np.isfinite(target)
@@ -115,7 +122,7 @@ class Fitter:
                 return None
             bounds = (None, None) if name == OBJECTIVE else EITHER_SIGN
             gp = self._gp(
-                inputs, GaussianProcess, transform="auto", noise=noise, output_bounds=bounds
+                inputs, x, GaussianProcess, transform="auto", noise=noise, output_bounds=bounds
             )
             fitted[name] = gp.fit(x[known], target[known], warm_start=warm.get(name))
         return fitted
@@ -137,7 +144,9 @@ class Fitter:
             if any(works) and (labels.min() < 0 or len(transient)):
                 inputs, x = success_inputs(self.problem)[key], np.vstack([finished, failed])
                 x, inputs = self._white.encoded(inputs, x), self._white.features(inputs)
-                gp = self._gp(inputs, GaussianProcess, transform="none", noise="learn", priors=True)
+                gp = self._gp(
+                    inputs, x, GaussianProcess, transform="none", noise="learn", priors=True
+                )
                 fitted[key] = gp.fit(x, labels, warm_start=warm.get(key))
         return fitted
 
@@ -159,12 +168,16 @@ class Fitter:
             return -math.inf if lower is None else lower, math.inf if upper is None else upper
         return bounds
 
-    def _gp(self, inputs: Slots, kind: type[GaussianProcess], **settings: Any) -> GaussianProcess:
+    def _gp(
+        self, inputs: Slots, x: np.ndarray, kind: type[GaussianProcess], **settings: Any
+    ) -> GaussianProcess:
         if settings["transform"] == "auto" and not self.options.transforms:
             settings["transform"] = "none"
         # A decision's bounds are its range; those of a state or an intermediate are often loose.
         box = np.array([bound[inputs] for bound in self._white.bounds]).T
-        box[~self._is_decision[inputs]] = np.nan
+        for j in np.flatnonzero(self._is_given[inputs]):
+            box[j] = likely_range(x[:, j].min(), x[:, j].max(), tuple(box[j]))
+        box[~(self._is_decision | self._is_given)[inputs]] = np.nan
         categories = [
             np.flatnonzero(np.isin(inputs, b)).tolist() for b in self._white.binaries.values()
         ]

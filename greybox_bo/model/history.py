@@ -7,18 +7,21 @@ import numpy as np
 
 from greybox_bo.gp.data import first_alike
 from greybox_bo.observations.data import Observations, without
+from greybox_bo.problem.whitebox.domain import Domain
 from greybox_bo.problem.whitebox.equations import Solution
 
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """The observed points, followed by any unconfirmed ones with the flowsheet as predicted."""
+    """The points of one case: first its results, then the runs of other cases as they were made,
+    and then any unconfirmed points with the flowsheet as predicted."""
 
     observations: Observations
     points: np.ndarray
     solutions: list[Solution]
     sign: float  # turns the objective into a cost
-    estimates: list[Solution] | None = None  # of each solution, where readings are noisy
+    domain: Domain  # it holds the values that make the case
+    estimates: list[Solution] | None = None  # of each solution: under noise, or for this case
 
     @property
     def ranked_by(self) -> list[Solution]:
@@ -75,8 +78,8 @@ class History:
 
     @cached_property
     def distinct(self) -> np.ndarray:
-        """Each point once, the best first."""
-        return _once(self.points[self.ranking])
+        """Each point once, the best first, and with the values that the case holds."""
+        return _once(self.domain.with_held(self.points[self.ranking]))
 
     @cached_property
     def tried(self) -> np.ndarray:

@@ -1,7 +1,7 @@
 """`HybridModel`: the white box with all that has been learned about its intermediates."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Self
@@ -15,7 +15,7 @@ from greybox_bo.gp.process import GaussianProcess
 from greybox_bo.model import constraints
 from greybox_bo.model.constraints import MOST_INEQUALITIES
 from greybox_bo.model.evaluation import CompiledFormulation
-from greybox_bo.model.fit import Fitter, Surrogates, WarmStart, unmeasured
+from greybox_bo.model.fit import Fitter, Surrogates, WarmStart, declares_noise, unmeasured
 from greybox_bo.model.formulation import Formula, Formulation
 from greybox_bo.model.history import History
 from greybox_bo.model.law_prediction import WithLaws
@@ -44,7 +44,7 @@ class HybridModel:
         laws: Estimate | None = None,
     ):
         self.laws = laws
-        self.problem, self.options, self.domain = fitter.problem, fitter.options, fitter.domain
+        self.problem, self.options, self.domain = fitter.problem, fitter.options, history.domain
         self.history, self.observations = history, history.observations
         self.warm_start, self._fitter, self._kept = warm_start, fitter, kept
         self._starts: list[Solution] = []  # for Newton's method, beside those of the history
@@ -90,6 +90,12 @@ class HybridModel:
         """Whether one of the `learned` GPs, or the `laws`, take their readings to be noisy."""
         has_noisy_laws = self.laws is not None and self.laws.relative_noise > 0
         return has_noisy_laws or any(gp.noise_ for gp in (self.learned or {}).values())
+
+    @property
+    def declares_noise(self) -> bool:
+        """Whether the user has said that some result is noisy, or has stated a reading's error."""
+        has_stated = self.laws is not None and bool(self.laws.readings.declared.any())
+        return has_stated or declares_noise(self.problem, self.observations.datasets)
 
     @cached_property
     def success(self) -> Surrogates:
@@ -211,11 +217,11 @@ class HybridModel:
         is_shared = self.options.is_composite or "gps" in vars(self)
         return other._changed(gps=self.gps) if is_shared else other
 
-    def with_objective(self, values: Sequence[float]) -> Self:
-        """With this value of the objective at each point of the history, and in its estimate."""
+    def with_objective(self, objective: Callable[[Solution], float]) -> Self:
+        """With this objective at each point of the history, and in its estimate."""
 
         def valued(solutions: list[Solution]) -> list[Solution]:
-            return [replace(s, objective=v) for s, v in zip(solutions, values, strict=True)]
+            return [replace(solution, objective=objective(solution)) for solution in solutions]
 
         history = replace(self.history, solutions=valued(self.history.solutions))
         if history.estimates is not None:

@@ -100,10 +100,11 @@ class Confirmations:
         """By slot, how far declared noise and the digits written may have moved each state."""
         problem, white = self._problem, self._white
         y = solution.values[white.y]
-        written = np.zeros(len(y))
+        written, noise = np.zeros(len(y)), np.array(self._noise)
         for i, record in sources.items():
             written[i] = record.rounding.get(problem.y_names[i], 0.0)
-        errors = NOISE_REACH * np.array(self._noise) + np.minimum(written, MOST_EXCUSED * abs(y))
+            noise[i] = record.std.get(problem.y_names[i], noise[i])
+        errors = NOISE_REACH * noise + np.minimum(written, MOST_EXCUSED * abs(y))
         leeway = np.zeros(len(solution.values))
         if (moved := errors > agreement.TOLERANCE**2 * abs(y)).any():
             values = np.tile(solution.values, (moved.sum(), 1))

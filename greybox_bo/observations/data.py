@@ -12,9 +12,14 @@ class Dataset(NamedTuple):
     """Every measurement of one intermediate whose inputs are known, a row each."""
 
     trials: np.ndarray  # their numbers
-    points: np.ndarray  # the decisions; NaN for a run of a black box alone
+    points: np.ndarray  # the decisions; NaN for a run of a black box alone, or of another plant
     inputs: np.ndarray
     readings: np.ndarray
+    stds: np.ndarray  # each reading's own error; NaN unless it states one
+
+    @property
+    def states_errors(self) -> bool:
+        return bool((self.stds > 0).any())
 
     def first(self, count: int | None) -> "Dataset":
         """So many rows, or all."""
@@ -48,7 +53,7 @@ class Observations:
     trials: int  # of every status
     resolution: np.ndarray  # for each decision, by how much users have rounded the points asked for
     units: dict[str, UnitRuns]  # by black box
-    unconfirmed: np.ndarray  # the points for which black boxes have only been run alone
+    unconfirmed: np.ndarray  # the points of black boxes' runs alone, and of another plant's runs
     near_solutions: list[Solution]  # the white box at such points, with the nearest runs' readings
 
 

@@ -1,7 +1,7 @@
 """From a study's records to its `Observations`."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from itertools import compress
 
 import numpy as np
@@ -18,9 +18,11 @@ from greybox_bo.store.records import Record
 Values = dict[int, np.ndarray]  # of the white box, for each trial that the GPs learn from
 
 
-def datasets(problem: CompiledProblem, trials: Sequence[Record], values: Values) -> list[Dataset]:
-    """One for each intermediate."""
-    white, readings = problem.white, []
+def datasets(
+    problem: CompiledProblem, trials: Sequence[Record], values: Values, moved: Collection[int]
+) -> list[Dataset]:
+    """One for each intermediate. The trials that are `moved` were run on another plant."""
+    white, readings, stds = problem.white, [], []
     if not problem.intermediates:
         return []
     for record in map(trials.__getitem__, values):
@@ -28,13 +30,15 @@ def datasets(problem: CompiledProblem, trials: Sequence[Record], values: Values)
         readings.append(
             [record.y.get(n, math.nan) if n in exist else math.nan for n in problem.gp_names]
         )
+        stds.append([record.std.get(name, math.nan) for name in problem.gp_names])
     numbers, table = np.array(list(values), int), _table(list(values.values()), len(white.start))
-    is_alone = np.array([bool(trials[number].black_box) for number in values], dtype=bool)
+    is_alone = np.array([n in moved or bool(trials[n].black_box) for n in values], dtype=bool)
     decisions, found = np.where(is_alone[:, None], np.nan, table[:, white.x]), []
-    for column, inputs in zip(_table(readings, len(white.y)).T, white.inputs, strict=True):
+    columns = (_table(rows, len(white.y)).T for rows in (readings, stds))
+    for column, std, inputs in zip(*columns, white.inputs, strict=True):
         rows = np.flatnonzero(np.isfinite(table[:, inputs]).all(axis=1) & np.isfinite(column))
         features = table[np.ix_(rows, inputs)]
-        found.append(Dataset(numbers[rows], decisions[rows], features, column[rows]))
+        found.append(Dataset(numbers[rows], decisions[rows], features, column[rows], std[rows]))
     return found
 
 
@@ -45,8 +49,9 @@ def observations(
     data: list[Dataset],
     solutions: list[Solution],
     near_solutions: list[Solution],
+    moved: Collection[int],
 ) -> Observations:
-    """Sort the trials by what came of them. The last three arguments are passed on."""
+    """Sort the trials by what came of them. The points of the `moved` ones are unconfirmed."""
     observed = _table([s.values[problem.white.x] for s in solutions], len(problem.decisions))
     failed, is_transient = _failures(problem, trials, observed)
     return Observations(
@@ -59,7 +64,7 @@ def observations(
         len(trials),
         _resolution(problem, trials),
         {name: _runs(problem, box, trials, values) for name, box in problem.units.items()},
-        _unconfirmed(problem, trials, observed),
+        _unconfirmed(problem, trials, observed, moved),
         near_solutions,
     )
 
@@ -84,13 +89,13 @@ def _failures(
 
 
 def _unconfirmed(
-    problem: CompiledProblem, trials: Sequence[Record], observed: np.ndarray
+    problem: CompiledProblem, trials: Sequence[Record], observed: np.ndarray, moved: Collection[int]
 ) -> np.ndarray:
-    """The points for which black boxes were run alone, and none failed.
+    """The points for which black boxes were run alone or another plant was, and none failed.
 
     Runs that were made for no point, such as a unit's old data, stand for some all over the box.
     """
-    runs = [record for record in trials if record.black_box and record.status == "complete"]
+    runs = [r for r in trials if r.status == "complete" and (r.black_box or r.number in moved)]
     found, domain = points(problem, runs), problem.domain
     if len(found) < len(runs):
         unit = np.random.default_rng(0).random((len(problem.decisions) + 2, found.shape[1]))

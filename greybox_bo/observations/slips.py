@@ -22,7 +22,7 @@ class Slip(NamedTuple):
 def slips(y: Intermediate, data: Dataset) -> list[Slip]:
     """The few readings that lie far beyond a bound, and far beyond any others that break it."""
     found = []
-    noise = 0.0 if isinstance(y.noise, str) else y.noise
+    noise = np.where(np.isnan(data.stds), 0.0 if isinstance(y.noise, str) else y.noise, data.stds)
     for sign, bound in ((-1, y.var.lb), (1, y.var.ub)):
         if bound is None:
             continue
@@ -31,7 +31,7 @@ def slips(y: Intermediate, data: Dataset) -> list[Slip]:
         beyond = np.flatnonzero(excess > 0)
         beyond = beyond[np.argsort(excess[beyond], kind="stable")]
         nearer = np.append(0.0, excess[beyond])[:-1]
-        is_far = excess[beyond] > FAR * size + FURTHER * nearer + NOISE_REACH * noise
+        is_far = excess[beyond] > FAR * size + FURTHER * nearer + NOISE_REACH * noise[beyond]
         far = beyond[is_far.argmax() :] if size and is_far.any() else beyond[:0]
         if len(far) == 1 or len(far) < min(TOO_MANY, TOO_COMMON * len(excess)):
             found += [Slip(int(data.trials[i]), float(data.readings[i]), bound) for i in far]

@@ -20,8 +20,10 @@ class Solutions:
         self._problem, self._white = problem, problem.white
         self._complete: dict[int, Solution] = {}  # by the revision that made the trial what it is
         self._partial: dict[int, np.ndarray] = {}
+        self._amended: dict[tuple[int, str], np.ndarray] = {}
         inputs = np.concatenate([[], *self._white.inputs])
-        self._needs_states = not np.isin(inputs, [*self._white.x, *self._white.y]).all()
+        are_set = np.isin(inputs, [*self._white.x, *self._white.y]).all()
+        self._needs_states = bool(problem.kept) or not are_set
 
     def of_complete(self, trials: Sequence[Record]) -> dict[int, Solution]:
         """By number, for the runs of the whole plant."""
@@ -47,6 +49,12 @@ class Solutions:
                     self._partial[record.revision] = self._as_far_as_known(record)
                 values[record.number] = self._partial[record.revision]
         return values
+
+    def before_an_amendment(self, record: Record) -> np.ndarray:
+        """The values by slot, for a record that holds the x and y that it once had."""
+        if (key := (record.revision, str((record.x, record.y)))) not in self._amended:
+            self._amended[key] = self._as_far_as_known(record)
+        return self._amended[key]
 
     def _solve_the_rest(self, told: list[Record]) -> None:
         is_explicit, domain = self._white.system.is_explicit, self._problem.domain

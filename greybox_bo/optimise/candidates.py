@@ -6,7 +6,6 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from greybox_bo.model.evaluation import CompiledFormulation
-from greybox_bo.model.fit import declares_noise
 from greybox_bo.model.hybrid import HybridModel
 from greybox_bo.nlp.equations.square import SquareSystem
 from greybox_bo.problem.whitebox.domain import Domain
@@ -43,7 +42,7 @@ def affordable(model: HybridModel, system: SquareSystem, count: int) -> int:
 def is_new(model: HybridModel, x: np.ndarray) -> np.ndarray:
     """Noise makes a run worth repeating, and so does a transient failure; not on a grid."""
     domain, seen = model.domain, model.observations
-    replicates = declares_noise(model.problem) and domain.allows_replicates
+    replicates = model.declares_noise and domain.allows_replicates
     avoided = [(seen.failed, APART_FROM_FAILED), (seen.pending, APART_FROM_PENDING)]
     if not replicates:
         avoided.append((seen.points, SAME_POINT))

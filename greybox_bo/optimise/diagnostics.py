@@ -52,7 +52,7 @@ def infeasible(model: HybridModel) -> str | None:
     if not model.history.solutions or model.history.has_feasible:
         return None
     return (
-        f"No complete trial is feasible: {tally(model.problem, model.history.solutions)}. If more "
+        f"No complete trial is feasible: {tally(model.problem, model.history.ranked_by)}. If more "
         "trials do not help, relax what is broken, or widen the decisions' bounds."
     )
 

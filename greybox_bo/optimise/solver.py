@@ -144,7 +144,7 @@ class Solver:
         if subproblem.gap is None:  # with black boxes, users' programs may set `usual_loss`
             subproblem = subproblem._replace(cost_scale=UNDAMPED if model.problem.units else None)
         compiled = self._posed(model, subproblem._replace(radius=math.inf), form)[0]
-        point, x = model.history.points[0], compiled.nlp.x
+        point, x = model.domain.with_held(model.history.points[0]), compiled.nlp.x
         if len(found.points):
             point = found.points[0]
             compiled.start_from(point, found.states[0])

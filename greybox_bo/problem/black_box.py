@@ -15,8 +15,8 @@ class BlackBox:
 
     Args:
         name: its key in the dict of functions that `Study.optimize` takes, and its name in tables.
-        inputs: all that its outputs depend on: decisions, states such as its inlet's flows, other
-            intermediates, named Expressions or Ports.
+        inputs: all that its outputs depend on: decisions, conditions, states such as its inlet's
+            flows, other intermediates, named Expressions or Ports.
         outputs: what a run gives: Vars, named Expressions and Ports, each bare or in an
             `Intermediate`. An `Intermediate` may list those of the `inputs` that it depends on.
         cost: of one run, in any unit that all black boxes share.
@@ -82,6 +82,6 @@ def rebound(box: BlackBox, inputs: list[Component], intermediates: list[Intermed
     if fixed := [part for part in inputs if part.ctype is pyo.Var and part.fixed]:
         raise ProblemError(
             f"input '{fixed[0].name}' of black box '{box.name}' is fixed, so nothing can be "
-            "learned about it. Drop it from `inputs`, or list it under decisions."
+            "learned about it. Drop it from `inputs`, or list it under decisions or conditions."
         )
     return changed(box, inputs=inputs, outputs=outputs)

@@ -4,26 +4,32 @@ import math
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
+import pyomo.environ as pyo
+
 from greybox_bo.errors import ProblemError
-from greybox_bo.nlp.types import Block, Component, Var
+from greybox_bo.nlp.expressions import bounds_of
+from greybox_bo.nlp.types import Block, Var
 from greybox_bo.problem import declaration
 from greybox_bo.problem.choice import Choice
 from greybox_bo.problem.declaration import Decision, Intermediate, is_number, members
+from greybox_bo.problem.unknowns import Unknowns
 
 
 def check_roles(
     model: Block,
     expanded: list[Decision | Choice],
-    intermediates: list[Intermediate],
-    inputs: list[Component],
+    unknowns: Unknowns,
 ) -> None:
-    """Check what is listed as decisions and intermediates. `inputs` are any further parts."""
+    """Check what is listed as decisions, conditions and intermediates."""
+    intermediates, inputs = unknowns.learned, unknowns.others
+    boxes = [u for box in unknowns.boxes for u in box.inputs if u.ctype is pyo.Param]
     declared = [x for x in expanded if isinstance(x, Decision)]
     outputs = [y.var for y in intermediates]
     choices = [x for x in expanded if isinstance(x, Choice)]
     decisions = [x.var for x in declared] + members(choices, "a decision", declaration.INPUTS)
-    if not decisions or not outputs:
-        missing = "intermediates" if decisions else "decisions"
+    has_decisions = any(x.present is None for x in expanded)
+    if not has_decisions or not outputs:
+        missing = "intermediates" if has_decisions else "decisions"
         raise ProblemError(f"`{missing}` is empty. List at least one Var.")
     inputs = inputs + [var for y in intermediates for var in y.inputs or ()]
     if alien := [var for var in decisions + outputs + inputs if var.model() is not model]:
@@ -34,10 +40,17 @@ def check_roles(
     for var in decisions + outputs:
         if id(var) in seen:
             raise ProblemError(
-                f"'{var.name}' is listed twice. List it once, as a decision or an intermediate."
+                f"'{var.name}' is listed twice. List it once, as a decision, a condition or an "
+                "intermediate."
             )
         seen.add(id(var))
-    for decision in declared:
+    taken = [var for y in intermediates for var in y.inputs or () if var.ctype is pyo.Param]
+    if constants := [param for param in taken + boxes if id(param) not in seen]:
+        raise ProblemError(
+            f"the input '{constants[0].name}' is a Param, so nothing can be learned about it. "
+            "List it under conditions, or drop it from `inputs`."
+        )
+    for decision in (x for x in declared if x.present is None):
         _check_decision(decision)
         if decision.recourse and decision.spacing:
             raise ProblemError(
@@ -60,7 +73,7 @@ def check_intermediates(intermediates: list[Intermediate]) -> None:
     if fixed := [var for y in intermediates for var in y.inputs or () if var.fixed]:
         raise ProblemError(
             f"GP input '{fixed[0].name}' is fixed, so nothing can be learned about it. "
-            "Drop it from `inputs`, or list it under decisions."
+            "Drop it from `inputs`, or list it under decisions or conditions."
         )
     for var in (y.var for y in intermediates):
         if var.has_lb() and var.has_ub() and var.lb >= var.ub:
@@ -93,6 +106,9 @@ def checked_readings(
 
 def _check_decision(decision: Decision) -> None:
     var = decision.var
+    if decision.values:
+        _check_values(decision)
+        return
     if not (var.has_lb() and var.has_ub()):
         side, method = ("upper", "setub") if var.has_lb() else ("lower", "setlb")
         raise ProblemError(
@@ -131,4 +147,18 @@ def _check_decision(decision: Decision) -> None:
         raise ProblemError(
             f"decision '{name}' has step={step:g}, which is lost in rounding at {upper:g}. "
             "Give a larger step, or leave `step` out."
+        )
+
+
+def _check_values(decision: Decision) -> None:
+    var, (lower, upper) = decision.var, bounds_of(decision.var)
+    if wrong := [v for v in decision.values if not lower <= v <= upper or v not in var.domain]:
+        raise ProblemError(
+            f"decision '{var.name}' has the value {wrong[0]:g}, which is outside its bounds or "
+            "domain. Drop that value, or widen them."
+        )
+    if decision.scale == "log" and decision.values[0] <= 0:
+        raise ProblemError(
+            f"decision '{var.name}' has scale='log', but the value {decision.values[0]:g} is not "
+            "positive. Use scale='linear'."
         )

@@ -43,6 +43,8 @@ class Choice:
         {'catalyst': 'Pd'}
     """
 
+    present: float | None = None  # the level, in the copy that is made of a condition
+
     def __init__(self, component: Component, *, earlier: object = None) -> None:
         self.component, self.earlier = component, earlier
         kind = getattr(component, "ctype", None)

@@ -2,7 +2,8 @@
 
 import copy
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import pairwise
 from numbers import Real
 from typing import Any, NamedTuple, TypeGuard, TypeVar
 
@@ -14,14 +15,17 @@ from pyomo.network import Port
 from greybox_bo.errors import ProblemError
 from greybox_bo.gp.data import Noise
 from greybox_bo.gp.process import check_settings
+from greybox_bo.nlp.expressions import bounds_of
 from greybox_bo.nlp.types import Component, Expression, Var
-from greybox_bo.problem.choice import Choice, earlier_option
+from greybox_bo.problem.choice import Choice, earlier_option, options_of
 from greybox_bo.problem.presence import EVERYWHERE
 
 QUANTITIES = (pyo.Var, pyo.Expression, Port)  # what may be an intermediate
-INPUTS = (*QUANTITIES, Disjunction)
+SETTINGS = (pyo.Var, pyo.Param)  # a Param only as a condition
+INPUTS = (*QUANTITIES, Disjunction, pyo.Param)
 SCALES = ("auto", "linear", "log")
 STEP_ROUNDING = 1e-9  # of a step: a value this near to a level is on it
+REACH = 0.5  # of a condition's size: how far beyond its known values its range is taken to go
 
 Declared = TypeVar("Declared")  # such as a Decision, an Intermediate or a BlackBox
 
@@ -43,15 +47,17 @@ class Decision:
         step: what the equipment can set. Every suggestion is the lower bound plus a whole number
             of steps. If no decision is continuous, none is made twice. A result may still be told
             at any value.
+        values: the only values that the equipment can set, in the place of an even `step`. The Var
+            then needs no bounds.
         earlier: for a decision that is added to a stored study, the value that it had in the runs
-            so far.
+            so far. To add a condition so, list this among the problem's `conditions`.
         recourse: True for a variable that the white box simply optimises once the results are
             known, such as a slack. It is no setting of a run: `ask` leaves it out, and `tell` needs
             none.
 
     Raises:
-        ProblemError: if `var` is no Var, `scale` is unknown, or `step` or `earlier` is no usable
-            number.
+        ProblemError: if `var` is no Var, `scale` is unknown, or `step`, `values` or `earlier`
+            holds no usable number.
 
     Examples:
         A thermostat that is set in steps of 5 K, and a dose that spans three decades:
@@ -67,12 +73,16 @@ class Decision:
         0.0
     """
 
+    present: float | None = None  # the value, in the copy that is made of a condition
+    values: tuple[float, ...] = ()
+
     def __init__(
         self,
         var: object,
         *,
         scale: str = "auto",
         step: float | None = None,
+        values: Iterable[float] | None = None,
         earlier: float | None = None,
         recourse: bool = False,
     ) -> None:
@@ -83,7 +93,7 @@ class Decision:
                 f"{choices[0]} needs no Decision around it. List it as it is, or as "
                 f"Choice({choices[0].component.name}, earlier=...) to add it to a stored study."
             )
-        members(self.var, "a decision")
+        members(self.var, "a decision", SETTINGS)
         if any(isinstance(part, Decision) for part in parts):
             raise ProblemError(
                 f"decision '{self.name}' holds another Decision. Give each Var its settings once."
@@ -103,6 +113,16 @@ class Decision:
                 f"decision '{self.name}': earlier={earlier!r} is no finite number. Give the value "
                 "that it had in the earlier runs, in the variable's units."
             )
+        if values is not None:
+            levels = listed(values)
+            if not levels or not all(is_number(v) and math.isfinite(v) for v in levels):
+                raise ProblemError(
+                    f"decision '{self.name}': values={values!r} is no list of finite numbers. Give "
+                    "one such as [1, 2, 5, 10]; for names, use a Choice."
+                )
+            if step is not None:
+                raise ProblemError(f"decision '{self.name}' has both step and values. Give one.")
+            self.values = tuple(sorted(set(map(float, levels))))
         self.scale = scale
         self.step = None if step is None else float(step)
         self.recourse = bool(recourse)
@@ -111,18 +131,24 @@ class Decision:
     @property
     def name(self) -> str:
         """The name of the Var, or the names of the Vars."""
-        parts = [self.var] if is_component(self.var) else members(self.var, "a decision")
+        parts = [self.var] if is_component(self.var) else members(self.var, "a decision", SETTINGS)
         return ", ".join(part.name for part in parts)
 
     @property
     def range(self) -> tuple[float, float]:
         """The bounds of a scalar Var; for an integer, the whole numbers just within them."""
+        if self.values:
+            return self.values[0], self.values[-1]
         lower, upper = self.var.bounds
+        if self.present is not None and not options_of(self.var):
+            lower, upper = likely_range(self.present, self.present, bounds_of(self.var))
         return (math.ceil(lower), math.floor(upper)) if self.var.is_integer() else (lower, upper)
 
     @property
     def spacing(self) -> float:
-        """The distance between two values of a scalar Var; 0 if it is continuous."""
+        """The least distance between two values of a scalar Var; 0 if it is continuous."""
+        if self.values:
+            return min((high - low for low, high in pairwise(self.values)), default=1.0)
         return self.step or float(self.var.is_integer())
 
     def replaced(self, var: Var) -> "Decision":
@@ -137,7 +163,8 @@ class Decision:
         return changed(self, var=var)
 
     def __repr__(self) -> str:
-        return f"Decision({self.name}, scale={self.scale!r}, step={self.step})"
+        levels = f"values={list(self.values)}" if self.values else f"step={self.step}"
+        return f"Decision({self.name}, scale={self.scale!r}, {levels})"
 
 
 class Intermediate:
@@ -147,9 +174,9 @@ class Intermediate:
         var: a Var, a named Expression or a Port; an indexed one stands for all of its members. A
             Var's bounds clip the predictions, until readings break one: it is then a limit like any
             other. A Port stands for those of its members that the model's equations leave open.
-        inputs: the decisions, other intermediates, states, named Expressions or Ports that it
-            depends on. A `Choice`, or its component, stands for that choice. By default, all
-            decisions.
+        inputs: the decisions, conditions, other intermediates, states, named Expressions or Ports
+            that it depends on. A `Choice`, or its component, stands for that choice. By default,
+            all decisions and conditions.
         transform: "none", "log", "logit", "asinh", or "auto" to choose from the data.
         noise: the standard deviation of a measurement, in the variable's units; "learn" to
             estimate it; or "auto" to take readings as exact until they show noise or rounding.
@@ -178,6 +205,7 @@ class Intermediate:
     """
 
     site: Site | None = None
+    constants: Sequence[Var] = ()  # the inputs that its GP leaves out, since nothing moves them
 
     def __init__(
         self,
@@ -228,6 +256,14 @@ class Intermediate:
         return f"Intermediate({self.name})"
 
 
+def likely_range(least: float, most: float, bounds: tuple[float, float]) -> tuple[float, float]:
+    """Of a condition that has had values from `least` to `most`. Its bounds may be far too wide."""
+    reach = REACH * max(-least, most)
+    if not reach:
+        reach = math.inf if math.isfinite(bounds[1] - bounds[0]) else REACH
+    return max(least - reach, min(bounds[0], least)), min(most + reach, max(bounds[1], most))
+
+
 def changed(declaration: Declared, **changes: object) -> Declared:
     """A copy with these attributes. The library never changes a declaration once it is made."""
     other = copy.copy(declaration)
@@ -244,6 +280,11 @@ def members(given: Any, role: str, kinds: tuple[type, ...] = (pyo.Var,)) -> list
         return members(given.component, role, kinds)
     if is_list(given):
         return [member for part in given for member in members(part, role, kinds)]
+    if getattr(given, "ctype", None) is pyo.Param and not given.parent_component().mutable:
+        raise ProblemError(
+            f"Param '{given.name}' is listed as {role}, but cannot vary. Make it mutable, and "
+            "list it under conditions."
+        )
     if getattr(given, "ctype", None) in kinds:
         return list(given.values()) if given.is_indexed() else [given]
     shown = getattr(given, "name", given)

@@ -4,12 +4,12 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import pyomo.environ as pyo
-from pyomo.core.expr.visitor import replace_expressions
 
 from greybox_bo.errors import ProblemError
 from greybox_bo.nlp.types import Block, Component, Var
 from greybox_bo.problem.laws import Measurement, Parameter
 from greybox_bo.problem.rewrite.cloning import quiet_clone
+from greybox_bo.problem.rewrite.conditions import replace_params
 
 Bounds = Mapping[str, tuple[float, float]]  # by a component's name
 
@@ -91,12 +91,4 @@ def _as_variables(model: Block, parts: list[Any]) -> None:
             twin[index].fix(member.value)
             twins[id(member)] = twin[index]
     if twins:
-        for part in model.component_data_objects((pyo.Expression, pyo.Constraint, pyo.Objective)):
-            part.set_value(
-                replace_expressions(
-                    part.expr,
-                    twins,
-                    descend_into_named_expressions=False,
-                    remove_named_expressions=False,
-                )
-            )
+        replace_params(model, twins)

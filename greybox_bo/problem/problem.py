@@ -11,6 +11,7 @@ import pyomo.environ as pyo
 from greybox_bo.errors import ProblemError, UnsupportedModelError, WhiteBoxError
 from greybox_bo.nlp.types import Block
 from greybox_bo.problem import black_box, checks, declaration
+from greybox_bo.problem.conditions import expand_conditions
 from greybox_bo.problem.diagnosis import listing
 from greybox_bo.problem.experiments import Bounds, labelled
 from greybox_bo.problem.objectives import checked_objectives
@@ -66,6 +67,10 @@ class Evaluation:
             )
         for name in variables.keys() & self.values.keys():
             variables[name].set_value(self.values[name], skip_validation=True)
+        for param in model.component_objects(pyo.Param, descend_into=INSIDE):
+            if param.mutable:  # it may be a condition
+                for member in (one for one in param.sparse_values() if one.name in self.values):
+                    member.set_value(self.values[member.name])
 
 
 class Problem:
@@ -85,6 +90,9 @@ class Problem:
         intermediates: what the simulator or experiment gives: Vars, named Expressions and Ports,
             each bare or in an `Intermediate`; and a `BlackBox` for each unit that can run alone.
             A `Law` or a `Parameter` is learned through the model, from whatever is measured.
+        conditions: what is given, and not chosen, such as a feed, the weather or a price: fixed
+            Vars and mutable Params. Each run stores its own, and a GP takes them as inputs unless
+            it lists others. Their values in `model` are the present ones.
         measured: what a run reads, to learn the laws and parameters from: Vars, named Expressions
             and Ports, each bare or in a `Measurement`. A run may read only some of them. By
             default, the laws' outputs at their sites.
@@ -96,6 +104,7 @@ class Problem:
 
     Attributes:
         decisions: the copy's scalar Vars, in the order given.
+        conditions: the copy's scalar Vars for those, which hold the present values.
         intermediates: one `Intermediate` for each value to tell, in the order given; what is
             measured comes last. A Port's member has a name such as
             "fs.unit.outlet.flow_mol[0.0]".
@@ -124,6 +133,7 @@ class Problem:
         decisions: object,
         intermediates: object,
         *,
+        conditions: object = None,
         measured: object = None,
         objectives: object = None,
         caution: float | None = None,
@@ -140,9 +150,9 @@ class Problem:
             )
         caution = checks.checked_caution(caution)
         objectives = checked_objectives(model, objectives)
-        x = declaration.expand_decisions(decisions)
+        x = declaration.expand_decisions(decisions) + expand_conditions(conditions)
         unknowns = unpacked(intermediates, measured)
-        checks.check_roles(model, x, unknowns.learned, unknowns.others)
+        checks.check_roles(model, x, unknowns)
         try:
             self._rebuilt(parts := prepared(model, x, unknowns, objectives), caution)
             if used_up := depleted(self._compiled.white):
@@ -191,7 +201,7 @@ class Problem:
         """Solve the model's equations at given decisions and intermediates.
 
         Args:
-            x: the decisions by name.
+            x: the decisions by name, and any conditions that are not the present ones.
             y: the intermediates by name, and any parameters and laws' outputs at their sites.
 
         Returns:
@@ -222,8 +232,9 @@ class Problem:
         problem = self._compiled
         aims = (f"{'minimise' if sign > 0 else 'maximise'} '{o.name}'" for o, sign in problem.aims)
         caution = f"; caution {problem.caution:g}" if problem.caution else ""
+        conditions = f"conditions {listing(self.conditions)}; " if self.conditions else ""
         return (
-            f"<Problem: {', '.join(aims)}; decisions {listing(self.decisions)}; "
+            f"<Problem: {', '.join(aims)}; decisions {listing(self.decisions)}; {conditions}"
             f"intermediates {listing(y.var for y in self.intermediates)}{caution}>"
         )
 
@@ -250,7 +261,9 @@ class Problem:
 
     def _rebuilt(self, parts: Prepared, caution: float | None) -> Self:
         self._compiled = problem = CompiledProblem(parts, caution)
-        self.decisions, self.intermediates = problem.decisions, problem.told
+        self.decisions = [v for v in problem.decisions if v.name not in problem.conditions]
+        self.conditions = [v for v in problem.decisions if v.name in problem.conditions]
+        self.intermediates = problem.told
         return self
 
 

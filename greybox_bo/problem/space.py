@@ -3,7 +3,7 @@
 import copy
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from typing import Self
 
@@ -25,16 +25,16 @@ class Space:
     All sampling and all distances are on the unit box, which `warp` maps the whole box onto.
 
     A decision with a step lies on a grid, whose values are numbered by their level. An integer
-    is a decision whose step is 1 unless it has another.
+    is a decision whose step is 1 unless it has another, and one with `values` has an uneven grid.
 
     Attributes:
         lower, upper: the least and the greatest value, which lie on the grid.
         scales: "auto", "linear" or "log" for each decision, as declared.
-        steps: for each decision; 0 for a continuous one.
+        steps: for each decision, the least; 0 for a continuous one.
         is_integer: which Vars are integers. `is_stepped` includes them.
         is_choice: which are choices. Their levels have no order, and any two lie 1 apart.
         is_recourse: which are no settings of a run. They add nothing to a distance.
-        allows_replicates: whether a noisy run may be suggested again; not on a grid of `step`s.
+        held: by position, the one value of each decision that is given, and of each condition.
     """
 
     def __init__(self, decisions: Sequence[Decision]) -> None:
@@ -42,6 +42,9 @@ class Space:
         self.is_integer = np.array([decision.var.is_integer() for decision in decisions])
         self.steps = np.array([decision.spacing for decision in decisions], dtype=float)
         self.is_stepped = self.steps > 0
+        self._uneven = {j: np.array(d.values) for j, d in enumerate(decisions) if d.values}
+        self._has_grid = any(decision.step or decision.values for decision in decisions)
+        self.held: dict[int, float] = {}
         self.is_choice = np.array([bool(options_of(decision.var)) for decision in decisions])
         self.is_recourse = np.array([decision.recourse for decision in decisions])
         self.lower, self.upper = np.array([decision.range for decision in decisions], float).T
@@ -50,13 +53,18 @@ class Space:
         top = self._at_level(np.floor(self._level(self.upper) + STEP_ROUNDING))
         self.upper = np.where(self.is_stepped, top, self.upper)
         self.varies = self.upper > self.lower
-        has_range = (self.varies & ~self.is_stepped & ~self.is_recourse).any()
-        self.allows_replicates = bool(has_range) or all(d.step is None for d in decisions)
         # Between two levels there is nothing to resolve, however many decades lie there.
         shift = np.maximum(self.steps - self.lower, 0.0) * (self.lower > 0)
         shares = map(_log_share, self.scales, self.lower + shift, self.upper + shift)
         self.warp = Warp(self.lower, self.upper, np.array(list(shares)), shift)
         self.width = self.warp.width
+
+    @property
+    def allows_replicates(self) -> bool:
+        """Whether a noisy run may be suggested again; not on a grid of `step`s or `values`."""
+        return (
+            bool((self.varies & ~self.is_stepped & ~self.is_recourse).any()) or not self._has_grid
+        )
 
     @property
     def counts(self) -> np.ndarray:
@@ -71,7 +79,33 @@ class Space:
 
     def every_point(self) -> np.ndarray:
         moves = np.array(list(itertools.product(*(range(int(n)) for n in self.counts))))
-        return self.snapped(self.lower + moves * self.steps)
+        return self.after_steps(self.lower, moves)
+
+    def after_steps(self, points: np.ndarray, moves: np.ndarray) -> np.ndarray:
+        """The points, each stepped decision moved by so many levels."""
+        there = self._at_level(np.round(self._level(points)) + moves)
+        return np.clip(np.where(self.is_stepped, there, points), self.lower, self.upper)
+
+    def steps_from_lower(self, points: np.ndarray) -> np.ndarray:
+        """For each stepped decision, how many levels the nearest lies above the least."""
+        levels = self._level(self.snapped(points)) - self._level(self.lower)
+        return np.round(levels * self.is_stepped).astype(int)
+
+    def holding(self, held: Mapping[int, float]) -> Self:
+        """The part with these values by position, which need not lie in the box or on its grid."""
+        part = copy.copy(self)
+        part.held = self.held | dict(held)
+        part.lower, part.upper = part.with_held(self.lower), part.with_held(self.upper)
+        is_held = np.isin(range(len(self.lower)), list(held))
+        part.varies = self.varies & ~is_held
+        part.is_stepped = self.is_stepped & (self.is_integer | ~is_held)
+        return part
+
+    def with_held(self, points: np.ndarray, among: np.ndarray | bool = True) -> np.ndarray:
+        """The points with the `held` values, or with those `among` some decisions."""
+        moved = np.array(points, dtype=float)
+        moved[..., list(self.held)] = list(self.held.values())
+        return np.where(among, moved, points)
 
     def around(self, centre: np.ndarray, radius: float | np.ndarray) -> Self:
         """The part within `radius` of `centre` on the unit box, widened to the next levels."""
@@ -91,6 +125,9 @@ class Space:
         low = self.to_unit(self.lower - self.steps / 2)
         high = self.to_unit(self.upper + self.steps / 2)
         points = self.warp.from_unit(low + unit * (high - low))
+        if uneven := list(self._uneven):
+            levels = self.after_steps(self.lower, np.floor(unit * np.minimum(self.counts, 2**53)))
+            points[..., uneven] = levels[..., uneven]
         return self.snapped(
             np.where(unit <= 0, self.lower, np.where(unit >= 1, self.upper, points))
         )
@@ -135,8 +172,8 @@ class Space:
     def neighbours(self, points: np.ndarray) -> np.ndarray:
         """(..., moves, decisions): each of the points one step up or down in one decision, or with
         another option in one choice."""
-        moves = np.diag(self.steps)[self.is_stepped & self.varies & ~self.is_choice]
-        near = [points[..., None, :] + np.vstack([moves, -moves])]
+        moves = np.eye(len(self.steps))[self.is_stepped & self.varies & ~self.is_choice]
+        near = [self.after_steps(points[..., None, :], np.vstack([moves, -moves]))]
         for j in np.flatnonzero(self.is_choice):
             count = int(self.counts[j])
             near.append(np.repeat(points[..., None, :], count - 1, axis=-2))
@@ -163,10 +200,16 @@ class Space:
         return np.clip(points, self.lower, self.upper)
 
     def _level(self, points: np.ndarray) -> np.ndarray:
-        return (points * self._divisor - self._origin) / self._stride
+        level = (points * self._divisor - self._origin) / self._stride
+        for j, values in self._uneven.items():
+            level[..., j] = np.interp(points[..., j], values, range(len(values)))
+        return level
 
     def _at_level(self, level: np.ndarray) -> np.ndarray:
-        return np.minimum((self._origin + level * self._stride) / self._divisor, self.upper)
+        points = (self._origin + level * self._stride) / self._divisor
+        for j, values in self._uneven.items():
+            points[..., j] = np.interp(level[..., j], range(len(values)), values)
+        return np.minimum(points, self.upper)
 
 
 def _log_share(scale: str, lower: float, upper: float) -> float:

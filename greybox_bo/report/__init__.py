@@ -9,6 +9,7 @@ from greybox_bo.report.plots import (
     plot_slices,
     plot_uncertainty,
 )
+from greybox_bo.report.sweep import plot_sweep
 
 __all__ = [
     "plot_convergence",
@@ -17,6 +18,7 @@ __all__ = [
     "plot_parity",
     "plot_readings",
     "plot_slices",
+    "plot_sweep",
     "plot_uncertainty",
     "write_report",
 ]

@@ -77,6 +77,11 @@ class Findings:
         """The complete trials as `best` judges them: by posterior or replicates' means."""
         return [self.state.trial(*item) for item in self.state.estimates.items()]
 
+    def as_now(self, trial: Trial) -> Trial:
+        """With its readings, but at the present prices and the like if it is a result there."""
+        result = self.state.results.get(trial.number)
+        return trial if result is None else self.state.trial(trial.number, result)
+
     @cached_property
     def anchor(self) -> Trial:
         """The best trial; failing that, the best point of those that break the fewest limits."""
@@ -85,17 +90,17 @@ class Findings:
         problem, first = self.problem, self._history.ranking[0]
         if self.best or first < len(self.estimates):
             return self.best or self.estimates[first]
-        x = problem.labelled(problem.named(self._history.points[first]), whole=True)
-        return Trial(-1, "pending", x, {}, self._history.solutions[first].objective, False, "")
+        x = problem.labelled(problem.named(self._history.incumbents(1)[0]), whole=True)
+        return Trial(-1, "pending", x, {}, self._history.ranked_by[first].objective, False, "")
 
     @property
     def anchor_name(self) -> str:
         return f"trial {self.anchor.number}" if self.anchor.number >= 0 else "the predicted best"
 
     def predictions(self) -> dict[int, float]:
-        """By number, for runs that confirm no point: the objective at theirs, as now known."""
-        points = map(tuple, self._history.points.tolist())
-        known = dict(zip(points, self._history.solutions, strict=True))
+        """By number, for runs that are no result: the objective at their point, as now known."""
+        points = map(tuple, self.problem.domain.with_held(self._history.points).tolist())
+        known = dict(zip(points, self._history.ranked_by, strict=True))
         return {
             trial.number: solution.objective
             for trial in self.trials
@@ -104,10 +109,15 @@ class Findings:
 
     def _point(self, trial: Trial) -> tuple[float, ...]:
         is_whole = trial.x.keys() | self.problem.recourse.keys() >= set(self.problem.x_names)
-        return tuple(self.problem.point(trial.x)) if is_whole else ()
+        return (
+            tuple(self.problem.domain.with_held(np.array(self.problem.point(trial.x))))
+            if is_whole
+            else ()
+        )
 
     def is_unconfirmed(self, trial: Trial) -> bool:
-        return trial.status == "complete" and trial.number not in self.state.solutions
+        """Whether it is complete, but no result of today's plant at the present conditions."""
+        return trial.status == "complete" and trial.number not in self.state.results
 
     def predicted_front(self) -> np.ndarray:
         """The objectives, (N, objectives), at the points that the GPs take for the front."""

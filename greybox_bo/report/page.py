@@ -17,16 +17,18 @@ from greybox_bo.analysis.stopping import gain_in_words
 from greybox_bo.errors import StudyError
 from greybox_bo.nlp.types import Component, Var
 from greybox_bo.problem.choice import options_of
+from greybox_bo.problem.declaration import Decision
 from greybox_bo.report import drawing
 from greybox_bo.report.drawing import Panel
 from greybox_bo.report.findings import Findings, NothingToShow, examining
 from greybox_bo.report.markup import cell, escaped
 from greybox_bo.report.sections import sections
 from greybox_bo.study import display
+from greybox_bo.study.another_plant import obstacles as obstacles_in
 from greybox_bo.study.formatting import Value, count, shown, unit
 from greybox_bo.study.laws import closest, parameters
 from greybox_bo.study.study import Study
-from greybox_bo.study.trial import from_model_in_words, objective_values
+from greybox_bo.study.trial import extra_columns, from_model_in_words, objective_values
 from greybox_bo.tables.writing import write_whole
 
 logger = logging.getLogger(__name__)
@@ -36,6 +38,7 @@ UNCONFIRMED = (
     "An unconfirmed run teaches the model, but has no objective: the flowsheet, solved with the "
     "measured outputs, does not give every black box inputs that it has been run at."
 )
+UNSOLVED = {"no solution": "unsolved", "another plant": "unsolved"}  # their class in STYLE
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c2530; background: #fff;
@@ -149,15 +152,15 @@ def _head(findings: Findings) -> str:
     name = findings.problem.white.model.local_name
     title = escaped("Study" if name == "unknown" else name)
     outcomes = Counter(map(display.outcome, findings.trials))
-    order = ["feasible", "infeasible", "no solution", "unconfirmed", "incomplete", "failed"]
-    order += ["pending", "abandoned", "retracted"]
-    names = {"no solution": "with no solution"}
+    order = ["feasible", "infeasible", "no solution", "unconfirmed", "another plant", "incomplete"]
+    order += ["failed", "pending", "abandoned", "retracted"]
+    names = {"no solution": "with no solution", "another plant": "of another plant"}
     tally = ", ".join(f"{outcomes[o]} {names.get(o, o)}" for o in order if outcomes[o])
     total = len(findings.trials)
     counts = f"{count(total, 'trial')}: {tally}." if total else "No trials yet."
     counts += f" {escaped(findings.state.runs_alone())}" if findings.state.has_unit_runs else ""
     unconfirmed = f"<p class=aid>{UNCONFIRMED}</p>" if outcomes["unconfirmed"] else ""
-    found = findings.state.search_diagnostics()
+    found = obstacles_in(findings.state)
     obstacles = "".join(f"<p class=obstacle>{escaped(text)}</p>" for text in found)
     answer = _front(findings) if findings.problem.goals else _best(findings)
     return f"""<!doctype html>
@@ -211,9 +214,8 @@ def _best(findings: Findings) -> str:
     elif problem.readings:
         about += " Its objective and limits follow from its readings."
     decisions = []
-    for v in problem.decisions:
-        span = ", ".join(map(shown, options_of(v))) or " to ".join(map(shown, map(float, v.bounds)))
-        decisions.append(_value(v, best.x[v.name], span))
+    for x in problem.declared:
+        decisions.append(_value(x.var, best.x[x.name], _span(x)))
     intermediates = [_value(problem.columns[name], value) for name, value in best.y.items()]
     headings = "<th>Value<th class=text>Unit"
     kind = "Result" if problem.readings else "Intermediate"
@@ -224,6 +226,13 @@ def _best(findings: Findings) -> str:
 <table><tr><th class=text>{kind}{headings}{"".join(intermediates)}</table></div>"""
 
 
+def _span(x: Decision) -> str:
+    if x.present is not None:
+        return "a condition"
+    levels = ", ".join(map(shown, options_of(x.var) or x.values))
+    return levels or " to ".join(map(shown, map(float, x.var.bounds)))
+
+
 def _prospect(findings: Findings) -> str:
     best, objective, parts = findings.best, findings.objective, []
     gain, recommended = findings.state.prospect()
@@ -232,7 +241,10 @@ def _prospect(findings: Findings) -> str:
     if recommended and best and recommended.x == best.x:
         parts.append(f"<p>The model recommends the point of trial {best.number}.</p>")
     elif recommended:
-        rows = "".join(_value(v, recommended.x[v.name]) for v in findings.problem.decisions)
+        rows = "".join(
+            _value(x.var, recommended.x[x.name], "" if x.present is None else _span(x))
+            for x in findings.problem.declared
+        )
         parts.append(f"""<p>The model recommends this point, and predicts
 {escaped(objective.name)} = <b>{escaped(recommended.objective)}</b> ± {recommended.std:.2g}
 {escaped(unit(objective))} (one standard deviation). Run it to confirm that.</p>
@@ -272,16 +284,19 @@ def _history(findings: Findings) -> str:
     headings = _headings([*(aim[0] for aim in problem.aims), *problem.columns.values()])
     if problem.black_boxes:
         headings = f"<th>Black box{headings}"
+    extras = extra_columns(problem, findings.trials)
+    headings += "".join(f"<th>{escaped(name)}" for name in extras)
     rows, has_notes = [], any(trial.note for trial in findings.trials)
     for trial in findings.trials:
         values: list[Value] = [trial.black_box] if problem.black_boxes else []
         values += objective_values(trial)
         values += map((trial.x | trial.inputs | trial.y).get, problem.columns)
+        values += [column[trial.number] for column in extras.values()]
         texts = [trial.reason, trial.note] if has_notes else [trial.reason]
         cells = "".join(f"<td>{escaped(value)}" for value in values)
         cells += "".join(cell(_shortened(text)) for text in texts)
         outcome = display.outcome(trial)
-        kind = "best" if trial.number in best else outcome.replace("no solution", "unsolved")
+        kind = "best" if trial.number in best else UNSOLVED.get(outcome, outcome)
         rows.append(f"<tr class={kind}><td>{trial.number}<td>{outcome}{cells}\n")
     note = "<th class=text>Note" if has_notes else ""
     return f"""<h2>History</h2><div class=history tabindex=0><table>

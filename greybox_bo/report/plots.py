@@ -175,7 +175,7 @@ def convergence(findings: Findings) -> list[Panel]:
     numbers, values = _series([trial for trial in findings.estimates if trial.feasible])
     record = sign * np.minimum.accumulate(sign * values)
     steps = np.append(numbers, trials[-1].number), np.append(record, record[-1:])
-    shown = [trial for trial in trials if not findings.is_unconfirmed(trial)]
+    shown = [findings.as_now(trial) for trial in trials if not findings.is_unconfirmed(trial)]
     series = shown, findings.predictions(), steps, best
     panels: list[Panel] = [partial(_draw_trials, findings.objective, trials, *series)]
     if best and (values != best.objective).any():

@@ -25,7 +25,7 @@ def balancing(
         uses = _uses(space, tried, j)
         rarest = rng.choice(np.flatnonzero(uses == uses.min()), count)
         levels = np.where(rng.random(count) < strictness, rarest, rng.choice(len(uses), count))
-        points[:, j] = space.lower[j] + levels * space.steps[j]
+        points[:, j] = space.after_steps(space.lower, levels[:, None])[:, j]
     return space.snapped(points)
 
 
@@ -33,7 +33,7 @@ def imbalance(space: Space, tried: np.ndarray, size: int, points: np.ndarray) ->
     """For each of the points, how often its levels have been tried, summed over the decisions."""
     total = np.zeros(len(points), dtype=int)
     for j in _few_levels(space, size):
-        total += _uses(space, tried, j)[_levels(space, points, j)]
+        total += _uses(space, tried, j)[space.steps_from_lower(points)[:, j]]
     return total
 
 
@@ -44,8 +44,4 @@ def _few_levels(space: Space, size: int) -> list[int]:
 
 
 def _uses(space: Space, tried: np.ndarray, j: int) -> np.ndarray:
-    return np.bincount(_levels(space, tried, j), minlength=int(space.counts[j]))
-
-
-def _levels(space: Space, points: np.ndarray, j: int) -> np.ndarray:
-    return np.round((space.snapped(points)[:, j] - space.lower[j]) / space.steps[j]).astype(int)
+    return np.bincount(space.steps_from_lower(tried)[:, j], minlength=int(space.counts[j]))

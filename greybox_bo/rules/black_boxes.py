@@ -13,7 +13,6 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from greybox_bo.errors import SearchExhausted, StudyError
-from greybox_bo.model.fit import declares_noise
 from greybox_bo.model.hybrid import HybridModel
 from greybox_bo.model.prediction import Prediction
 from greybox_bo.model.unconfirmed import is_likely_to_fail
@@ -72,7 +71,7 @@ class WhichBlackBox:
             if not len(own.worked) and len(own.failed) >= FEWEST_OBSERVED:
                 return  # the guesses of the outputs may be to blame
             planned = np.vstack([runs.planned for runs in units.values()])
-            yield _Option(without(planned, own.planned), boxes)
+            yield _Option(without(model.domain.with_held(planned), own.planned), boxes)
         else:
             proposal = self.rule.propose(model, solver)
             if history.is_led_by_a_prediction and (self.confirms or proposal.has_converged):
@@ -210,7 +209,7 @@ def _worthwhile(
             return []
         if _is_among(model, run, unit.pending):
             continue
-        if not declares_noise(problem) and _is_among(model, run, unit.worked):
+        if not model.declares_noise and _is_among(model, run, unit.worked):
             known.append(run)
         elif _repeats(model, run.black_box, point) < MOST_REPEATS:
             new.append(run)

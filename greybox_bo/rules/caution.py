@@ -26,7 +26,8 @@ class Cautious:
     def propose(self, model: HybridModel, solver: Solver) -> Proposal:
         caution, count = model.problem.caution, len(model.history.points)
         if not model.history.has_feasible:
-            known = f"None of the {count} so far is. " if count else ""
+            here = " under these conditions" if model.domain.held else ""
+            known = f"None of the {count} so far is{here}. " if count else ""
             raise StudyError(
                 f"with caution={caution:g} the search starts from a run that is feasible. "
                 f"{known}Tell the result of one at settings known to be safe, such as today's "
@@ -36,7 +37,10 @@ class Cautious:
         if proposal.point is not None:
             return proposal
         is_waiting = len(model.observations.pending) > 0
-        if model.is_noisy and model.domain.allows_replicates and not is_waiting:
+        may_repeat = model.domain.allows_replicates and any(
+            s.feasible for s in model.history.solutions
+        )
+        if model.is_noisy and may_repeat and not is_waiting:
             logger.warning("no new point is safe enough yet; repeating the safest run")
             return proposal._replace(point=_safest_run(model))
         tell = "Tell the pending points, tell" if is_waiting else "Tell"

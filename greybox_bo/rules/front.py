@@ -146,7 +146,8 @@ class Front:
         """The costs of the front so far: as measured, or as predicted where noisy or pending."""
         points, costs = self._model.observations.pending, self._kept
         if self._model.is_noisy:
-            points, costs = np.vstack([self._history.points, points]), costs[:0]
+            is_inside = [not solution.outside for solution in self._history.solutions]
+            points, costs = np.vstack([self._history.points[is_inside], points]), costs[:0]
         costs = np.vstack([costs, self._feasible(points)[1]])
         return costs[is_on_front(costs, keep_ties=False)]
 

@@ -28,8 +28,11 @@ class Pareto:
         front = Front(model := solver.with_fantasies(model, subproblem))
         if (target := front.largest_gap(solver.rng)) is None:
             subproblem = subproblem.optimistic(max(self.kappa, KAPPA))
-            gap = front.random_gap(solver.rng)
-            return _fill(gap, model.history.points[0], model, subproblem, solver)
+            gap, start = (
+                front.random_gap(solver.rng),
+                model.domain.with_held(model.history.points[0]),
+            )
+            return _fill(gap, start, model, subproblem, solver)
         gap, start, gains = target
         proposal = _fill(gap, start, model, subproblem, solver)
         point, result = proposal.point, proposal.result
@@ -47,8 +50,8 @@ def _fill(
     gap: Gap, start: np.ndarray, model: HybridModel, subproblem: Subproblem, solver: Solver
 ) -> Proposal:
     """Solve the problem whose one objective is to fill this gap."""
-    costs = [model.problem.costs(solution.values) for solution in model.history.ranked_by]
-    model = model.with_objective([float(worst((c - gap.corner) / gap.sides)) for c in costs])
+    costs = model.problem.costs
+    model = model.with_objective(lambda s: float(worst((costs(s.values) - gap.corner) / gap.sides)))
     subproblem = subproblem._replace(gap=gap, cost_scale=gap.cost_scale)
     if not model.options.is_composite:  # it has new GPs for the new objective
         model = solver.with_fantasies(model, subproblem)

@@ -70,6 +70,8 @@ class TrustRegion:
             return first_new(predicted)
         if _cost(nearby) < target:
             return first_new(nearby)
+        if _lacks_a_result(predicted):
+            return first_new(predicted)
 
         elsewhere = _elsewhere(predicted, explore, target, solver)
         # If even that promises nothing, the GPs may be sure and wrong: go where the data are not.
@@ -89,6 +91,19 @@ def _is_worth_a_run(predicted: Result, best: float, solver: Solver) -> bool:
     if is_another_option and gain > negligible:  # no trust region could reach its optimum
         return True
     return gain > POLISH * negligible and gain > CONFIDENCE * solver.deviation(predicted)
+
+
+def _lacks_a_result(predicted: Result) -> bool:
+    """Whether the runs of other cases show where the optimum is, and no run of this one is there.
+
+    Where units run alone, the rule that picks them sees to that.
+    """
+    model, history = predicted.model, predicted.model.history
+    if model.problem.units or not history.is_led_by_a_prediction:
+        return False
+    results = history.ranked_by[: len(model.observations.points)]
+    best = min((history.sign * s.objective for s in results if s.feasible), default=math.inf)
+    return _cost(predicted) < best - _negligible(model)
 
 
 def _explores_more(predicted: Result, nearby: Result) -> bool:

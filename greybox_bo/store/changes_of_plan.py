@@ -21,19 +21,24 @@ class ChangesOfPlan:
     """Raises `StorageError` for a study of another problem. `stored` are the file's settings.
 
     Attributes:
+        variables: by name, all that the file may hold values of for today's problem.
         units: of each variable, as a measurement stores it.
-        earlier: for each decision that was added, its value in the trials that lack it.
+        earlier: for each decision or condition that was added, its value in the trials that
+            lack it.
+        has_assumed: whether one of those is a present value, which the next model may not have.
         settings: those that today's problem changes. They are stored with the next write, so
             merely opening the study with a changed problem alters nothing.
     """
 
     def __init__(self, problem: CompiledProblem, stored: Settings, file: str) -> None:
         self._problem, self._file = problem, file
+        self.variables = problem.kept | problem.columns
         self.units = {
             name: None if variable.get_units() is None else str(variable.get_units())
-            for name, variable in problem.columns.items()
+            for name, variable in self.variables.items()
         }
         self.settings: Settings = {}
+        self.has_assumed = False
         self._assumed: dict[str, str] = dict(stored.get("assumed_units", {}))
         self.conversion = cache(self._conversion)  # so that each warning comes once
         self._compare_names(stored["decisions"], stored["intermediates"])
@@ -42,13 +47,13 @@ class ChangesOfPlan:
 
     def measurement(self, name: str, value: float | None, rounding: float) -> Measurement:
         """A choice is stored by its option's name, so that options may be added or reordered."""
-        if value is not None and (options := options_of(self._problem.columns[name])):
+        if value is not None and (options := options_of(self.variables[name])):
             return Measurement(name, str(options[int(value)]), None, 0.0)
         return Measurement(name, value, self.units[name], rounding)
 
     def value(self, name: str, stored: float | str, unit: str | None) -> float:
         """A stored number in the variable's unit, or the level of a stored option."""
-        variable = self._problem.columns[name]
+        variable = self.variables[name]
         if not options_of(variable) and not isinstance(stored, str):
             factor, offset = self.conversion(name, unit)
             return float(stored) if (factor, offset) == (1, 0) else stored * factor + offset
@@ -88,13 +93,17 @@ class ChangesOfPlan:
                 "intermediates only in the problem": added,
             }
             listed = "; ".join(f"{k}: {', '.join(v)}" for k, v in differences.items() if v)
-            hold = " To hold a decision constant, keep it and give it equal bounds." if gone else ""
+            hold = " To hold a decision constant, list it under conditions." if gone else ""
             raise StorageError(
                 f"'{self._file}' is a study of another problem ({listed}). Declare the same names, "
                 f"or start a new file.{hold}"
             )
         for decision in problem.declared:
-            if decision.name in new and decision.earlier is None and not decision.recourse:
+            if (
+                decision.name in new
+                and decision.name in problem.chosen
+                and decision.earlier is None
+            ):
                 kind = "Choice" if options_of(decision.var) else "Decision"
                 raise StorageError(
                     f"'{self._file}' is a study without the decision '{decision.name}' (decisions "
@@ -116,14 +125,23 @@ class ChangesOfPlan:
             self.settings |= {"decisions": problem.x_names, "intermediates": problem.y_names}
 
     def _earlier(self, decisions: list[str], stored: Settings) -> dict[str, float]:
-        earlier = {name: self.value(name, value, unit) for name, (value, unit) in stored.items()}
+        names = [name for name in stored if name in self._problem.x_names]
+        earlier = {name: self.value(name, *stored[name]) for name in names}
         for decision in self._problem.declared:
             name, value = decision.name, decision.earlier
             is_added = name in stored or name not in decisions
+            advice = ""
+            if is_added and value is None and name not in earlier and decision.present is not None:
+                value, self.has_assumed = decision.present, True
+                kind = "Choice" if options_of(decision.var) else "Decision"
+                advice = f". If they were not, list it as {kind}({name}, earlier=...)"
             if is_added and value is not None and value != earlier.get(name):
                 _, written, unit, _ = self.measurement(name, value, 0.0)
                 shown = written if isinstance(written, str) else f"{value:g}"
-                logger.warning("the runs before '%s' was a decision count as at %s", name, shown)
+                role = "decision" if decision.present is None else "condition"
+                logger.warning(
+                    "the runs before '%s' was a %s count as at %s%s", name, role, shown, advice
+                )
                 earlier[name] = value
                 stored[name] = [written, unit]
                 self.settings["earlier"] = stored
@@ -148,7 +166,7 @@ class ChangesOfPlan:
         try:
             if now is None:
                 raise units.UnitMismatch("cannot be converted, since the model now declares none")
-            model = units.pint_unit(self._problem.columns[name])
+            model = units.pint_unit(self.variables[name])
             conversion = units.factor_and_offset(units.parsed(unit), model)
         except units.UnitMismatch as cause:
             raise StorageError(

@@ -1,4 +1,4 @@
-"""The study file, format 2: changes and their measurements, only ever appended to.
+"""The study file, format 3: changes and their measurements, only ever appended to.
 
 It holds what was asked and measured. All that follows from the white box is computed anew.
 docs/study-file.md describes the format.
@@ -14,7 +14,7 @@ from greybox_bo.store.database import Database
 from greybox_bo.tables import digits
 from greybox_bo.tables.entry import Status
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 APPLICATION_ID = 0x4742424F  # "GBBO"
 
 _SETTINGS = "CREATE TABLE settings (name TEXT PRIMARY KEY, value TEXT NOT NULL)"
@@ -43,7 +43,7 @@ _TABLES = (
     f"PRAGMA user_version = {FORMAT_VERSION}",
 )
 
-Action = Literal["ask", "claim", "tell", "abandon", "amend", "retract"]
+Action = Literal["ask", "claim", "tell", "abandon", "amend", "retract", "keep"]
 Settings: TypeAlias = dict[str, Any]  # each value is stored as JSON
 
 
@@ -111,12 +111,21 @@ def changes(db: Database, after: int) -> list[Change]:
 
 
 def append(db: Database, new: Sequence[Change]) -> None:
+    """This also migrates from format 2, which has the same tables and fewer kinds of measurement.
+
+    A release that knows only that format would pass the new kinds by, and so must refuse the file.
+    """
+    if new and db.pragma("user_version") < FORMAT_VERSION:
+        db.query(f"PRAGMA user_version = {FORMAT_VERSION}")
     db.insert("changes", [[*map(_storable, change[:-1])] for change in new])
-    db.insert("measurements", [(c.revision, *m) for c in new for m in c.measurements])
+    db.insert(
+        "measurements", [(c.revision, *map(_storable, m)) for c in new for m in c.measurements]
+    )
 
 
 def is_outdated(db: Database) -> bool:
-    return db.pragma("user_version") < FORMAT_VERSION
+    """Whether it must be migrated before it can be read."""
+    return db.pragma("user_version") < 2
 
 
 def migrate(db: Database, units: Mapping[str, str | None]) -> None:

@@ -3,12 +3,13 @@
 import logging
 import secrets
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
+from greybox_bo.errors import StorageError
 from greybox_bo.problem.choice import options_of
 from greybox_bo.problem.whitebox.plant import CompiledProblem
 from greybox_bo.store import file_format
@@ -21,6 +22,10 @@ logger = logging.getLogger(__name__)
 
 FINISHED = ("complete", "incomplete", "failed")  # the trials that count towards a budget
 BLACK_BOX = "(black box)"  # the name under which a run of one alone stores which
+STD, INPUT, OTHER = "(std) ", "(input) ", "(other) "  # before the name of such a measurement
+PLANT = "(plant)"  # the input that names a probe of the plant, in a problem with laws
+
+Inputs = dict[str, float | str]
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,10 @@ class Record:
     revision: int = 0  # at which its values or its status last changed
     black_box: str = ""
     plan: dict[str, float] = field(default_factory=dict)  # the decisions that are not in `x`
+    std: dict[str, float] = field(default_factory=dict)  # of the readings that state their own
+    others: dict[str, float | str] = field(default_factory=dict)  # results that the problem lacks
+    inputs: Inputs = field(default_factory=dict)  # of its GPs, as far as the white box gave them
+    inputs_at: tuple[dict[str, float], dict[str, float]] | None = None  # x and y, if amended since
 
     def teaches(self, problem: CompiledProblem) -> bool:
         """Not if it was retracted, or marked failed or abandoned although it has all of its
@@ -89,12 +98,12 @@ class Draft:
         if number < len(self.trials):
             if (old := self.trials[number]) == record:
                 return record
-            before = old.plan | old.x | old.y
-        after = record.plan | record.x | record.y
+            before = _stored(old)
+        after = _stored(record)
         measurements = [
-            self._plan_changes.measurement(name, after.get(name), record.rounding.get(name, 0.0))
-            for name in before | after
-            if before.get(name) != after.get(name)
+            self._measurement(kind, name, after.get((kind, name)), record)
+            for kind, name in before | after
+            if before.get((kind, name)) != after.get((kind, name))
         ]
         if record.black_box and not before:
             measurements.append(Measurement(BLACK_BOX, record.black_box, None, 0.0))
@@ -106,6 +115,19 @@ class Draft:
         self.changes.append(Change(revision, number, action, *state, self._now, measurements))
         self.trials[number : number + 1] = [record]  # replaces it, or appends a new one
         return record
+
+    def _measurement(self, kind: str, name: str, value: Any, record: Record) -> Measurement:
+        if not kind:
+            return self._plan_changes.measurement(name, value, record.rounding.get(name, 0.0))
+        unit = None if kind == OTHER else self._plan_changes.units.get(name)
+        return Measurement(kind + name, value, unit, 0.0)
+
+
+def _stored(record: Record) -> dict[tuple[str, str], float | str]:
+    """All its values, by their kind and their name."""
+    kinds: dict[str, Mapping[str, float | str]] = {"": record.plan | record.x | record.y}
+    kinds |= {STD: record.std, INPUT: record.inputs, OTHER: record.others}
+    return {(kind, name): v for kind, values in kinds.items() for name, v in values.items()}
 
 
 class TrialStore:
@@ -122,7 +144,12 @@ class TrialStore:
         self._plan_changes = ChangesOfPlan(problem, self._settings, db.name)
         if file_format.is_outdated(db):
             self._migrate()
+        self.earlier = self._plan_changes.earlier
         self.read()
+        if self._plan_changes.has_assumed:
+            self.note(
+                lambda draft: draft.settings.update(earlier=self._plan_changes.settings["earlier"])
+            )
 
     def read(self) -> Records:
         """The latest revision, with what other processes have written."""
@@ -131,11 +158,14 @@ class TrialStore:
                 self._replay(file_format.changes(self.db, self._records.revision))
             return self._records
 
-    def setting(self, name: str, default: object = None) -> Any:
+    def settings(self) -> Settings:
         with self.lock:
             if not self.db.is_closed:
                 self._settings = file_format.settings(self.db)
-            return self._settings.get(name, default)
+            return self._settings
+
+    def setting(self, name: str, default: object = None) -> Any:
+        return self.settings().get(name, default)
 
     @contextmanager
     def writing(self) -> Iterator[Draft]:
@@ -149,6 +179,21 @@ class TrialStore:
             if draft.changes:
                 self._plan_changes.settings = {}
                 self._replay(draft.changes)
+
+    def note(self, edit: Callable[[Draft], None]) -> bool:
+        """Store what today's model says of the trials, if the file can be written. Could it?
+
+        Nothing is lost if not: the next study that opens the file tries again.
+        """
+        try:
+            with self.lock, self.db.writing():
+                edit(draft := Draft(self.read(), self._plan_changes))
+                file_format.append(self.db, draft.changes)
+                file_format.put_settings(self.db, draft.settings)
+        except StorageError as error:
+            logger.info("%s", error)
+            return False
+        return True
 
     def tidy(self, edit: Callable[[Draft], None]) -> None:
         """Make changes that a reader needs too, even of a file that cannot be written."""
@@ -192,8 +237,12 @@ class TrialStore:
             old = Record(change.trial, "pending", {}, revision=change.revision, plan=earlier)
         values = old.plan | old.x | old.y
         rounding, black_box = dict(old.rounding), old.black_box
-        for name, value, unit, stored_rounding in change.measurements:
-            if value is None:
+        extras: dict[str, dict[str, Any]] = {STD: old.std, INPUT: old.inputs, OTHER: old.others}
+        for stored_name, value, unit, stored_rounding in change.measurements:
+            kind, name = self._kind(stored_name, value)
+            if kind:
+                extras[kind] = self._with_extra(extras[kind], kind, name, value, unit)
+            elif value is None:
                 values.pop(name, None)
             elif name == BLACK_BOX:
                 black_box = str(value)
@@ -213,8 +262,38 @@ class TrialStore:
         elif status == "complete" and scope.needed(x, y):
             status = "incomplete"
         asked = x if change.action == "ask" else old.asked
-        revision = old.revision if (old.status, old.x, old.y) == (status, x, y) else change.revision
+        std = {name: extras[STD][name] for name in y if name in extras[STD]}
+        is_same = (old.status, old.x, old.y, old.std) == (status, x, y, std)
+        revision = old.revision if is_same else change.revision
+        inputs_at = None if change.action == "keep" else old.inputs_at
+        if old.inputs and not (old.x | old.y).items() <= (x | y).items():
+            inputs_at = old.inputs_at or (old.x, old.y)
         texts = change.reason, change.note, change.owner
-        return Record(
+        record = Record(
             change.trial, status, x, y, rounding, *texts, asked, revision, black_box, plan
         )
+        return replace(
+            record, std=std, others=extras[OTHER], inputs=extras[INPUT], inputs_at=inputs_at
+        )
+
+    def _kind(self, stored: str, value: object) -> tuple[str, str]:
+        """A number that no problem had a place for counts as a reading once the problem has."""
+        kind = next((kind for kind in (STD, INPUT, OTHER) if stored.startswith(kind)), "")
+        name = stored.removeprefix(kind)
+        if kind == OTHER and not isinstance(value, str):
+            (own,) = self._problem.renamed({name: value})
+            if own in self._problem.columns and not options_of(self._problem.columns[own]):
+                return "", own
+        return kind, name
+
+    def _with_extra(
+        self, before: dict[str, Any], kind: str, name: str, value: Any, unit: str | None
+    ) -> dict[str, Any]:
+        if value is None:
+            return {other: kept for other, kept in before.items() if other != name}
+        if kind == OTHER or name == PLANT:
+            return before | {name: value}
+        if name not in self._plan_changes.variables:
+            return before
+        factor, offset = self._plan_changes.conversion(name, unit)
+        return before | {name: value * factor + (offset if kind == INPUT else 0.0)}

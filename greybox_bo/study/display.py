@@ -4,6 +4,7 @@ import math
 from html import escape
 
 from greybox_bo.problem.units import unit_of
+from greybox_bo.problem.whitebox.feasibility import ANOTHER_PLANT
 from greybox_bo.study.formatting import Value, shown
 from greybox_bo.study.state import State
 from greybox_bo.study.trial import Trial, objective_values
@@ -49,6 +50,8 @@ def outcome(trial: Trial) -> str:
     if trial.status != "complete":
         return trial.status
     if math.isnan(sum(objective_values(trial))):
+        if trial.reason.startswith(ANOTHER_PLANT):
+            return "another plant"
         return "unconfirmed" if trial.black_box else "no solution"
     return "feasible" if trial.feasible else "infeasible"
 

@@ -10,6 +10,8 @@ from greybox_bo.problem.units import unit_of
 
 Value = float | str | tuple[object, ...] | None  # a number, an option or a text, or nothing
 
+MOST_LISTED = 10  # trials
+
 # IDAES gives its variables base units, in which few would know a watt.
 NAMED = {
     "kg*m**2/s**3": "W",
@@ -29,6 +31,13 @@ def shown(value: Value, digits: int = 6) -> str:
 def count(n: int, noun: str) -> str:
     """Such as "1 trial" or "2 trials"."""
     return f"{n} {noun}" if n == 1 else f"{n} {noun}s"
+
+
+def listed_trials(numbers: list[int]) -> str:
+    """Such as "trial 3" or "trials 3, 4"."""
+    more = f" and {len(numbers) - MOST_LISTED} more" if len(numbers) > MOST_LISTED else ""
+    noun = "trials" if len(numbers) > 1 else "trial"
+    return f"{noun} {', '.join(map(str, numbers[:MOST_LISTED]))}{more}"
 
 
 def unit(component: Component) -> str:

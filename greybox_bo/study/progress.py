@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from greybox_bo.run.schedule import Schedule
 from greybox_bo.study.formatting import shown
 from greybox_bo.study.session import Session
 from greybox_bo.study.trial import Trial
@@ -13,9 +14,10 @@ from greybox_bo.study.trial import Trial
 Callback = Callable[[Trial], object]
 
 
-def standing(session: Session) -> tuple[int, str]:
+def standing(session: Session, schedule: Schedule) -> tuple[int, str]:
     """The number of finished trials, and a few words on the best of them."""
-    with session.working() as state:
+    with session.working() as present:
+        state = present.given(schedule.last)
         if state.problem.goals:
             return state.finished, f"{len(state.pareto)} on the front"
         best = state.best
@@ -24,7 +26,7 @@ def standing(session: Session) -> tuple[int, str]:
 
 @contextmanager
 def progress_bar(
-    session: Session, budget: int | None, then: Callback | None = None
+    session: Session, schedule: Schedule, budget: int | None, then: Callback | None = None
 ) -> Iterator[Callback]:
     """Show a bar, and give the callback that moves it and `then` passes the trial on."""
     with warnings.catch_warnings():
@@ -33,13 +35,13 @@ def progress_bar(
         from tqdm.auto import tqdm
 
     def advance(trial: Trial) -> None:
-        finished, best = standing(session)
+        finished, best = standing(session, schedule)
         bar.set_postfix_str(best, refresh=False)
         bar.update(finished - bar.n)  # other runs may be adding trials too
         if then:
             then(trial)
 
-    finished, best = standing(session)
+    finished, best = standing(session, schedule)
     total = None if budget is None else max(budget, finished)
     with (
         tqdm(total=total, initial=finished, unit="run", postfix=best) as bar,

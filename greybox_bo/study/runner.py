@@ -21,6 +21,7 @@ from greybox_bo.interrupts import deferred_interrupt, is_interrupted
 from greybox_bo.problem.whitebox.plant import NO_BLACK_BOX, CompiledProblem
 from greybox_bo.run import owners
 from greybox_bo.run.budget import Amount, Budget
+from greybox_bo.run.schedule import Schedule
 from greybox_bo.run.workers import Workers, is_a_lost_worker
 from greybox_bo.simulators.calls import Point
 from greybox_bo.store.records import Record
@@ -65,7 +66,9 @@ class Runner:
         workers: Workers,
         callback: Callable[[Trial], object] | None,
         tolerance: float | None,
+        schedule: Schedule,
     ) -> None:
+        self._schedule = schedule
         self._study, self._session, self._functions = study, session, functions
         self._workers, self._callback, self._tolerance = workers, callback, tolerance
         self._judged_at = -1  # the number of finished trials when the gain was last looked at
@@ -159,12 +162,20 @@ class Runner:
             return None if self._running else self._suspects[0]
         if self._exhausted or self._is_within_tolerance(budget.total.runs):
             return None
+        if not budget.affordable(records := self._session.store.read()):
+            return None
+        cases = self._schedule.cases(records.trials)
         try:
-            return self._session.claim(run, budget)
+            record = self._session.claim(run, budget, cases)
         except SearchExhausted as error:
+            if self._schedule.drop(cases[0]):
+                return self._next(run, budget)
             logger.warning("stopping early: %s", error)
             self._exhausted = True
             return None
+        if record:
+            self._schedule.advance()
+        return record
 
     def _is_within_tolerance(self, budget: float) -> bool:
         if self._tolerance is None:
@@ -173,7 +184,9 @@ class Runner:
             if state.finished != self._judged_at:
                 self._judged_at, self._enough = state.finished, None
                 if state.finished < budget:
-                    self._enough = _reason_to_stop(state, self._tolerance)
+                    self._enough = _reason_to_stop(
+                        state.given(self._schedule.last), self._tolerance
+                    )
         return self._enough is not None
 
     def _collect(self) -> None:

@@ -4,33 +4,38 @@ import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from greybox_bo.acquisition.method import Method
 from greybox_bo.errors import SearchExhausted
+from greybox_bo.intake.given import Held, held_values
 from greybox_bo.intake.recording import Recorder
 from greybox_bo.model.fit import WarmStart
 from greybox_bo.observations.from_records import points
+from greybox_bo.observations.kept_inputs import varied_constants
+from greybox_bo.observations.plant_probe import Probes
 from greybox_bo.optimise.external import PyomoSolver
 from greybox_bo.problem.whitebox import feasibility
 from greybox_bo.problem.whitebox.equations import errors_logged
 from greybox_bo.rules import search
 from greybox_bo.run import owners
 from greybox_bo.run.budget import Budget
+from greybox_bo.run.schedule import is_for
 from greybox_bo.store.database import Database
 from greybox_bo.store.records import Draft, Record, Records, TrialStore
-from greybox_bo.study.formatting import shown
-from greybox_bo.study.state import State, Workspace
+from greybox_bo.study import another_plant
+from greybox_bo.study.formatting import listed_trials, shown
+from greybox_bo.study.state import State
 from greybox_bo.study.trial import Trial
+from greybox_bo.study.workspace import Workspace
 from greybox_bo.tables.entry import Entry
 
 logger = logging.getLogger(__name__)
 
 APART_FROM_RIVALS = 0.05  # on the unit box
-MOST_LISTED = 10  # trials
 
 _thread_pools = cache(ThreadpoolController)
 
@@ -46,6 +51,12 @@ class Session:
         self.seed: int = self.store.setting("seed") if seed is None else seed
         self._state: State | None = None
         self._allowed: set[int] = set()  # revisions of the pending points that break nothing
+        self._taken: set[str] = set()  # the constant inputs that the GPs take, since runs differ
+        self._probes = workspace.probes = (
+            Probes(problem, self.store.earlier) if problem.readings else None
+        )
+        self._can_keep = True  # whether the file takes the inputs of runs
+        self._is_open = False
         with self.working():  # so that a change of plan is noticed now
             pass
 
@@ -58,13 +69,39 @@ class Session:
             if last is None or last.records is not records:
                 while self._abandon_forbidden(records):
                     records = self.store.read()
-                self._state = State(records, self.workspace, self.store, self.seed)
+                self._state = self._new_state(records)
             assert self._state is not None
             yield self._state
 
     def use(self, method: Method, solver: PyomoSolver) -> None:
-        with self.store.lock:
-            self.workspace, self._state = Workspace(self.problem, method, solver), None
+        with self.store.lock, self.problem.lock:
+            problem = self.problem.taking(self._taken) if self._taken else self.problem
+            self.workspace, self._state = Workspace(problem, method, solver), None
+            self.workspace.probes = self._probes
+
+    def _new_state(self, records: Records) -> State:
+        """With the inputs of any new runs stored."""
+        if (varied := varied_constants(self.problem, records.trials).keys()) != self._taken:
+            self._taken = set(varied)
+            self.use(self.workspace.method, self.workspace.solver)
+        state = State(records, self.workspace, self.store, self.seed)
+        if not self._is_open:
+            another_plant.warn_on_opening(state)
+            self._is_open = True
+        if self._can_keep and state.review.owed:
+            self._can_keep = self.store.note(partial(another_plant.keep, state, state.review.owed))
+            if (latest := self.store.read()) is not records:
+                return State(latest, self.workspace, self.store, self.seed)
+        return state
+
+    def accept_the_model(self, numbers: Sequence[int] | None) -> list[int]:
+        """Give these runs, or all, the inputs that today's model gives them. Which ones change?"""
+        with self.working() as state:
+            moved = [n for n in state.review.moved if numbers is None or n in numbers]
+            with self.store.writing() as draft:
+                another_plant.keep(state, {n: state.review.today[n] for n in moved}, draft)
+            self.use(self.workspace.method, self.workspace.solver)
+            return moved
 
     def ask(
         self,
@@ -72,6 +109,7 @@ class Session:
         among: Sequence[str] = ("",),
         confirms: bool = False,
         affordable: Callable[[Records], list[str]] | None = None,
+        held: Held | None = None,
     ) -> Record | None:
         """A new pending trial: of one of these black boxes, or for "" of the whole plant.
 
@@ -80,7 +118,7 @@ class Session:
         self.store.db.check_writable()
         while True:
             with self.working() as state:
-                record, warm = self._suggested(state, among, confirms)
+                record, warm = self._suggested(state.given(held or {}), among, confirms)
                 with self.store.writing() as draft:
                     if affordable and record.black_box not in affordable(draft.records):
                         return None
@@ -93,12 +131,13 @@ class Session:
                 self._allowed.add(draft.changes[-1].revision)
                 return record
 
-    def ask_batch(self, n: int, among: Sequence[str]) -> list[Record]:
+    def ask_batch(self, n: int, among: Sequence[str], given: object = None) -> list[Record]:
         """n new pending trials of this process; fewer if no more are left."""
+        held = held_values(self.problem, given)
         records: list[Record] = []
         for _ in range(n):
             try:
-                records += filter(None, [self.ask(owners.this_process(), among)])
+                records += filter(None, [self.ask(owners.this_process(), among, held=held)])
             except SearchExhausted as error:
                 if not records:
                     raise
@@ -121,8 +160,9 @@ class Session:
         state.take_note()
         return record, proposal.warm_start(model)
 
-    def claim(self, run: str, budget: Budget) -> Record | None:
-        """A point for this run to evaluate: a pending one that nobody has, or else a new one.
+    def claim(self, run: str, budget: Budget, cases: Sequence[Held] = ({},)) -> Record | None:
+        """A point for this run to evaluate: a pending one of these `cases` that nobody has, or
+        else a new one for the first of them.
 
         None if the finished trials, with those that any run is evaluating, fill the budget.
         """
@@ -133,7 +173,7 @@ class Session:
             free = (
                 r for r in waiting if r.revision in self._allowed and not owners.is_taken(r.owner)
             )
-            return next(free, None)
+            return next((r for r in free if any(is_for(self.problem, r, c) for c in cases)), None)
 
         with self.working() as state:
             if not (names := budget.affordable(state.records)):
@@ -145,7 +185,7 @@ class Session:
                             self._count_cut_offs(draft, [record])
                         return draft.put(replace(record, owner=run), "claim")
             sparing = budget.affordable(state.records, sparing=True)
-            return self.ask(run, sparing or names, not sparing, budget.affordable)
+            return self.ask(run, sparing or names, not sparing, budget.affordable, cases[0])
 
     def release(self, run: str, reasons: dict[int, str], cut_off: bool = False) -> None:
         """Give back the points that a run leaves pending, some of them with a reason.
@@ -175,7 +215,7 @@ class Session:
             trial = state.trial(number)
             if trial.status == "failed":
                 logger.warning("trial %d failed: %s", number, trial.reason)
-            elif (found := state.outcome(number)) and feasibility.is_suspect(self.problem, found):
+            elif (found := state.outcome(number)) and feasibility.is_suspect(state.problem, found):
                 logger.warning("trial %d is kept, but %s", number, trial.reason)
                 state.point_out_slips()
             return trial
@@ -195,8 +235,8 @@ class Session:
                     "GPs, but cannot be the best. If they should count, widen that bound or "
                     "constraint in the model.",
                     *(len(infeasible), len(complete), "is" if len(infeasible) == 1 else "are"),
-                    _listed(infeasible),
-                    feasibility.tally(self.problem, solutions, with_largest=True),
+                    listed_trials(infeasible),
+                    feasibility.tally(state.problem, solutions, with_largest=True),
                 )
                 state.point_out_slips()
             return trials
@@ -247,9 +287,3 @@ class Session:
         with errors_logged(f"at trial {record.number}"):
             return feasibility.forbidden(self.problem, x[0], rounding)
         return []
-
-
-def _listed(numbers: list[int]) -> str:
-    more = f" and {len(numbers) - MOST_LISTED} more" if len(numbers) > MOST_LISTED else ""
-    noun = "trials" if len(numbers) > 1 else "trial"
-    return f"{noun} {', '.join(map(str, numbers[:MOST_LISTED]))}{more}"

@@ -1,66 +1,58 @@
 """One revision of a study, and all that follows from it. The command and the report read this."""
 
+import copy
+import logging
 import math
 from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
-from greybox_bo.acquisition.method import Method, model_options
-from greybox_bo.analysis.diagnostics import Notes
-from greybox_bo.analysis.estimates import Estimator, posterior_means
+from greybox_bo.analysis.estimates import posterior_means
 from greybox_bo.analysis.moments import Moments, moments
-from greybox_bo.analysis.recommendation import Recommendation, recommend
+from greybox_bo.analysis.recommendation import CONFIDENCE, Recommendation, recommend
 from greybox_bo.analysis.regret import remaining_gain
-from greybox_bo.analysis.scatter import Finding, Scatter
-from greybox_bo.errors import SolverError, StudyError
+from greybox_bo.analysis.scatter import Finding
+from greybox_bo.errors import StudyError
 from greybox_bo.estimation.estimate import Estimate
-from greybox_bo.estimation.fit import Ladder
 from greybox_bo.estimation.trials import FittedTrials
-from greybox_bo.model.fit import Fitter, unmeasured
+from greybox_bo.intake.given import Held
+from greybox_bo.model.fit import unmeasured
 from greybox_bo.model.history import History
-from greybox_bo.model.hybrid import Compiled, HybridModel
-from greybox_bo.model.unconfirmed import with_unconfirmed
-from greybox_bo.observations import from_records
-from greybox_bo.observations.confirmation import Check, Confirmations
+from greybox_bo.model.hybrid import HybridModel
+from greybox_bo.model.unconfirmed import with_other_cases, with_unconfirmed
+from greybox_bo.observations import cases, from_records, kept_inputs
+from greybox_bo.observations.confirmation import Check
 from greybox_bo.observations.data import Dataset
+from greybox_bo.observations.kept_inputs import Review
 from greybox_bo.observations.replicates import Replicates, replicates
-from greybox_bo.observations.solutions import Solutions
 from greybox_bo.optimise import diagnostics
-from greybox_bo.optimise.external import PyomoSolver, external_solver
 from greybox_bo.optimise.solver import Solver
 from greybox_bo.problem.whitebox import feasibility
 from greybox_bo.problem.whitebox.equations import Solution, errors_logged
-from greybox_bo.problem.whitebox.plant import CompiledProblem
 from greybox_bo.rules.hypervolume import is_on_front
-from greybox_bo.rules.search import default_rule
+from greybox_bo.store.file_format import Settings
 from greybox_bo.store.records import FINISHED, Record, Records, TrialStore
 from greybox_bo.study.formatting import Value
 from greybox_bo.study.trial import Trial
-from greybox_bo.tables.entry import Status
+from greybox_bo.study.workspace import Workspace
+from greybox_bo.tables.entry import STD_SUFFIX, Status
 
+logger = logging.getLogger(__name__)
 
-class Workspace:
-    """What a study keeps from one revision to the next."""
-
-    def __init__(self, problem: CompiledProblem, method: Method, solver: PyomoSolver) -> None:
-        self.method, self.rule = method, default_rule(method.kappa, bool(problem.goals))
-        self.external, self.diagnostics = external_solver(solver), diagnostics.Diagnostics()
-        if problem.readings and self.external and self.external.form == "algebra":
-            raise SolverError(
-                "a Law or a Parameter needs a solver that takes grey boxes. Leave `solver` out, "
-                "or use 'cyipopt'."
-            )
-        self.fitter, self.estimator = Fitter(problem, model_options(method)), Estimator(problem)
-        self.solutions, self.confirmations = Solutions(problem), Confirmations(problem)
-        self.scatter = [Scatter(i) for i in range(len(problem.intermediates))]
-        self.notes = Notes(problem.intermediates, self.scatter)
-        self.compiled: Compiled = {}
-        self.ladder = Ladder(problem, method.nu) if problem.readings else None
+_OF_A_CASE = (
+    "results",
+    "estimates",
+    "best_number",
+    "model",
+    "fitted",
+    "remaining_gain",
+    "recommendation",
+)
 
 
 class Difference(NamedTuple):
@@ -74,12 +66,27 @@ class Difference(NamedTuple):
 
 
 class State:
-    """Works out each answer once, and writes nothing. Its user holds the study's locks."""
+    """Works out each answer once, and writes nothing. Its user holds the study's locks.
+
+    The answers are for the present conditions, and `given` has them for any other case.
+    """
 
     def __init__(self, records: Records, workspace: Workspace, store: TrialStore, seed: int):
         self.problem, self.method = workspace.fitter.problem, workspace.method
         self.records, self.file = records, store.db.file
         self._workspace, self._store, self._seed = workspace, store, seed
+        self._domain = workspace.fitter.domain
+
+    def given(self, held: Held) -> "State":
+        """The same revision, in the case that holds these values. It shares all that is fitted."""
+        if held.items() <= self._domain.held.items():
+            return self
+        _ = self._estimates  # once, and not in each copy
+        other = copy.copy(self)
+        other._domain = self._domain.holding(held)
+        for name in _OF_A_CASE:
+            vars(other).pop(name, None)
+        return other
 
     # The trials.
 
@@ -96,12 +103,32 @@ class State:
     @cached_property
     def solutions(self) -> dict[int, Solution]:
         """The white box at the readings, by number: of each complete run of the whole plant, and
-        of each run of a black box alone that confirms its point."""
+        of each run of a black box alone that confirms its point. Each is at its own conditions."""
         if self._with_laws:
             return self._with_laws.solutions
         whole = self._workspace.solutions.of_complete(self.records.trials)
+        whole = {number: s for number, s in whole.items() if number not in self.review.moved}
         confirmed = {n: check.solution for n, check in self._checks.items() if check.is_confirmed}
         return dict(sorted((whole | confirmed).items())) if confirmed else whole
+
+    @cached_property
+    def results(self) -> dict[int, Solution]:
+        """Those of the `solutions` that are results of this case, as they are in it."""
+        return cases.results(self.problem, self._domain, self.solutions)
+
+    @cached_property
+    def review(self) -> Review:
+        """Which runs are of another plant, and the inputs that are to be stored with the others."""
+        problem, trials, workspace = self.problem, self.records.trials, self._workspace
+        if workspace.probes:
+            return workspace.probes.review(trials, self._store.settings())
+        values = workspace.solutions.values(trials) if problem.kept else {}
+        return kept_inputs.review(problem, trials, values, workspace.solutions.before_an_amendment)
+
+    @property
+    def probe(self) -> Settings:
+        """Of today's plant, as the file's settings hold it; empty without laws."""
+        return self._workspace.probes.today if self._workspace.probes else {}
 
     def outcome(self, number: int) -> Solution | None:
         """One of the `solutions`, but only for its objectives and limits, which may take less."""
@@ -128,6 +155,8 @@ class State:
     def why_no_best(self) -> str:
         if self.has_unit_runs and not self._with_laws:
             return "The runs confirm no feasible point so far."
+        if len(self.results) < self.counts["complete"] and not self.has_unit_runs:
+            return "No feasible run so far is of today's plant at these conditions."
         return "No feasible point so far."
 
     def trials(self, status: Status | None = None) -> list[Trial]:
@@ -144,29 +173,39 @@ class State:
             y = {name: found[name] for name in names if name in y or name not in problem.optional}
         if solution := solution or self.outcome(number):
             feasible, reason = solution.feasible, feasibility.verdict(problem, solution)
+        elif record.status == "complete" and number in self.review.moved:
+            reason = f"{feasibility.ANOTHER_PLANT}: {self.review.moved[number]}"
         elif record.status == "incomplete":
             reason = feasibility.lacking(problem.scope(record.black_box).needed(record.x, y))
         box, inputs = record.black_box or None, problem.scope(record.black_box).labelled(record.x)
         x = problem.labelled(record.decisions(problem))
-        if solution and problem.recourse:
+        if solution and (problem.recourse or self._domain.held):
             x = problem.decisions_in(solution)
         objective, several = problem.outcome(solution)
         outcome = objective, feasible, reason, record.note
         rest = box, inputs if box else {}, several, solution.from_model if solution else ()
-        return Trial(number, record.status, x, y, *outcome, *rest)
+        extras = dict(record.std), dict(record.others)
+        return Trial(number, record.status, x, y, *outcome, *rest, *extras)
 
     def differences(self, since: int = 0) -> list[Difference]:
         """What the corrections changed, in order, leaving out the first `since` of them."""
 
-        def fields(record: Record) -> dict[tuple[int, str], Value]:
+        def fields(record: Record, other: Record) -> dict[tuple[int, str], Value]:
             shown = self.problem.scope(record.black_box).labelled(record.x) | record.y
             values = {(0, name): shown.get(name) for name in self.problem.columns}
+            stated = sorted({*record.std, *other.std})
+            values |= {(1, name + STD_SUFFIX): record.std.get(name) for name in stated}
+            values |= {
+                (2, n): record.others.get(n) for n in sorted({*record.others, *other.others})
+            }
             return values | {(1, "status"): record.status, (1, "note"): record.note}
 
         return [
             Difference(old.number, key[1], before, after, changed_at)
             for old, new, changed_at in self.records.corrections[since:]
-            for (key, before), after in zip(fields(old).items(), fields(new).values(), strict=True)
+            for (key, before), after in zip(
+                fields(old, new).items(), fields(new, old).values(), strict=True
+            )
             if before != after
         ]
 
@@ -174,8 +213,12 @@ class State:
 
     @cached_property
     def _with_laws(self) -> FittedTrials | None:
-        ladder = self._workspace.ladder
-        return FittedTrials(ladder, self.records.trials) if ladder else None
+        if (ladder := self._workspace.ladder) is None:
+            return None
+        moved, trials = self.review.moved, self.records.trials
+        return FittedTrials(
+            ladder, [replace(r, status="retracted") if r.number in moved else r for r in trials]
+        )
 
     @property
     def laws(self) -> Estimate | None:
@@ -186,21 +229,29 @@ class State:
     def _values(self) -> dict[int, np.ndarray]:
         if self._with_laws:
             return self._with_laws.values
-        return self._workspace.solutions.values(self.records.trials)
+        values = self._workspace.solutions.values(trials := self.records.trials)
+        as_run = partial(kept_inputs.as_run, self.problem)
+        return values | {
+            number: as_run(trials[number], values[number]) for number in self.review.moved
+        }
 
     @cached_property
     def datasets(self) -> list[Dataset]:
-        return from_records.datasets(self.problem, self.records.trials, self._values)
+        return from_records.datasets(
+            self.problem, self.records.trials, self._values, self.review.moved
+        )
 
     @cached_property
     def _observed(self) -> HybridModel:
         """The model whose history holds only what was measured."""
         workspace, solutions = self._workspace, list(self.solutions.values())
         near = [check.solution for check in self._checks.values()]
+        moved = self.review.moved if workspace.fitter.options.is_composite else ()
         seen = from_records.observations(
-            self.problem, self.records.trials, self._values, self.datasets, solutions, near
+            self.problem, self.records.trials, self._values, self.datasets, solutions, near, moved
         )
-        history = History(seen, seen.points, solutions, self.problem.white.sign)
+        domain = workspace.fitter.domain
+        history = History(seen, seen.points, solutions, self.problem.white.sign, domain)
         warm_start = self._store.setting("warm_start", {})
         return HybridModel(workspace.fitter, workspace.compiled, history, warm_start, self.laws)
 
@@ -211,10 +262,18 @@ class State:
         return self._observed.with_gps({y: scatter.gp(self._observed) for y, scatter in pairs})
 
     def _ranked(self, model: HybridModel) -> HybridModel:
-        """With the history that `best` goes by, and the points that no run has confirmed."""
+        """With the history that `best` goes by, and the points that have no result in this case."""
+        problem, domain, results = self.problem, self._domain, list(self.results.values())
+        if domain.held:
+            seen = cases.observations(problem, domain, model.observations, results)
+            model = model.with_history(
+                History(seen, seen.points, results, model.history.sign, domain)
+            )
         if any(map(self.is_estimated, self.solutions)):
             estimates = list(self.estimates.values())
             model = model.with_history(replace(model.history, estimates=estimates))
+        others = (s for number, s in self.solutions.items() if number not in self.results)
+        model = with_other_cases(model, [cases.elsewhere(problem, domain, s) for s in others])
         return with_unconfirmed(model)
 
     @cached_property
@@ -285,7 +344,12 @@ class State:
 
     @cached_property
     def estimates(self) -> dict[int, Solution]:
-        """The complete trials by number, as they are ranked."""
+        """The `results` by number, as they are ranked."""
+        estimated = {n: self._estimates[n] for n in self.results if self.is_estimated(n)}
+        return self.results | cases.results(self.problem, self._domain, estimated)
+
+    @cached_property
+    def _estimates(self) -> dict[int, Solution]:
         self.take_note()
         readings = [group.means() for group in self._replicates]
         if self._noisy and self._can_fit and self.solutions:
@@ -300,7 +364,7 @@ class State:
 
     def is_estimated(self, number: int) -> bool:
         """Whether this complete trial is ranked by other values than its readings."""
-        return self.estimates[number] is not self.solutions[number]
+        return self._estimates[number] is not self.solutions[number]
 
     @cached_property
     def best_number(self) -> int | None:
@@ -330,7 +394,8 @@ class State:
     @property
     def _can_fit(self) -> bool:
         has_data = not unmeasured(self.problem, self.datasets)
-        return has_data and (self.has_unit_runs or any(s.exists for s in self.solutions.values()))
+        is_solved = any(solution.exists for solution in self.solutions.values())
+        return has_data and (self.has_unit_runs or is_solved or bool(self.review.moved))
 
     # The optimum.
 
@@ -348,13 +413,35 @@ class State:
     @cached_property
     def recommendation(self) -> Recommendation:
         """See `Study.recommend`."""
-        if not self.model.history.solutions:
+        found, is_sure = self.recommended()
+        if not is_sure:
+            logger.warning(
+                "The recommendation may well break a limit. No point that the model can judge "
+                "keeps the limits with a probability of %g, so it is the best trial's point, which "
+                "keeps them only by an estimate. Run more trials before you rely on it.",
+                self.problem.caution or CONFIDENCE,
+            )
+        if names := self.beyond_the_data():
+            logger.warning(
+                "The recommendation lies beyond the data: no run has come this far in %s. Make one "
+                "there before you rely on it.",
+                ", ".join(map(repr, names)),
+            )
+        return found
+
+    def beyond_the_data(self) -> list[str]:
+        return cases.beyond_the_data(self.problem, self._domain, self._observed.observations)
+
+    def recommended(self, near: np.ndarray | None = None) -> tuple[Recommendation, bool]:
+        """See `analysis.recommendation.recommend`."""
+        if not self.solutions and not self.model.history.solutions:
             raise StudyError("there is no observation to recommend from. Tell one first.")
         best = self._best_solution()
-        found = recommend(self.fitted, best, not self.is_noisy and not (best and best.from_model))
+        is_exact = not self.is_noisy and not (best and best.from_model)
+        found, is_sure = recommend(self.fitted, best, is_exact, near)
         if self._with_laws:
-            return replace(found, std=math.hypot(found.std, self._with_laws.discrepancies[0]))
-        return found
+            found = replace(found, std=math.hypot(found.std, self._with_laws.discrepancies[0]))
+        return found, is_sure
 
     def _best_solution(self) -> Solution | None:
         return None if self.best_number is None else self.estimates[self.best_number]

@@ -3,7 +3,7 @@
 import copy
 import math
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import closing, nullcontext
 from typing import Any, Self
 
@@ -14,6 +14,7 @@ from greybox_bo.acquisition.methods import resolve
 from greybox_bo.analysis.recommendation import Recommendation
 from greybox_bo.analysis.stopping import checked_tolerance
 from greybox_bo.errors import ProblemError, StudyError
+from greybox_bo.intake.given import held_values
 from greybox_bo.intake.points import as_array
 from greybox_bo.nlp.types import Block
 from greybox_bo.optimise.external import PyomoSolver
@@ -23,6 +24,7 @@ from greybox_bo.problem.problem import Problem, compiled, evaluation
 from greybox_bo.problem.whitebox.plant import NO_BLACK_BOX
 from greybox_bo.rules.search import acquisition_model
 from greybox_bo.run.budget import Amount
+from greybox_bo.run.schedule import Schedule
 from greybox_bo.run.workers import Workers
 from greybox_bo.store.database import Database
 from greybox_bo.study import laws
@@ -30,9 +32,13 @@ from greybox_bo.study.display import as_html
 from greybox_bo.study.progress import progress_bar
 from greybox_bo.study.runner import Runner, Simulate, checked_functions
 from greybox_bo.study.session import Session
-from greybox_bo.study.state import Difference, Workspace
+from greybox_bo.study.state import Difference
+from greybox_bo.study.sweep import sweep
 from greybox_bo.study.trial import Trial, history, objective_columns, tally
+from greybox_bo.study.workspace import Workspace
 from greybox_bo.tables.entry import column
+
+Given = Mapping[str, Any] | None
 
 
 class Study:
@@ -115,11 +121,14 @@ class Study:
     def method(self, method: str | Method) -> None:
         self._session.use(resolve(method), self._solver)
 
-    def ask(self) -> dict[str, float]:
+    def ask(self, *, given: Given = None) -> dict[str, float]:
         """Suggest the next point to run. It is a pending trial until you `tell` its result.
 
+        Args:
+            given: by name, conditions that differ from the present ones, or decisions to hold.
+
         Returns:
-            The decisions by name. The value of a `Choice` is one of its options.
+            The decisions and any conditions, by name. A `Choice` has one of its options.
 
         Raises:
             SearchExhausted: if every point of a finite space has been tried, or if the problem has
@@ -135,13 +144,14 @@ class Study:
             >>> study.tell(x, simulate(x)).status
             'complete'
         """
-        return self.ask_batch(1)[0]
+        return self.ask_batch(1, given=given)[0]
 
-    def ask_black_box(self, name: str | None = None) -> Trial:
+    def ask_black_box(self, name: str | None = None, *, given: Given = None) -> Trial:
         """Suggest the next run of one black box alone. It is pending until you `tell` its result.
 
         Args:
             name: which black box. By default, the one that teaches most for its cost.
+            given: as for `ask`.
 
         Returns:
             The pending trial. Run its `black_box` at its `inputs`, and then call
@@ -156,13 +166,14 @@ class Study:
         session, problem = self._session, self._session.problem
         if not (names := [problem.scope(name).name] if name else list(problem.black_boxes)):
             raise ProblemError(NO_BLACK_BOX)
-        return session.review(session.ask_batch(1, names)[0].number)
+        return session.review(session.ask_batch(1, names, given)[0].number)
 
-    def ask_batch(self, n: int) -> list[dict[str, float]]:
+    def ask_batch(self, n: int, *, given: Given = None) -> list[dict[str, float]]:
         """Suggest several points to run side by side. Each is pending until told.
 
         Args:
             n: how many points.
+            given: as for `ask`. All the points have these values.
 
         Returns:
             The points, each as `ask` gives it. There are fewer than `n` if no more are left.
@@ -171,7 +182,7 @@ class Study:
             StudyError: if `n` is no whole number of at least 0.
             SearchExhausted: if not even one point is left.
         """
-        records = self._session.ask_batch(whole_number("n", n, 0), [""])
+        records = self._session.ask_batch(whole_number("n", n, 0), [""], given)
         return [self._session.problem.labelled(record.x) for record in records]
 
     def tell(
@@ -180,6 +191,7 @@ class Study:
         y: Mapping[str, float | None],
         *,
         trial: int | Trial | None = None,
+        std: Mapping[str, float | None] | None = None,
         partial: bool = False,
         note: str | None = None,
         black_box: str | None = None,
@@ -190,10 +202,14 @@ class Study:
         that a trial holds is ever replaced by a later `tell`.
 
         Args:
-            x: the decisions as they were run, by name; or the inputs of a black box run alone.
+            x: the decisions as they were run, by name; or the inputs of a black box run alone. A
+                condition that is left out is that of the pending trial, or else the present one.
             y: the intermediates by name. NaN or None for one that the trial still lacks makes it
-                a failure, whose other results are kept and learned from.
+                a failure, whose other results are kept and learned from. Further numbers and
+                texts are kept as the trial's `others`.
             trial: the pending trial that this answers, whatever `x` was really run.
+            std: by name, the standard deviation of a reading's own error. For that reading it takes
+                the place of the intermediate's `noise`.
             partial: whether `y` may lack some intermediates. The trial then stays pending until
                 later calls have added them.
             note: a remark on the run.
@@ -215,7 +231,7 @@ class Study:
             (0, 'complete', 100.0)
         """
         recorder = self._session.recorder
-        return self._session.review(recorder.tell(x, y, trial, partial, note, black_box))
+        return self._session.review(recorder.tell(x, y, std, trial, partial, note, black_box))
 
     def tell_failure(
         self,
@@ -284,6 +300,7 @@ class Study:
         *,
         x: Mapping[str, float] | None = None,
         y: Mapping[str, float | None] | None = None,
+        std: Mapping[str, float | None] | None = None,
         note: str | None = None,
     ) -> Trial:
         """Correct a trial. Its earlier values stay in the file, and `corrections` shows them.
@@ -291,7 +308,8 @@ class Study:
         Args:
             trial: the trial, or its number. A retracted one counts again once `x` or `y` is given.
             x: the decisions that were wrong, by name, with their right values.
-            y: the same for intermediates. None takes that one reading out.
+            y: the same for intermediates and other results. None takes that one reading out.
+            std: the same for the readings' own errors.
             note: replaces the trial's note.
 
         Returns:
@@ -309,7 +327,7 @@ class Study:
             >>> study.amend(trial, y={"conversion": 0.18}).y
             {'conversion': 0.18}
         """
-        return self._session.review(self._session.recorder.amend(trial, x, y, note))
+        return self._session.review(self._session.recorder.amend(trial, x, y, std, note))
 
     def retract(self, trial: int | Trial, reason: object = "") -> Trial:
         """Take a trial out of what is learned, ranked and counted. Its values stay in the file.
@@ -337,11 +355,32 @@ class Study:
         """
         self._session.recorder.abandon([trial])
 
+    def model_was_corrected(self, trials: Iterable[int | Trial] | None = None) -> list[Trial]:
+        """State that the model has changed because it was wrong, and that the plant is the same.
+
+        Runs whose inputs the change has moved get those that today's model gives them, and are
+        results again. Their earlier inputs stay in the file.
+
+        Args:
+            trials: the trials, or their numbers, if only some were run on today's plant.
+
+        Returns:
+            The trials that this has changed.
+
+        Raises:
+            StudyError: if there is no such trial.
+        """
+        numbers = None if trials is None else self._session.recorder.numbers(trials)
+        moved = self._session.accept_the_model(numbers)
+        with self._session.working() as state:
+            return [state.trial(number) for number in moved]
+
     def optimize(
         self,
         simulate: Simulate | Mapping[str, Simulate],
         budget: int | None = None,
         *,
+        given: Given | Callable[[], Given] | Sequence[Given] | pd.DataFrame = None,
         executor: Any = None,
         workers: int = 1,
         callback: Callable[[Trial], object] | None = None,
@@ -363,6 +402,9 @@ class Study:
                 the last few confirm the best point if the budget leaves room for that.
             budget: the number of trials that the study is to hold in the end. Failed and earlier
                 trials count, and so do those that other runs are evaluating.
+            given: as for `ask`. Or a function without arguments that returns such a dict before
+                each run, to follow a plant that drifts. Or a list of dicts or a DataFrame: cases,
+                all of which the runs are to serve. Pending points of other cases stay pending.
             executor: where the evaluations run: an `Executor` or a Dask `Client`. By default, on
                 threads.
             workers: how many evaluations run at once.
@@ -379,8 +421,9 @@ class Study:
                 a widget in a notebook that has ipywidgets, and otherwise text on standard error.
 
         Returns:
-            The best feasible trial, or None if there is none. With several objectives it is always
-                None, and `pareto` has the answer.
+            The best feasible trial, or None if there is none. It is for the case that was `given`
+                last, and after a list of cases for the present conditions. With several objectives
+                it is always None, and `pareto` has the answer.
 
         Raises:
             StudyError: if there is no budget of either kind, or an argument is out of its range.
@@ -401,20 +444,31 @@ class Study:
             self._require_one_objective("tolerance=")
         session, workers = self._session, whole_number("workers", workers, 1)
         functions, total = checked_functions(session.problem, simulate), _total(budget, cost_budget)
+        schedule = Schedule(session.problem, given)
+        if tolerance is not None and not schedule.is_one_case:
+            raise StudyError(
+                "tolerance= needs one case to judge. Give one dict as given=, or none."
+            )
         with (
             closing(Workers(executor, workers, timeout)) as pool,
-            progress_bar(session, budget, callback) if progress else nullcontext(callback) as told,
+            progress_bar(session, schedule, budget, callback)
+            if progress
+            else nullcontext(callback) as told,
         ):
-            Runner(self, session, functions, pool, told, tolerance).until(total)
+            Runner(self, session, functions, pool, told, tolerance, schedule).until(total)
         with session.working() as state:
             state.reading_diagnostics()  # no step has seen the last result
-            if not state.pareto:
-                session.workspace.diagnostics.warn_if_infeasible(state.model)
-            return state.best
+            last = state.given(schedule.last)
+            if not last.pareto and (last.results or not last.solutions):
+                session.workspace.diagnostics.warn_if_infeasible(last.model)
+            return last.best
 
     @property
     def best(self) -> Trial | None:
-        """The best feasible trial, or None.
+        """The best feasible trial at the present conditions, or None.
+
+        A run at another value of a condition that nothing learned depends on, such as a price,
+        counts too. Its `x` and `objective` here are those at the present value.
 
         Where noise is declared or found, its `y` and `objective` are posterior estimates. Otherwise
         they rest on the mean of its replicates. `history` has the readings themselves.
@@ -438,13 +492,16 @@ class Study:
         with self._session.working() as state:
             return state.pareto
 
-    def recommend(self) -> Recommendation:
+    def recommend(self, *, given: Given = None) -> Recommendation:
         """Find the best feasible point according to the GPs. It may not have been run.
 
         It has the best predicted objective among the points that keep each uncertain limit with
         a probability of 0.95, or of the problem's `caution`. Where the model offers nothing
         better that can be trusted, it is the best trial's point. A warning says so if that keeps
         the limits only by an estimate, and with a lower probability.
+
+        Args:
+            given: as for `ask`. A warning says so if the values lie beyond those of all runs.
 
         Returns:
             The point, with its predicted objective and the standard deviation of that.
@@ -455,7 +512,27 @@ class Study:
         """
         self._require_one_objective("recommend()")
         with self._session.working() as state:
-            return copy.deepcopy(state.recommendation)
+            return copy.deepcopy(state.given(held_values(state.problem, given)).recommendation)
+
+    def sweep(self, cases: Any) -> pd.DataFrame:
+        """Find the recommendation for each of many cases, with no new run.
+
+        Args:
+            cases: each has conditions, or decisions to hold, by name. Give a list of dicts, a
+                DataFrame, or the path of a CSV, TSV or xlsx file.
+
+        Returns:
+            A row for each case, with its values, the other decisions, `objective`, `objective_std`
+                and `status`. That is "ok", or says "beyond the data", "limits in doubt" or "no
+                feasible point". With the last, the decisions and the objective are NaN.
+
+        Raises:
+            ProblemError: if a name or a value cannot be given.
+            StudyError: if no trial is complete, or the problem has several objectives.
+        """
+        self._require_one_objective("sweep()")
+        with self._session.working() as state:
+            return sweep(state, cases)
 
     def remaining_gain(self) -> float:
         """Estimate how much better than `best` the optimum may plausibly be.
@@ -491,8 +568,9 @@ class Study:
         """The trials as a table, with a row for each.
 
         The columns are the decisions, the intermediates, the objective or objectives, `feasible`,
-        `status` and `reason`. Black boxes add their name and inputs, and notes a column of their
-        own. The values are the readings as told or amended, never estimates.
+        `status` and `reason`. Conditions follow the decisions, and black boxes add their name and
+        inputs. The readings' own errors, other results and notes come last, if there are any. The
+        values are as told or amended, never estimates, and each run is at its own conditions.
         """
         with self._session.working() as state:
             return history(state.problem, state.trials())
@@ -527,7 +605,7 @@ class Study:
 
         Args:
             points: the decisions by name, as a DataFrame, a list of dicts, or one dict. A slack
-                needs no value: it gets its best one.
+                needs no value: it gets its best one. A condition that is left out is the present.
 
         Returns:
             A row for each point. The columns `objective_mean`, `objective_std`, `<name>_mean` and

@@ -13,7 +13,16 @@ from greybox_bo.problem.diagnosis import MOST_NAMES
 from greybox_bo.problem.units import unit_of
 from greybox_bo.problem.whitebox.plant import CompiledProblem
 from greybox_bo.study.formatting import Value
-from greybox_bo.tables.entry import BLACK_BOX, OWN_COLUMNS, Status, column, note_column
+from greybox_bo.tables.entry import (
+    BLACK_BOX,
+    NOTES,
+    OTHER_SUFFIX,
+    OWN_COLUMNS,
+    STD_SUFFIX,
+    Status,
+    column,
+    note_column,
+)
 
 Table = list[list[Value]]
 
@@ -28,7 +37,8 @@ class Trial:
         number: its place in `Study.trials`, from 0.
         status: "pending", "complete", "failed" or "abandoned"; "retracted"; or "incomplete", if
             it has finished without an intermediate that the problem now has.
-        x: the decisions by name. A slack has its best value, or NaN if there is none.
+        x: the decisions by name, and then its conditions. A slack has its best value, or NaN if
+            there is none.
         y: the intermediates that have been measured, by name.
         objective: NaN unless it is complete and the white box has a solution, slacks and all.
         feasible: whether it is complete, lies within the bounds, and keeps every limit.
@@ -41,6 +51,8 @@ class Trial:
         objectives: by name, if the problem has several. `objective` is then NaN.
         from_model: the objectives and constraints, by name, whose values here come from fitted
             laws and parameters. All others follow from the readings.
+        std: by name, the error of each reading that was told with one.
+        others: by name, the results that it brought and that the problem does not have.
     """
 
     number: int
@@ -55,6 +67,8 @@ class Trial:
     inputs: dict[str, float] = field(default_factory=dict)
     objectives: dict[str, float] = field(default_factory=dict)
     from_model: tuple[str, ...] = ()
+    std: dict[str, float] = field(default_factory=dict)
+    others: dict[str, float | str] = field(default_factory=dict)
 
 
 def from_model_in_words(trial: Trial) -> str:
@@ -80,6 +94,8 @@ def history(problem: CompiledProblem, trials: Sequence[Trial]) -> pd.DataFrame:
         table[name] = [objective_values(trial)[i] for trial in trials]
     for name in OWN_COLUMNS[2:]:
         table[name] = [getattr(trial, name) for trial in trials]
+    for name, values in extra_columns(problem, trials).items():
+        table[name] = [math.nan if value is None else value for value in values]
     frame = pd.DataFrame(table, index=pd.RangeIndex(len(trials), name="trial"))
     if any(trial.note for trial in trials):
         frame[note_column(problem.columns)] = [trial.note for trial in trials]
@@ -93,6 +109,9 @@ def export_table(problem: CompiledProblem, trials: Sequence[Trial]) -> Table:
         objectives = [float(v) if math.isfinite(v) else None for v in objective_values(trial)]
         outcome = [*objectives, bool(trial.feasible), trial.status, trial.reason[:LONGEST_TEXT]]
         table.append([*cells(problem, trial), *outcome])
+    for name, values in extra_columns(problem, trials).items():
+        for row, value in zip(table, [name, *values], strict=True):
+            row.append(value)
     return _with_notes(problem, trials, table)
 
 
@@ -132,6 +151,19 @@ def cells(problem: CompiledProblem, trial: Trial) -> list[Value]:
     values = map((trial.x | trial.inputs | trial.y).get, problem.columns)
     known = (None if value != value else value for value in values)  # a slack may have none
     return [*first, *(str(v) if isinstance(v, tuple) else v for v in known)]
+
+
+def extra_columns(problem: CompiledProblem, trials: Sequence[Trial]) -> dict[str, list[Value]]:
+    """The columns of the readings' own errors, and of other results, that any trial has."""
+    stated = [name for name in problem.columns if any(name in trial.std for trial in trials)]
+    table: dict[str, list[Value]] = {
+        column(name) + STD_SUFFIX: [trial.std.get(name) for trial in trials] for name in stated
+    }
+    taken = {*OWN_COLUMNS, BLACK_BOX, *NOTES, *objective_columns(problem), *problem.columns}
+    for name in dict.fromkeys(name for trial in trials for name in trial.others):
+        is_taken = name in taken or name.casefold() in taken or name.endswith(OTHER_SUFFIX)
+        table[name + OTHER_SUFFIX if is_taken else name] = [t.others.get(name) for t in trials]
+    return table
 
 
 def _with_notes(problem: CompiledProblem, trials: Sequence[Trial], table: Table) -> Table:

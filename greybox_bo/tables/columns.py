@@ -16,6 +16,7 @@ from greybox_bo.nlp.types import Var
 from greybox_bo.problem.choice import ChoiceVar, options_of
 from greybox_bo.problem.units import UnitMismatch
 from greybox_bo.tables import digits, numerals, stated_units
+from greybox_bo.tables.entry import STD_SUFFIX
 from greybox_bo.tables.grid import Cell, Line, TableError, is_blank, shown
 from greybox_bo.tables.header import Header, Heading
 from greybox_bo.tables.numerals import Habits, NoNumber, Numeral
@@ -65,7 +66,10 @@ class _Column:
 
 
 class ColumnReader:
-    """`variables` are keyed by their columns' names. The first `decisions` are decisions."""
+    """`variables` are keyed by their columns' names. The first `decisions` are decisions.
+
+    If the columns `are_errors`, they hold standard deviations of those variables.
+    """
 
     def __init__(
         self,
@@ -75,7 +79,9 @@ class ColumnReader:
         lines: list[Line],
         units_line: Line | None,
         decimal: str | None,
+        are_errors: bool = False,
     ) -> None:
+        self._are_errors = are_errors
         self._header, self._grid, self._width = header, header.grid, len(variables)
         self._lines, self._units_line, self._decimal = lines, units_line, decimal
         self._habits = Habits()  # of the whole table
@@ -113,7 +119,8 @@ class ColumnReader:
 
     def _where(self, line: Line, column: _Column) -> str:
         where = self._grid.cell(line.number, column.heading.index)
-        return where if self._grid.columns else f"{where} ({column.name})"
+        name = column.name + STD_SUFFIX if self._are_errors else column.name
+        return where if self._grid.columns else f"{where} ({name})"
 
     def _merge(self, column: _Column, kept: np.ndarray, new: np.ndarray) -> None:
         """Two columns that give one quantity must agree. Keep the more exact value."""
@@ -181,14 +188,20 @@ class ColumnReader:
             if numeral is not None:
                 with blaming(self._where(self._lines[i], column)):
                     exact[i] = numerals.settle(numeral, self._decimal, habits, self._habits, usual)
+                    if numeral.percent and self._are_errors:
+                        raise NoNumber("is a share. Give the deviation in the reading's unit.")
                     if numeral.percent:
                         factors[i] = stated_units.percent_factor(unit, column.variable)
         with np.errstate(over="ignore"):
-            values = np.array(exact, dtype=float) * factors + unit.offset
+            values = np.array(exact, dtype=float) * factors
+        values += 0.0 if self._are_errors else unit.offset
         if infinite := list(compress(self._lines, np.isinf(values))):
             raise TableError(f"{self._where(infinite[0], column)} is too large. Check it.")
-        with blaming(where := self._where(self._header.line, column)):
-            stated_units.check(unit, column.variable, values, where)
+        if self._are_errors and (negative := list(compress(self._lines, values < 0))):
+            raise TableError(f"{self._where(negative[0], column)} is negative. Give a deviation.")
+        if not self._are_errors:
+            with blaming(where := self._where(self._header.line, column)):
+                stated_units.check(unit, column.variable, values, where)
         rounding = np.array([digits.rounding(value) for value in exact])
         return np.array([values, rounding * factors, digits.slacks(exact) * factors])
 

@@ -10,6 +10,9 @@ Status = Literal["pending", "complete", "incomplete", "failed", "abandoned", "re
 
 OWN_COLUMNS = ("trial", "objective", "feasible", "status", "reason")
 BLACK_BOX = "black_box"  # the column that says which was run alone
+NOTES = ("note", "notes", "comment", "comments", "remark", "remarks")
+STD_SUFFIX = "_std"  # of the column that has each reading's own error
+OTHER_SUFFIX = "_other"  # of a result that the problem lacks, where a table uses its name itself
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +29,8 @@ class Entry:
     where: Callable[[str], str] = lambda _: "the result"  # in words, given a column or ""
     black_box: str = ""  # if that was run alone
     plan: dict[str, float] = field(default_factory=dict)  # and then, the other decisions
+    std: dict[str, float] = field(default_factory=dict)  # of the readings that state their own
+    others: dict[str, float | str] = field(default_factory=dict)  # results that the problem lacks
 
     @property
     def brings_results(self) -> bool:

@@ -3,7 +3,7 @@
 import difflib
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence, Set
+from collections.abc import Callable, Iterator, Sequence, Set
 from dataclasses import dataclass, replace
 from itertools import groupby, islice
 
@@ -14,13 +14,20 @@ from greybox_bo.problem.whitebox.plant import CompiledProblem
 from greybox_bo.problem.whitebox.scope import Scope
 from greybox_bo.tables import stated_units
 from greybox_bo.tables.delimited import NAME_THE_ENCODING
-from greybox_bo.tables.entry import BLACK_BOX, OWN_COLUMNS, column, note_column
+from greybox_bo.tables.entry import (
+    BLACK_BOX,
+    NOTES,
+    OTHER_SUFFIX,
+    OWN_COLUMNS,
+    STD_SUFFIX,
+    column,
+    note_column,
+)
 from greybox_bo.tables.grid import Cell, Grid, Line, TableError, is_blank, shown
 from greybox_bo.tables.numerals import plain
 
 ROWS_SEARCHED, COLUMNS_SEARCHED = 100, 2000
 LONGEST_TITLE = 500  # characters
-NOTES = ("note", "notes", "comment", "comments", "remark", "remarks")
 
 # A remark beside a unit that would make the column another quantity, or scale it.
 _NO_MERE_REMARK = re.compile(
@@ -43,6 +50,8 @@ class Header:
     line: Line
     columns: dict[str, list[Heading]]  # by the proper name; one for each unit that it is given in
     notes: list[Heading]
+    errors: dict[str, list[Heading]]  # by the proper name of their result
+    others: dict[str, Heading]  # all further columns, by their titles
 
 
 def variables(given: dict[str, Var]) -> dict[str, Var]:
@@ -55,7 +64,7 @@ def covered(problem: CompiledProblem, present: Set[str], partial: bool) -> list[
     return [
         scope
         for scope in (problem, *problem.black_boxes.values())
-        if present >= {column(name) for name in scope.x_names if name not in scope.recourse}
+        if present >= {column(name) for name in scope.chosen}
         if any(column(name) in present for name in scope.y_names)
         if partial or present >= {column(y) for y in _always_needed(scope)}
     ]
@@ -66,12 +75,44 @@ def _always_needed(scope: Scope) -> list[str]:
 
 
 def find_header(grids: list[Grid], problem: CompiledProblem, partial: bool) -> Header:
-    wanted = variables(problem.columns)
+    """Of a table of runs."""
+
+    def is_enough(present: Set[str]) -> bool:
+        return bool(covered(problem, present, partial))
+
+    return _find(grids, problem, variables(problem.columns), is_enough, _missing)
+
+
+def find_header_of_cases(
+    grids: list[Grid], problem: CompiledProblem, settings: dict[str, Var]
+) -> Header:
+    """Of a table that has some of these `settings`."""
+
+    def missing(_: CompiledProblem, grid: Grid, *__: object) -> TableError:
+        return TableError(
+            f"{grid.name} has no column for any of {list(settings)}. Head each column with the "
+            "name of a condition or a decision, and any unit in brackets."
+        )
+
+    return _find(grids, problem, variables(settings), bool, missing)
+
+
+def _find(
+    grids: list[Grid],
+    problem: CompiledProblem,
+    wanted: dict[str, Var],
+    is_enough: Callable[[Set[str]], bool],
+    missing: Callable[[CompiledProblem, Grid, Line, set[str]], TableError],
+) -> Header:
     own = (*OWN_COLUMNS, BLACK_BOX) if problem.black_boxes else OWN_COLUMNS
     taken = set(map(_fold, wanted))
     notes = {note_column(wanted), *(note for note in NOTES if _fold(note) not in taken)}
     aliases = {alias: column(name) for alias, name in problem.aliases.items()}
-    names = _Names([*wanted, *own, *notes], aliases)
+    results = {column(y) for s in (problem, *problem.black_boxes.values()) for y in s.y_names}
+    of_errors = {y + STD_SUFFIX: y for y in results & wanted.keys() if y + STD_SUFFIX not in wanted}
+    aliases |= {alias + STD_SUFFIX: y + STD_SUFFIX for alias, y in aliases.items() if y in results}
+    goals = [column(goal.objective.name) for goal in problem.goals]
+    names = _Names([*wanted, *own, *notes, *of_errors, *goals], aliases)
     complete, errors = [], []
     closest_grid, closest_line = grids[0], Line(None, [])
     most_present: set[str] = set()
@@ -80,7 +121,7 @@ def find_header(grids: list[Grid], problem: CompiledProblem, partial: bool) -> H
             for line in islice(grid.lines, 1 if grid.columns else ROWS_SEARCHED):
                 found = names.among(line.cells)
                 present = found.keys() & wanted
-                if covered(problem, present, partial):
+                if is_enough(present):
                     complete.append((grid, line, found))
                     break
                 if len(present) > len(most_present) or not closest_line.cells:
@@ -90,7 +131,7 @@ def find_header(grids: list[Grid], problem: CompiledProblem, partial: bool) -> H
     if not complete:
         if errors and not most_present:
             raise errors[0]
-        raise _missing(problem, closest_grid, closest_line, most_present)
+        raise missing(problem, closest_grid, closest_line, most_present)
     if len(sheets := list(dict.fromkeys(grid.name for grid, *_ in complete))) > 1:
         raise TableError(f"{' and '.join(sheets)} each hold a table. Choose one with --sheet.")
     grid, line, found = complete[0]
@@ -103,7 +144,27 @@ def find_header(grids: list[Grid], problem: CompiledProblem, partial: bool) -> H
                 raise TableError(f"{first} and {second} both head '{name}'. Rename one of them.")
             columns[name] = rivals
     remarks = {heading.index: heading for note in notes for heading in found.get(note, [])}
-    return Header(grid, line, columns, [remarks[index] for index in sorted(remarks)])
+    titles = _titles(line)
+    stated = {  # beside a column of means, it is that of a prediction
+        y: _likeliest(found[name], wanted[y])
+        for name, y in of_errors.items()
+        if name in found and f"{y}_mean" not in titles
+    }
+    used = [*columns.values(), *stated.values(), *(found.get(n, []) for n in ("objective", *goals))]
+    skipped = {heading.index for headings in used for heading in headings} | remarks.keys()
+    others = {
+        title.removesuffix(OTHER_SUFFIX): Heading(index, "", exact=True)
+        for title, index in titles.items()
+        if index not in skipped and title not in wanted
+    }
+    return Header(grid, line, columns, [remarks[i] for i in sorted(remarks)], stated, others)
+
+
+def _titles(line: Line) -> dict[str, int]:
+    """Each with its place. A DataFrame's own index, once saved and read again, has none."""
+    cells = enumerate(line.cells[:COLUMNS_SEARCHED])
+    titles = {cell.strip(): i for i, cell in cells if isinstance(cell, str) and not is_blank(cell)}
+    return {t: i for t, i in titles.items() if not re.fullmatch(r"Unnamed: \d+", t)}
 
 
 class _Names:
@@ -194,7 +255,7 @@ def _likeliest(headings: list[Heading], variable: Var | None) -> list[Heading]:
 def _missing(problem: CompiledProblem, grid: Grid, line: Line, present: set[str]) -> TableError:
     """The error for a table in which this line, with the columns `present`, comes closest."""
     lacking = [
-        [name for name in variables(scope.variables) if name not in present]
+        [name for name in map(column, scope.chosen + scope.y_names) if name not in present]
         for scope in (problem, *problem.black_boxes.values())
     ]
     missing = min(lacking, key=len)

@@ -14,7 +14,7 @@ from greybox_bo.problem.choice import options_of
 from greybox_bo.problem.whitebox.feasibility import is_verdict
 from greybox_bo.problem.whitebox.plant import CompiledProblem
 from greybox_bo.problem.whitebox.scope import Scope
-from greybox_bo.tables import grid
+from greybox_bo.tables import extras, grid
 from greybox_bo.tables.columns import ColumnReader, cell_of, level_in
 from greybox_bo.tables.delimited import NAME_THE_ENCODING
 from greybox_bo.tables.entry import BLACK_BOX, Entry, Status, column
@@ -88,9 +88,10 @@ class _Reader:
         table = ColumnReader(header, wanted, n, lines, self._units_line, decimal).read()
         for i, name in enumerate(wanted):
             table[0, :, i] = later.get(name, table[0, :, i])
+        errors = extras.deviations(self._header, scope, lines, self._units_line, decimal)
         entries = []
-        for line, values, rounding, slack, rest in zip(
-            lines, *table[..., :width], table[0, :, width:].tolist(), strict=True
+        for line, values, rounding, slack, rest, std in zip(
+            lines, *table[..., :width], table[0, :, width:].tolist(), errors, strict=True
         ):
             trial = self._trial(line)
             where = functools.partial(self._where, line.number)
@@ -100,9 +101,9 @@ class _Reader:
             status, remark = self._status(line, results)
             reason, note = self._texts(line, status, remark)
             plan = {name: v for name, v in zip(others, rest, strict=True) if not math.isnan(v)}
-            entries.append(
-                Entry(values, rounding, slack, status, trial, reason, note, where, scope.name, plan)
-            )
+            about = trial, reason, note, where, scope.name, plan
+            more = extras.others(self._header, line, decimal)
+            entries.append(Entry(values, rounding, slack, status, *about, std, more))
         return entries
 
     def _scope(self, line: Line) -> Scope:
@@ -124,7 +125,11 @@ class _Reader:
             cause = f"is {shown(cell)}. Write one of {list(problem.black_boxes)}, or nothing."
             raise self._refusal(line, BLACK_BOX, cause)
         if scope not in possible:
-            lacking = [n for n in variables(scope.variables) if n not in self._header.columns]
+            lacking = [
+                n
+                for n in map(column, scope.chosen + scope.y_names)
+                if n not in self._header.columns
+            ]
             cause = f"marks a run of {_called(scope)}, which needs the columns {lacking}. Add them."
             raise self._refusal(line, BLACK_BOX, cause)
         return scope

@@ -74,7 +74,9 @@ def test_the_search_centres_on_the_best_and_not_on_a_lucky_reading(noise, method
         study.tell({"x": x}, {"y": y})
     model = hybrid_model(study)
     assert model.history.incumbents(1).tolist() == [[0.3]] == [[study.best.x["x"]]]
-    assert model.with_objective(range(11, 0, -1)).history.ranking[0] == 10
+    assert (
+        model.with_objective(lambda s: s.values[model.problem.white.x[0]]).history.ranking[0] == 9
+    )
 
 
 def test_the_first_design_takes_no_fit_even_if_each_point_is_run_twice(monkeypatch):

@@ -4,10 +4,10 @@ Each output at each site, and each constant, gets an equation that makes it foll
 latent Var. Only those Vars are then unknown to the white box, and at 0 it is the first guess.
 """
 
-import copy
 import logging
 import math
 from collections import Counter
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import pyomo.environ as pyo
@@ -54,7 +54,7 @@ class Constant(NamedTuple):
 
 
 def inputs_in_copy(
-    model: Block, law: Law, memo: dict[Any, Any], choices: dict[int, ChoiceVar]
+    model: Block, law: Law, in_copy: Callable[[Any], Any], choices: dict[int, ChoiceVar]
 ) -> Inputs:
     """The law's inputs as components of the cloned `model`, once its decisions are unfixed.
 
@@ -63,8 +63,8 @@ def inputs_in_copy(
     named = attach(model, "law_inputs", pyo.Expression(pyo.Any))
 
     def cloned(part: Expression) -> Component:
-        kind = getattr(part, "ctype", None) if is_component(part) else None
-        own = memo[id(part)] if kind else copy.deepcopy(part, memo)
+        own = in_copy(part)
+        kind = getattr(own, "ctype", None) if is_component(own) else None
         if kind is Disjunction or id(own) in choices:
             return with_choices([own], choices)[0]
         if kind is pyo.Var and own.is_indexed():

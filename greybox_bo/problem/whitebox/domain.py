@@ -1,6 +1,8 @@
 """Where a suggestion may lie: in the space, and within the limits that do not depend on y."""
 
+from collections.abc import Mapping
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -27,6 +29,7 @@ class Domain(Space):
     def __init__(self, white: WhiteBox, implicit: bool = False) -> None:
         super().__init__(white.decisions)
         self._white = white
+        self._implicit: list[Domain] = []  # made when first needed, and shared by all parts
         certain = [block for block in white.blocks if block.unknowns[0] not in white.uncertain]
         iterated = white.uncertain | downstream(certain, white.system.iterated)
         # The numbers, among the white box's limits, of those that only `implicit` brings in.
@@ -52,7 +55,16 @@ class Domain(Space):
     @cached_property
     def whole(self) -> "Domain":
         """The domain with every limit that does not depend on y."""
-        return Domain(self._white, implicit=True) if self.implicit_limits else self
+        if not self.implicit_limits:
+            return self
+        if not self._implicit:
+            self._implicit.append(Domain(self._white, implicit=True))
+        return self._implicit[0].holding(self.held)
+
+    def holding(self, held: Mapping[int, float]) -> Self:
+        part = super().holding(held)
+        vars(part).pop("whole", None)
+        return part
 
     def holds(self, points: np.ndarray) -> np.ndarray:
         if not self.limits:

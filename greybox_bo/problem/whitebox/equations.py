@@ -105,6 +105,8 @@ class WhiteBox:
             self.features(compiled.slots(u for u in (*(y.inputs or ()), y.prior) if u is not None))
             for y in intermediates
         ]
+        priors = (y.prior for y in intermediates if y.prior is not None)
+        self.priors: list[int] = compiled.slots(priors).tolist()
         self.most_inputs = max((len(y.inputs or ()) for y in intermediates), default=0)
         self.laws = [Sites(compiled, law, self.features) for law in prepared.laws]
         self.constants = compiled.slots(constant.latent for constant in prepared.constants)

@@ -18,10 +18,11 @@ OF_VALUE, OF_RANGE = 1e-9, 1e-15  # the floating-point error by which a decision
 MOST_EXCUSED = 0.005
 OF_A_SOLVER = 1e-7  # on the unit box: how far beyond a limit a suggestion may have landed
 MOST_NAMED = 3  # causes
+ANOTHER_PLANT = "was run on another plant"
 
 _VERDICT = re.compile(
     r"breaks |'.*' is outside its bounds|the white box has no solution|objective '.*' is undefined"
-    r"|has no value for '|no best value was found for '"
+    rf"|has no value for '|no best value was found for '|{ANOTHER_PLANT}"
 )
 
 
@@ -73,7 +74,7 @@ def _outside(problem: CompiledProblem, x: np.ndarray, rounding: np.ndarray) -> d
     lower, upper = (bound[problem.white.x] for bound in problem.white.bounds)
     fraction = np.abs(x - np.round(x)) * problem.domain.is_integer
     excess = np.maximum(np.maximum(lower - x, x - upper), fraction)
-    allowed = OF_VALUE * np.abs(x) + OF_RANGE * (upper - lower) + rounding * (upper > lower)
+    allowed = OF_VALUE * np.abs(x) + (OF_RANGE * problem.domain.width + rounding) * (upper > lower)
     return {j: float(excess[j]) for j in np.flatnonzero(excess > allowed).tolist()}
 
 

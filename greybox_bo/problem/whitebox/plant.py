@@ -2,18 +2,23 @@
 
 import math
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from greybox_bo.errors import ProblemError
+from greybox_bo.nlp.equations.square import SquareSystem
+from greybox_bo.nlp.equations.structure import downstream, needed_for
+from greybox_bo.nlp.types import Var
+from greybox_bo.problem.black_box import rebound
+from greybox_bo.problem.declaration import changed
 from greybox_bo.problem.rewrite.preparation import Prepared
 from greybox_bo.problem.whitebox.aliases import aliases
 from greybox_bo.problem.whitebox.bench import Bench
 from greybox_bo.problem.whitebox.domain import Domain
-from greybox_bo.problem.whitebox.equations import Solution, WhiteBox
+from greybox_bo.problem.whitebox.equations import Solution, WhiteBox, errors_logged
 from greybox_bo.problem.whitebox.reconciliation import Reconciliation
 from greybox_bo.problem.whitebox.recourse import Recourse
 from greybox_bo.problem.whitebox.scope import CompiledBlackBox, Scope, numbers
@@ -28,7 +33,9 @@ class CompiledProblem(Scope):
     """The whole plant, compiled. It takes over the `prepared` model.
 
     Attributes:
+        decisions: the Vars that a run sets. The `conditions` come last among them.
         declared: the settings of each of the `decisions`.
+        domain: where a suggestion may lie at the present conditions.
         intermediates: those that have a GP each, by `gp_names`. The other results are `readings`.
         black_boxes: all that can be run alone, by name: the `units`, or else laws.
         benches: each law by itself, by name.
@@ -48,7 +55,9 @@ class CompiledProblem(Scope):
         self.optional = {y.name for y in self.readings}
         inputs = [variable for box, _ in boxes for variable in box.inputs]
         self.white = WhiteBox(prepared, inputs)
-        self.domain = Domain(self.white)
+        present = {j: x.present for j, x in enumerate(declared) if x.present is not None}
+        self.conditions = {self.x_names[j]: value for j, value in present.items()}
+        self.domain = Domain(self.white).holding(present)
         self.objective = self.white.compiled.objective.source
         self.goals, self.goal_slots = goals, self.white.compiled.slots(g.state for g in goals)
         self.aims = [(g.objective, g.sign) for g in goals] or [(self.objective, self.white.sign)]
@@ -97,6 +106,49 @@ class CompiledProblem(Scope):
         """Map each other name that a Reference or a Port gives one of the `columns` to its own."""
         with self.lock:
             return aliases(self.white.model, self.columns)
+
+    @cached_property
+    def kept_inputs(self) -> dict[str, list[Var]]:
+        """By intermediate, the inputs that a run does not set or read, constant ones too."""
+        if self.readings:  # they rest on the fit of the laws
+            return {}
+        found = {
+            y.name: [u for u in (*(y.inputs or ()), *y.constants) if u.name not in self.variables]
+            for y in self.intermediates
+        }
+        return {name: inputs for name, inputs in found.items() if inputs}
+
+    @cached_property
+    def kept(self) -> dict[str, Var]:
+        """All of the `kept_inputs`, by name."""
+        return {u.name: u for inputs in self.kept_inputs.values() for u in inputs}
+
+    @cached_property
+    def constant_inputs(self) -> dict[str, float]:
+        """By name, the value of each of those that no setting or intermediate moves."""
+        white, slots = self.white, self.white.compiled.slots(self.kept.values()).tolist()
+        moving = downstream(white.blocks, [*white.x.tolist(), *white.y.tolist()])
+        constant = {n: slot for n, slot in zip(self.kept, slots, strict=True) if slot not in moving}
+        values = white.start[None].copy()
+        with self.lock, errors_logged("at its constant inputs"):
+            blocks = needed_for(white.blocks, constant.values())
+            SquareSystem(white.compiled, blocks, white.newton_bounds).solve(values)
+        return {name: float(values[0, slot]) for name, slot in constant.items()}
+
+    def taking(self, names: Collection[str]) -> "CompiledProblem":
+        """The same problem, with GPs that take these of the inputs that they leave out."""
+        parts = self.prepared
+        learned = [
+            changed(y, inputs=[*(y.inputs or ()), *(u for u in y.constants if u.name in names)])
+            for y in parts.intermediates
+        ]
+        boxes = [(rebound(box, box.inputs, learned), twins) for box, twins in parts.boxes]
+        other = CompiledProblem(parts._replace(intermediates=learned, boxes=boxes), self.caution)
+        other.lock = self.lock
+        return other
+
+    def with_best_slacks(self, solution: Solution) -> Solution:
+        return self._recourse.best(solution)
 
     def renamed(self, values: Any) -> Any:
         """A mapping with each alias replaced by the name that it stands for, if it lacks that."""

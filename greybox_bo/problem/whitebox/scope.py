@@ -20,6 +20,7 @@ from greybox_bo.problem.space import Space
 from greybox_bo.problem.whitebox.equations import WhiteBox
 
 LEAST_WIDTH = 0.2  # of a state's size: the range that it is taken to have, however alike the runs
+MISSPELT = 0.75  # the likeness of two names from which one may be meant for the other
 
 
 class Scope:
@@ -35,6 +36,7 @@ class Scope:
         optional: the readings, of which a complete run needs only one.
         recourse: the decisions that are no settings of a run, each with the value that its record
             holds all the same.
+        conditions: the settings that are given, and not chosen, each with its present value.
     """
 
     name, cost = "", 1.0
@@ -46,18 +48,41 @@ class Scope:
         self.presences = {y.name: y.presence for y in intermediates}
         self.optional: set[str] = set()
         self.recourse: dict[str, float] = {}
+        self.conditions: dict[str, float] = {}
         self.x_names = [variable.name for variable in settings]
         self.y_names = [variable.name for variable in results]
         self.variables = dict(zip(self.x_names + self.y_names, settings + results, strict=True))
         self._is_integer = [variable.is_integer() for variable in settings]
 
     def point(self, x: Mapping[str, float]) -> list[float]:
-        """The settings in order. Raises `ProblemError` unless each is a finite number."""
-        point = numbers(self.levels(x, self.recourse), self.x_names, self.roles[0])
+        """The settings in order. Raises `ProblemError` unless each is a finite number.
+
+        A condition that is left out has its present value.
+        """
+        given = self.levels(x, self.recourse)
+        if self.conditions and hasattr(x, "keys"):
+            given = self.conditions | dict(given)
+            self._refuse_misspelt_conditions(set(x.keys()))
+        point = numbers(given, self.x_names, self.roles[0])
         for name, value in zip(self.x_names, point, strict=True):
             if not np.isfinite(value):
                 raise ProblemError(f"{self.setting} '{name}' is {x[name]!r}. Give a finite number.")
         return point
+
+    def _refuse_misspelt_conditions(self, keys: set[str]) -> None:
+        """Such a value would otherwise give way to the present one, unnoticed."""
+        strays = [str(key).casefold() for key in keys - self.variables.keys()]
+        for name in self.conditions.keys() - keys:
+            if close := difflib.get_close_matches(name.casefold(), strays, n=1, cutoff=MISSPELT):
+                raise ProblemError(
+                    f"no value for the condition '{name}'. Is '{close[0]}' a misspelling of it? "
+                    "Rename it, or give both."
+                )
+
+    @property
+    def chosen(self) -> list[str]:
+        """The settings that every point must have."""
+        return [n for n in self.x_names if n not in self.recourse and n not in self.conditions]
 
     def renamed(self, values: Any) -> Any:
         """The mapping by this scope's own names. Only the whole plant knows others."""

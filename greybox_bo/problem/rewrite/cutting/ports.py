@@ -52,10 +52,12 @@ def in_variables(
         if y.site is not None:
             intermediates += [_at_a_site(y, y.site, variable) for variable in learned]
             continue
-        inputs = cut.inputs(y) if learned else []
+        inputs, constants = cut.inputs(y) if learned else ([], [])
         for variable in learned:
             others = [u for u in inputs if not cut.freedom.are_equal(u, variable)]
-            intermediates.append(y.replaced(variable, others or inputs))
+            intermediates.append(
+                changed(y.replaced(variable, others or inputs), constants=constants)
+            )
     units = [cut.black_box(box, intermediates) for box in boxes]
     readings = [y.replaced(variable, None) for y in measured for variable in cut.read(y.var)]
     return InVariables(intermediates, units, readings, cut.variables_of)
@@ -128,16 +130,17 @@ class _Cut:
             part.set_value(variables[0])
         return variables
 
-    def inputs(self, y: Intermediate) -> list[Var]:
-        """The GP's inputs: no constants or repeats, but also the decisions inside a cut unit."""
+    def inputs(self, y: Intermediate) -> tuple[list[Var], list[Var]]:
+        """The GP's inputs, with the decisions inside a cut unit and without repeats; and apart
+        from them, the constant ones."""
         parts = y.inputs or []
         if all(part.ctype is pyo.Var for part in parts):
-            return parts
+            return parts, []
         inputs: list[Var] = []
-        dropped = []
+        constants = []
         for variable in self._variables(parts) + self._own_decisions(y):
             if isinstance(variable, StandIn) and id(variable) not in self._varies:
-                dropped.append(variable.name)
+                constants.append(variable)
                 continue
             # A decision has a known range, which a state that copies it has not.
             same = (x for x in self._decisions if self.freedom.are_equal(x, variable))
@@ -149,9 +152,9 @@ class _Cut:
                 f"the inputs {listing(parts)} of '{y.name}' depend on no decision, so nothing can "
                 "be learned from them. List the decisions that act on it under `inputs`."
             )
-        names = [variable.name for variable in inputs]
+        names, dropped = ([variable.name for variable in part] for part in (inputs, constants))
         logger.info("'%s' is learned from %s; constant inputs left out: %s", y.name, names, dropped)
-        return inputs
+        return inputs, constants
 
     def black_box(self, box: BlackBox, learned: list[Intermediate]) -> tuple[BlackBox, list[Var]]:
         equal = self.freedom.are_equal
