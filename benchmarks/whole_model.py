@@ -42,12 +42,14 @@ class WholeModel:
             self._walk(decisions, point, self._halvings)
         return {name: self.model.find_component(name).value for name in outputs}
 
-    def optimize(self, start: Point) -> tuple[float, Point]:
+    def optimize(self, start: Point, given: Point | None = None) -> tuple[float, Point]:
         """The local optimum that is reached from these decisions, and its own decisions."""
         try:
-            self.simulate(start, [])
+            self.simulate(start | (given or {}), [])
         except RuntimeError:  # IPOPT needs no feasible start
             self._restore(self._initial)
+        for name, value in (given or {}).items():
+            self.model.find_component(name).fix(value)
         decisions = [self.model.find_component(name) for name in start]
         for var, value in zip(decisions, start.values(), strict=True):
             var.set_value(value)

@@ -20,10 +20,10 @@ FRACTIONS = [f"X[{species}]" for species in "AEPG"]
 RATES = [f"r[{reaction}]" for reaction in KINETICS]
 
 
-def outflows(feed_b: Any, r: Any) -> dict[str, Any]:
+def outflows(feed_b: Any, r: Any, feed_a: Any = FEED_A) -> dict[str, Any]:
     """kg/s of each species, from the three reaction rates."""
     return {
-        "A": FEED_A - r[1],
+        "A": feed_a - r[1],
         "B": feed_b - r[1] - r[2],
         "C": 2 * r[1] - 2 * r[2] - r[3],
         "E": 2 * r[2],
@@ -33,11 +33,12 @@ def outflows(feed_b: Any, r: Any) -> dict[str, Any]:
 
 
 def measure(x: Mapping[str, float], names: Sequence[str]) -> dict[str, float]:
-    """These quantities of the true plant at steady state."""
-    flow, kelvin = FEED_A + x["F_B"], x["T"] + 273.15
+    """These quantities of the true plant at steady state. `x` may hold another feed, "F_A"."""
+    feed_a = x.get("F_A", FEED_A)
+    flow, kelvin = feed_a + x["F_B"], x["T"] + 273.15
 
     def state(rates: Any) -> dict[str, float]:
-        flows = outflows(x["F_B"], dict(zip(KINETICS, rates, strict=True)))
+        flows = outflows(x["F_B"], dict(zip(KINETICS, rates, strict=True)), feed_a)
         return {species: value / flow for species, value in flows.items()}
 
     def mismatch(rates: Any) -> list[float]:
@@ -57,12 +58,15 @@ def measure(x: Mapping[str, float], names: Sequence[str]) -> dict[str, float]:
     return {name: everything[name] for name in names}
 
 
-def economics(species: str) -> Any:
+def economics(species: str, feed_varies: bool = False) -> Any:
     m = pyo.ConcreteModel("Williams-Otto")
     m.F_B, m.T = pyo.Var(bounds=(4, 7)), pyo.Var(bounds=(70, 100))
     m.X = pyo.Var(list(species), bounds=(0, 1), initialize=0.1)
-    sales = (FEED_A + m.F_B) * (1043.38 * m.X["P"] + 20.92 * m.X["E"])
-    m.profit = pyo.Objective(expr=sales - 79.23 * FEED_A - 118.34 * m.F_B, sense=pyo.maximize)
+    feed_a: Any = FEED_A
+    if feed_varies:
+        m.F_A = feed_a = pyo.Param(initialize=FEED_A, mutable=True)
+    sales = (feed_a + m.F_B) * (1043.38 * m.X["P"] + 20.92 * m.X["E"])
+    m.profit = pyo.Objective(expr=sales - 79.23 * feed_a - 118.34 * m.F_B, sense=pyo.maximize)
     m.unreacted = pyo.Constraint(expr=m.X["A"] <= 0.12)
     m.waste = pyo.Constraint(expr=m.X["G"] <= 0.08)
     return m
@@ -72,6 +76,12 @@ def learn_fractions(noise: Any = "auto", caution: float | None = None) -> gbo.Pr
     """(a) The outlet's composition is the black box."""
     m = economics("AEPG")
     return gbo.Problem(m, [m.F_B, m.T], [gbo.Intermediate(m.X, noise=noise)], caution=caution)
+
+
+def with_a_given_feed() -> gbo.Problem:
+    """(a), with the feed of A as a condition."""
+    m = economics("AEPG", feed_varies=True)
+    return gbo.Problem(m, [m.F_B, m.T], [m.X], conditions=[m.F_A])
 
 
 def rate_laws(x: Mapping[str, float]) -> dict[str, float]:
