@@ -82,7 +82,7 @@ def _true_cost(plant: published.Flowsheet, x: Point) -> float:
 
 
 def sweep(seed: int, runs: int) -> dict[str, Any]:
-    """The true cost of each case's answer, and CPU seconds of a usual step and of the first sweep."""
+    """The true cost of each case's answer, and CPU seconds of a usual step and of the sweep."""
     plant, salt, price = _osmosis()
     for law in plant.laws:
         law.deactivate()

@@ -114,7 +114,7 @@ def test_only_the_hybrid_model_fits_a_studys_gps(ours):
         calls = [(m, n.func) for m, t in ours.items() for n in ast.walk(t) if type(n) is ast.Call]
         return {module for module, func in calls if ast.unparse(func).endswith(names)}
 
-    assert users("Fitter") == {"greybox_bo.study.state"}  # made once, and handed to each model
+    assert users("Fitter") == {"greybox_bo.study.workspace"}  # made once, and handed to each model
     assert users("fitter.intermediate", "fitter.outcomes", "fitter.success") == {
         "greybox_bo.model.hybrid"
     }

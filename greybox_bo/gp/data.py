@@ -15,6 +15,7 @@ CLUSTER_RADIUS = 1e-3  # on the unit box
 NEAR_REPEAT = 0.05  # on the unit box: readings much further apart than this cannot contradict
 AGREEMENT = 1e-5  # of the readings' typical spread: replicates that differ by less are the same
 COARSE = 10.0  # steps between replicates, below which rounding can make them tie
+ERROR_REACH = 2.0  # deviations
 
 Noise = float | Literal["auto", "learn"]
 
@@ -101,6 +102,17 @@ class TrainingSet:
         stretch = transform.output(transform.latent(self.y), 1)
         stds = self.noise if self.stds is None else self.stds
         return np.broadcast_to((stds / stretch) ** 2, self.y.shape)
+
+    def admits_its_errors(self, transform: Transform) -> bool:
+        """Whether no reading's own error reaches past an end of the transform's range.
+
+        `known_noise` is then of use. Near an end, it trusts a reading that erred away from it.
+        """
+        if self.stds is None:
+            return True
+        with np.errstate(all="ignore"):
+            ends = transform.latent(self.y + np.outer([-ERROR_REACH, ERROR_REACH], self.stds))
+        return bool(np.isfinite(ends).all())
 
     def used(self, scattered: bool) -> np.ndarray:
         """The rows to fit hyperparameters to, with a learned noise or without: one a setting."""

@@ -299,6 +299,8 @@ class GaussianProcess(RegressorMixin, BaseEstimator):
         options = admitted or transforms.options("none", data.y, bounds, typical)
         if self.transform == "auto" and isinstance(data.noise, str):
             options = {k: o for k, o in options.items() if not replicates.contradict(data, o)}
+        if self.transform == "auto":
+            options = {k: o for k, o in options.items() if data.admits_its_errors(o.transform)}
         if data.prior is not None:
             options = prior.options(options, data.y, data.prior, typical)
         selection = Selection(data, options, settings, warm)

@@ -2,7 +2,7 @@
 
 import difflib
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any, NamedTuple
@@ -67,6 +67,26 @@ def overruled(old: Record, entry: Entry) -> list[str]:
     """The columns in which the entry's extras differ from those that the record holds."""
     found = [n + STD_SUFFIX for n, value in entry.std.items() if _differs(old.std.get(n), value)]
     return found + [n for n, value in entry.others.items() if _differs(old.others.get(n), value)]
+
+
+def without_earlier(entry: Entry, now: Record, earlier: Sequence[Record]) -> Entry:
+    """The entry, less the extras that its trial once had and that have been corrected since."""
+
+    def kept(kind: str) -> dict[str, Any]:
+        held, before = getattr(now, kind), [getattr(record, kind) for record in earlier]
+        return {
+            name: value
+            for name, value in getattr(entry, kind).items()
+            if (name in held and not _differs(held[name], value))
+            or all(name not in old or _differs(old[name], value) for old in before)
+        }
+
+    std, others = kept("std"), kept("others")
+    return (
+        entry
+        if (std, others) == (entry.std, entry.others)
+        else replace(entry, std=std, others=others)
+    )
 
 
 def _differs(stored: float | str | None, told: float | str) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 
 from greybox_bo.errors import ConflictError, StudyError
 from greybox_bo.intake.comparison import MOST_ADJUSTMENT, Comparison
+from greybox_bo.intake.extras import overruled, without_earlier
 from greybox_bo.problem.whitebox.plant import CompiledProblem
 from greybox_bo.problem.whitebox.scope import Scope
 from greybox_bo.store.records import Correction, Record, Records
@@ -166,6 +167,11 @@ class TableMatcher:
         for row in self._unpaired(rows):
             self._pair_open(row, "repeats")
         self.current = {row: self._without_outdated(row) for row in self.matches}
+        for row, (kind, trial, _) in list(self.matches.items()):
+            if amend and kind == "copies" and overruled(trial, self.current[row]):
+                is_as_it_stands = row not in self._stale and row.status == trial.status
+                if is_as_it_stands and self._places[row] == trial.number:
+                    self.matches[row] = Match("corrects", trial, np.zeros(len(row.values), bool))
         for row, place in self._places.items():
             is_copy = self.matches[row].kind == "copies" and row.status in ("complete", "failed")
             if is_copy and self._status[place] == "retracted":
@@ -196,6 +202,7 @@ class TableMatcher:
         if kind == "adds" and gone.any():
             status = "pending" if row.status == "complete" else row.status
             new = replace(new, values=np.where(gone, np.nan, row.values), status=status)
+        new = without_earlier(new, trial, [c.before for c in self._corrections[trial.number]])
         earlier = [before.note for before, _, _ in self._corrections[trial.number]]
         if row.note and not _is_among(row.note, [trial.note]) and _is_among(row.note, earlier):
             new = replace(new, note="")

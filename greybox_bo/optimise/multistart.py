@@ -157,7 +157,7 @@ class Multistart:
                 worked |= self._descend(solve, spaced.at(i), moving)
                 if worked and gives_up and gives_up(self.points[0]):
                     break
-            if not worked:
+            if not worked and self.feasible:
                 logger.warning("IPOPT failed from every start; using the best screened point")
             if solver is None:
                 self._leave_plateau(moving)

@@ -15,6 +15,7 @@ from greybox_bo.store.file_format import Measurement, Settings
 logger = logging.getLogger(__name__)
 
 DIMENSIONLESS = "dimensionless"
+HOW_TO_HOLD = " To hold a decision constant, give it equal bounds, or list it under conditions."
 
 
 class ChangesOfPlan:
@@ -93,7 +94,7 @@ class ChangesOfPlan:
                 "intermediates only in the problem": added,
             }
             listed = "; ".join(f"{k}: {', '.join(v)}" for k, v in differences.items() if v)
-            hold = " To hold a decision constant, list it under conditions." if gone else ""
+            hold = HOW_TO_HOLD if gone else ""
             raise StorageError(
                 f"'{self._file}' is a study of another problem ({listed}). Declare the same names, "
                 f"or start a new file.{hold}"

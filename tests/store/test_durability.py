@@ -152,7 +152,7 @@ def test_troubled_measurements_are_kept_and_reported(path, caplog):
 def _newer(path):
     gbo.Study(reactor(), storage=path)
     with closing(sqlite3.connect(path)) as db:
-        db.execute("PRAGMA user_version = 3")
+        db.execute("PRAGMA user_version = 4")
 
 
 def _other_database(path):
@@ -175,7 +175,7 @@ def _truncated(path):
 @pytest.mark.parametrize(
     "make, message",
     [
-        (_newer, "format version 3.*Upgrade"),
+        (_newer, "format version 4.*Upgrade"),
         (_other_database, "not a greybox-bo study"),
         (lambda path: path.write_text("T,tau\n350,5\n" * 50), "not a greybox-bo study"),
         (lambda path: path.write_text("\n"), "not a greybox-bo study"),

@@ -107,7 +107,7 @@ def test_the_units_in_a_version_2_file_are_converted_or_refused(v2):
 def test_a_version_1_file_is_migrated_whole_and_once(v1):
     settings = sql(v1, "SELECT * FROM settings")
     assert contents(reactor(), v1) == VERSION_1
-    assert sql(v1, "PRAGMA user_version") == [(2,)]
+    assert sql(v1, "PRAGMA user_version") == [(3,)]
     assert sql(v1, "SELECT * FROM settings") == settings
     assert sql(v1, "SELECT owner, changed_at FROM trials WHERE number = 5") == [
         ("workstation 4242 1797750000", "2026-12-20T06:58:59+00:00")
