@@ -24,6 +24,8 @@ from typing import Any, NamedTuple
 import pyomo.environ as pyo
 
 import greybox_bo as gbo
+from greybox_bo.store import file_format
+from greybox_bo.store.database import Database
 
 ASK_EVERY = 25  # trials; asking writes too, but takes far longer
 LONGEST_LIFE = 0.15  # seconds, before the kill
@@ -45,7 +47,7 @@ PRAGMA user_version = 1;
 
 
 class Call(NamedTuple):
-    """A call on the trial at `x`, and what that trial holds after it."""
+    """A call on the trial at `x`, and what that trial holds after it; see `_held`."""
 
     kind: str
     x: float
@@ -54,36 +56,42 @@ class Call(NamedTuple):
     has_returned: bool = True
 
 
-def problem() -> gbo.Problem:
+def problem(factor: float = 1.0) -> gbo.Problem:
+    """It has a condition, and a GP whose input is a state. Another `factor` moves that."""
     m = pyo.ConcreteModel()
     m.x, m.y, m.z = pyo.Var(bounds=(0, 1)), pyo.Var(), pyo.Var()
+    m.feed, m.inlet = pyo.Param(initialize=1.0, mutable=True), pyo.Var()
+    m.mixer = pyo.Constraint(expr=m.inlet == factor * m.feed * (1 + m.x))
     m.cost = pyo.Objective(expr=m.y + m.z)
-    return gbo.Problem(m, [m.x], [m.y, m.z])
+    learned = [gbo.Intermediate(m.y, [m.inlet]), m.z]
+    return gbo.Problem(m, [m.x], learned, conditions=[gbo.Decision(m.feed, earlier=1.0)])
 
 
 def _calls(study: gbo.Study, rng: random.Random) -> Iterator[Call | None]:
     """Make calls for ever, and yield each before it is made; None for `ask`."""
     for i in itertools.count(1):
-        x = rng.random()
+        x, feed = rng.random(), rng.choice([1.0, 1.5])
         if not i % ASK_EVERY:
             yield None
             # A hair off the suggestion, which may repeat, since `x` tells the trials apart.
-            x = study.ask()["x"] * (1 - 1e-12) + 1e-12 * x
+            x = study.ask(given={"feed": feed})["x"] * (1 - 1e-12) + 1e-12 * x
         y = {"y": x * x, "z": 1 - x}
+        point, rest = {"x": x, "feed": feed}, {"feed": feed}
         if rng.random() < 0.5:
-            yield Call("tell", x, "complete", y)
-            trial = study.tell({"x": x}, y)
+            rest |= {"z_std": 1e-3, "hot spot": 2 * x}
+            yield Call("tell", x, "complete", y | rest)
+            trial = study.tell(point, y | {"hot spot": 2 * x}, std={"z": 1e-3})
         else:
-            yield Call("partial tell", x, "pending", {"y": y["y"]})
-            trial = study.tell({"x": x}, {"y": y["y"]}, partial=True)
-            yield Call("partial tell", x, "complete", y)
+            yield Call("partial tell", x, "pending", {"y": y["y"]} | rest)
+            trial = study.tell(point, {"y": y["y"]}, partial=True)
+            yield Call("partial tell", x, "complete", y | rest)
             study.tell({"x": x}, {"z": y["z"]}, trial=trial, partial=True)
         if rng.random() < 0.4:
             y = {name: value + 1e-3 for name, value in y.items()}
-            yield Call("amend", x, "complete", y)
+            yield Call("amend", x, "complete", y | rest)
             study.amend(trial, y=y)
         if rng.random() < 0.3:
-            yield Call("retract", x, "retracted", y)
+            yield Call("retract", x, "retracted", y | rest)
             study.retract(trial)
 
 
@@ -126,11 +134,30 @@ def _heard(process: Any, channel: Any, earlier: list[Any]) -> list[Call]:
     return [Call(*sent[:-1], i < last) for i, sent in enumerate(messages) if sent]
 
 
+def _held(trial: gbo.Trial) -> dict[str, Any]:
+    """Its results, their errors, and its feed."""
+    stds = {f"{name}_std": std for name, std in trial.std.items()}
+    return trial.y | stds | trial.others | {"feed": trial.x["feed"]}
+
+
 def count_lost(path: Path, calls: list[Call]) -> int:
-    """The acknowledged calls whose trial is not as they left it, or whose values are gone."""
+    """The acknowledged calls whose trial is not as they left it, or whose values are gone.
+
+    Its inputs count too: under a changed model, each complete trial must be of another plant.
+    """
+    logging.disable(logging.WARNING)
+    try:
+        return _count_lost(path, calls)
+    finally:
+        logging.disable(logging.NOTSET)
+
+
+def _count_lost(path: Path, calls: list[Call]) -> int:
     with gbo.Study(problem(), storage=path) as study:
         trials, corrections = study.trials, study.corrections
-    stored = {t.x["x"]: (t.status, t.y) for t in trials}
+    with gbo.Study(problem(factor=2.0), storage=path) as study:
+        unnoticed = {t.x["x"] for t in study.trials if t.feasible}
+    stored = {t.x["x"]: (t.status, _held(t)) for t in trials if t.x["x"] not in unnoticed}
     amended = {(trials[c.trial].x["x"], c.name, c.before) for c in corrections.itertuples()}
     allowed: dict[float, list[Any]] = {}
     for call in calls:
@@ -191,7 +218,16 @@ def write_format_1(path: Path) -> list[Call]:
                 "INSERT INTO trials VALUES (?, ?, ?, ?, '', '', ?, '2026-01-01T00:00:00+00:00')",
                 (i, status, json.dumps({"x": x}), json.dumps(y) if y else None, i + 1),
             )
-            calls.append(Call("old", x, status, y))
+            calls.append(Call("old", x, status, y | {"feed": 1.0}))
+    return calls
+
+
+def write_format_2(path: Path) -> list[Call]:
+    """The same trials as the second release kept them."""
+    calls = write_format_1(path)
+    with closing(Database(path)) as db, db.writing():
+        file_format.migrate(db, {})
+        db.query("PRAGMA user_version = 2")
     return calls
 
 
@@ -213,7 +249,7 @@ def _writing_time(old: Path) -> float:
     """The median seconds for which a migration has a journal."""
     seconds = []
     for seed in range(5):
-        path = Path(shutil.copy(old, old.with_name(f"timed-{seed}.db")))
+        path = Path(shutil.copy(old, old.with_name(f"timed-{seed}-{old.name}")))
         writer, start = _start_migration(path, seed, 0), time.perf_counter()
         while _journal(path).exists():
             time.sleep(POLL)
@@ -231,15 +267,15 @@ def _content(path: Path) -> tuple[int, list[str]]:
             return db.execute("PRAGMA user_version").fetchone()[0], list(db.iterdump())
 
 
-def kill_migrations(folder: Path, kills: int) -> Counter[str]:
-    """Kill the migration of new copies of a format 1 file: at random, or as the file grows.
+def kill_migrations(folder: Path, kills: int, version: int = 1) -> Counter[str]:
+    """Kill the migration of new copies of a file of this format: at random, or as the file grows.
 
-    It counts the kills that came "during" the migration, which leave a journal and format 1; those
+    It counts the kills that came "during" the migration, which leave a journal and that format; those
     among them that found the file itself "half-written"; the files "damaged", which are neither
-    the old one nor in format 2; and the calls "acknowledged" and "lost", old trials included.
+    the old one nor in format 3; and the calls "acknowledged" and "lost", old trials included.
     """
-    old, rng, counts = folder / "format-1.db", random.Random(0), Counter[str]()
-    trials = write_format_1(old)
+    old, rng, counts = folder / f"format-{version}.db", random.Random(0), Counter[str]()
+    trials = {1: write_format_1, 2: write_format_2}[version](old)
     duration, original, size = _writing_time(old), _content(old), old.stat().st_size
     for kill in range(kills):
         path = Path(shutil.copy(old, folder / f"migrated-{kill}.db"))
@@ -251,10 +287,10 @@ def kill_migrations(folder: Path, kills: int) -> Counter[str]:
                 time.sleep(POLL)
         process.kill()
         calls, content = trials + _heard(process, channel, []), _content(path)
-        is_during = content[0] == 1 and _journal(path).exists()
+        is_during = content[0] == version and _journal(path).exists()
         counts["during"] += is_during
         counts["half-written"] += is_during and path.read_bytes() != old.read_bytes()
-        counts["damaged"] += content[0] != 2 and content != original
+        counts["damaged"] += content[0] != 3 and content != original
         counts["acknowledged"] += _acknowledged(calls).total()
         counts["lost"] += count_lost(path, calls)
         path.unlink()
@@ -287,7 +323,9 @@ def main() -> None:
             f"{kills - migrations} kills of a writer: {acknowledged.total()} calls acknowledged "
             f"({_listed(acknowledged)}), {lost} lost"
         )
-        print(f"{migrations} kills of a migration: {_listed(kill_migrations(folder, migrations))}")
+        for version, count in ((1, migrations // 2), (2, migrations - migrations // 2)):
+            counts = _listed(kill_migrations(folder, count, version))
+            print(f"{count} kills of a migration from format {version}: {counts}")
         print(
             "4 processes at once: {} acknowledged, {} lost".format(*write_at_once(folder, 4, 100))
         )

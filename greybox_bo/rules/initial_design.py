@@ -1,7 +1,8 @@
 """The points to try before there is anything to model, or when the model offers none."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from greybox_bo.nlp.equations.continuation import walk_to
 from greybox_bo.nlp.equations.newton import SCREENING
 from greybox_bo.optimise.candidates import FAR
 from greybox_bo.optimise.solver import Solver
-from greybox_bo.optimise.subproblem import region
+from greybox_bo.optimise.subproblem import MOST_RADIUS, region
 from greybox_bo.problem.diagnosis import listing
 from greybox_bo.problem.presence import EVERYWHERE
 from greybox_bo.problem.whitebox.domain import Domain
@@ -29,17 +30,33 @@ NEAR_A_SOLUTION = (0.2, 0.05, 0.01)  # on the unit box, where equations fail all
 
 @dataclass(frozen=True)
 class InitialDesign:
-    """Spreads the first points over the box, and then one more whenever `rule` proposes none."""
+    """Spreads the first points over the box, and then one more whenever `rule` proposes none.
+
+    On a plant that `is_in_service` every run counts, so they keep near its operating point.
+    """
 
     rule: Rule
+    is_in_service: bool = False
 
     def propose(self, model: HybridModel, solver: Solver) -> Proposal:
         proposal = Proposal(None)
         if _is_complete(model, design_size(model, solver)):
             proposal = self.rule.propose(model, solver)
+        elif self.is_in_service:
+            with suppress(SearchExhausted, ProblemError):  # no new point nearby obeys the limits
+                return Proposal(design_points(_near_the_operating_point(model), solver)[0])
         if proposal.point is None:
             return proposal._replace(point=design_points(model, solver)[0])
         return proposal
+
+
+def _near_the_operating_point(model: HybridModel) -> HybridModel:
+    """With a part of the box for its domain. A model that has no such point gets the middle."""
+    domain, centre = model.domain, model.problem.white.operating_point
+    if centre is None:
+        centre = domain.from_unit(np.full(len(domain.lower), 0.5))
+    near = domain.around(centre, np.where(domain.is_learned, MOST_RADIUS, 1.0))
+    return model.with_history(replace(model.history, domain=near))
 
 
 def design_size(model: HybridModel, solver: Solver) -> int:

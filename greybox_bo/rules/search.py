@@ -24,11 +24,16 @@ def default_rule(kappa: float | None, has_front: bool) -> Rule:
 
 
 def propose(
-    rule: Rule, model: HybridModel, solver: Solver, among: Sequence[str], confirms: bool
+    rule: Rule,
+    model: HybridModel,
+    solver: Solver,
+    among: Sequence[str],
+    confirms: bool,
+    is_in_service: bool = False,
 ) -> Proposal:
     """The next run: of one of these black boxes, or for "" of the whole plant."""
     solver.diagnostics.warn_if_unguarded(model)
-    rule = Cautious(rule) if model.safety_constraints else InitialDesign(rule)
+    rule = Cautious(rule) if model.safety_constraints else InitialDesign(rule, is_in_service)
     if "" not in among:
         rule = WhichSite(rule, among) if model.laws else WhichBlackBox(rule, among, confirms)
     return rule.propose(model, solver)

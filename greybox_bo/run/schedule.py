@@ -1,7 +1,7 @@
 """For which case each run of `optimize` is made."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,13 @@ from greybox_bo.observations.cases import differences
 from greybox_bo.observations.from_records import points
 from greybox_bo.problem.whitebox.plant import CompiledProblem
 from greybox_bo.store.records import Record
+
+
+class Case(NamedTuple):
+    """What a run is asked for."""
+
+    held: Held
+    is_in_service: bool = False  # whether it is made on a plant that is being followed
 
 
 class Schedule:
@@ -36,24 +43,24 @@ class Schedule:
                     "given= is an empty list. Give at least one case, or leave it out."
                 )
 
-    def cases(self, trials: Sequence[Record]) -> list[Held]:
+    def cases(self, trials: Sequence[Record]) -> list[Case]:
         """Those that the next run may be for, the neediest first."""
         if self._function and not self._cases:
             self.last = held_values(self._problem, self._function())
             self._cases = [self.last]
         if len(self._cases) < 2:
-            return self._cases
+            return [Case(held, self._function is not None) for held in self._cases]
         made = (r for r in trials if r.status not in ("abandoned", "retracted"))
-        return _by_need(self._problem, self._cases, points(self._problem, made))
+        return list(map(Case, _by_need(self._problem, self._cases, points(self._problem, made))))
 
     def advance(self) -> None:
         """A run has begun, so a function is to be asked again."""
         if self._function:
             self._cases = []
 
-    def drop(self, case: Held) -> bool:
+    def drop(self, case: Case) -> bool:
         """Give up a case that has no new point. Are others left?"""
-        self._cases = [other for other in self._cases if other is not case]
+        self._cases = [other for other in self._cases if other is not case.held]
         return bool(self._cases)
 
 

@@ -11,7 +11,7 @@ from threadpoolctl import ThreadpoolController
 
 from greybox_bo.acquisition.method import Method
 from greybox_bo.errors import SearchExhausted
-from greybox_bo.intake.given import Held, held_values
+from greybox_bo.intake.given import held_values
 from greybox_bo.intake.recording import Recorder
 from greybox_bo.model.fit import WarmStart
 from greybox_bo.observations.from_records import points
@@ -23,7 +23,7 @@ from greybox_bo.problem.whitebox.equations import errors_logged
 from greybox_bo.rules import search
 from greybox_bo.run import owners
 from greybox_bo.run.budget import Budget
-from greybox_bo.run.schedule import is_for
+from greybox_bo.run.schedule import Case, is_for
 from greybox_bo.store.database import Database
 from greybox_bo.store.records import Draft, Record, Records, TrialStore
 from greybox_bo.study import another_plant
@@ -36,6 +36,7 @@ from greybox_bo.tables.entry import Entry
 logger = logging.getLogger(__name__)
 
 APART_FROM_RIVALS = 0.05  # on the unit box
+PRESENT = Case({})
 
 _thread_pools = cache(ThreadpoolController)
 
@@ -109,7 +110,7 @@ class Session:
         among: Sequence[str] = ("",),
         confirms: bool = False,
         affordable: Callable[[Records], list[str]] | None = None,
-        held: Held | None = None,
+        case: Case = PRESENT,
     ) -> Record | None:
         """A new pending trial: of one of these black boxes, or for "" of the whole plant.
 
@@ -118,7 +119,9 @@ class Session:
         self.store.db.check_writable()
         while True:
             with self.working() as state:
-                record, warm = self._suggested(state.given(held or {}), among, confirms)
+                record, warm = self._suggested(
+                    state.given(case.held), among, confirms, case.is_in_service
+                )
                 with self.store.writing() as draft:
                     if affordable and record.black_box not in affordable(draft.records):
                         return None
@@ -133,11 +136,11 @@ class Session:
 
     def ask_batch(self, n: int, among: Sequence[str], given: object = None) -> list[Record]:
         """n new pending trials of this process; fewer if no more are left."""
-        held = held_values(self.problem, given)
+        case = Case(held_values(self.problem, given))
         records: list[Record] = []
         for _ in range(n):
             try:
-                records += filter(None, [self.ask(owners.this_process(), among, held=held)])
+                records += filter(None, [self.ask(owners.this_process(), among, case=case)])
             except SearchExhausted as error:
                 if not records:
                     raise
@@ -146,10 +149,12 @@ class Session:
         return records
 
     def _suggested(
-        self, state: State, among: Sequence[str], confirms: bool
+        self, state: State, among: Sequence[str], confirms: bool, is_in_service: bool
     ) -> tuple[Record, WarmStart]:
         problem, model = self.problem, state.model
-        proposal = search.propose(self.workspace.rule, model, state.solver(), among, confirms)
+        proposal = search.propose(
+            self.workspace.rule, model, state.solver(), among, confirms, is_in_service
+        )
         point, run = proposal.point, proposal.run
         assert point is not None
         record = Record(0, "pending", problem.named(point) | problem.recourse)
@@ -160,7 +165,7 @@ class Session:
         state.take_note()
         return record, proposal.warm_start(model)
 
-    def claim(self, run: str, budget: Budget, cases: Sequence[Held] = ({},)) -> Record | None:
+    def claim(self, run: str, budget: Budget, cases: Sequence[Case] = (PRESENT,)) -> Record | None:
         """A point for this run to evaluate: a pending one of these `cases` that nobody has, or
         else a new one for the first of them.
 
@@ -173,7 +178,9 @@ class Session:
             free = (
                 r for r in waiting if r.revision in self._allowed and not owners.is_taken(r.owner)
             )
-            return next((r for r in free if any(is_for(self.problem, r, c) for c in cases)), None)
+            return next(
+                (r for r in free if any(is_for(self.problem, r, c.held) for c in cases)), None
+            )
 
         with self.working() as state:
             if not (names := budget.affordable(state.records)):

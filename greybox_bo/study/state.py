@@ -418,7 +418,8 @@ class State:
             logger.warning(
                 "The recommendation may well break a limit. No point that the model can judge "
                 "keeps the limits with a probability of %g, so it is the best of the trials' "
-                "points, which keeps them only by an estimate. Run more trials before you rely on it.",
+                "points, which keeps them only by an estimate. Run more trials before you rely on "
+                "it.",
                 self.problem.caution or CONFIDENCE,
             )
         if names := self.beyond_the_data():

@@ -97,6 +97,46 @@ def test_a_version_2_file_goes_on_where_it_stopped(v2):
         assert study.ask() not in [x for _, x, *_ in VERSION_2]
 
 
+def test_a_version_2_file_becomes_version_3_with_its_first_change(v2):
+    rows = sql(v2, "SELECT * FROM measurements")
+    with gbo.Study(heated_reactor(), storage=v2) as study:
+        study.amend(0, std={"duty": 0.1})
+    assert sql(v2, "PRAGMA user_version") == [(3,)]
+    assert sql(v2, "SELECT * FROM measurements")[:-1] == rows
+    assert contents(heated_reactor(), v2) == VERSION_2
+
+
+def test_a_version_2_file_gets_its_runs_inputs_when_it_is_first_opened(path, caplog):
+    crashes.write_format_2(path)
+    assert gbo.Study(crashes.problem(), storage=path).best and "no record of" in caplog.text
+    assert sql(path, "PRAGMA user_version") == [(3,)]
+    assert gbo.Study(crashes.problem(factor=2), storage=path).best is None
+
+
+def test_a_migration_from_version_2_that_fails_leaves_the_old_file(path, monkeypatch):
+    def disk_full(*_):
+        raise sqlite3.OperationalError("database or disk is full")
+
+    calls, before = crashes.write_format_2(path), path.read_bytes()
+    with monkeypatch.context() as patch:
+        patch.setattr(file_format, "put_settings", disk_full)  # after the version and the inputs
+        assert len(gbo.Study(crashes.problem(), storage=path).trials) == len(calls)
+    assert path.read_bytes() == before
+
+
+def test_a_version_3_file_opens_whole_and_unchanged(path, caplog):
+    before = Path(shutil.copyfile(DATA / "study-v3.db", path)).read_bytes()
+    with gbo.Study(crashes.problem(), storage=path) as study:
+        assert [(t.status, t.x, t.y, t.std, t.others) for t in study.trials] == [
+            ("complete", {"x": 0.25, "feed": 1}, {"y": 1, "z": 2}, {"z": 0.1}, {"lot": "A7"}),
+            ("complete", {"x": 0.5, "feed": 1.5}, {"y": 3, "z": 4}, {}, {"hot spot": 401.5}),
+            ("pending", {"x": 0.75, "feed": 2}, {"y": 5}, {}, {}),
+        ]
+    assert not caplog.records
+    reason = gbo.Study(crashes.problem(factor=2), storage=path).trials[1].reason
+    assert "'inlet' was 2.25 and would now be 4.5" in reason and path.read_bytes() == before
+
+
 def test_the_units_in_a_version_2_file_are_converted_or_refused(v2):
     duties = [y["duty"] for _, _, y, *_ in contents(heated_reactor(u.W), v2) if y]
     assert duties == pytest.approx([1500, 12500, 6250, 9750])
@@ -194,8 +234,9 @@ def test_a_process_that_dies_in_a_migration_leaves_the_old_file(v1):
     assert contents(reactor(), v1) == VERSION_1
 
 
-def test_kills_during_migrations_lose_nothing(tmp_path):
-    counts = crashes.kill_migrations(tmp_path, 4)
+@pytest.mark.parametrize("version", [1, 2])
+def test_kills_during_migrations_lose_nothing(tmp_path, version):
+    counts = crashes.kill_migrations(tmp_path, 4, version)
     assert counts["acknowledged"] >= 4 * crashes.OLD_TRIALS
     assert counts["lost"] == counts["damaged"] == 0
 

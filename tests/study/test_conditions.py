@@ -99,6 +99,7 @@ def test_optimize_asks_a_function_once_before_each_run_and_follows_it():
     study, left = gbo.Study(fed(), seed=0), iter(feeds)
     best = study.optimize(run_fed, len(feeds), given=lambda: {"feed": next(left)})
     assert study.history["feed"].tolist() == feeds and best.number == len(feeds) - 1
+    assert study.history["T"][:2].between(345, 390).all()  # a plant in service starts gently
     for trial in study.trials[-4:]:
         assert trial.objective == pytest.approx(best_profit(trial.x["feed"]), rel=2e-3)
 

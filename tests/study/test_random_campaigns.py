@@ -18,21 +18,33 @@ from greybox_bo.errors import ConflictError
 from greybox_bo.study.study import session_of
 
 SEEDS, OPERATIONS = int(os.environ.get("CAMPAIGN_SEEDS", 8)), 40
-DECISIONS, RESULTS = ("a", "b"), ("p", "q")
+DECISIONS, CONDITIONS, RESULTS = ("a", "b"), ("feed", "price"), ("p", "q")
+FEEDS, PRICES = (1.0, 1.5), (1.0, 2.0)
 MOST_P = 0.8
 
 
-def problem(top):
+def problem(top, present, factor):
+    """The GP of p takes a state, which the `factor` moves. Only the cost has the price."""
     m = pyo.ConcreteModel()
     m.a, m.b = pyo.Var(bounds=(0, top)), pyo.Var(bounds=(0, 1))
     m.p, m.q = pyo.Var(), pyo.Var()
     m.limit = pyo.Constraint(expr=m.p <= MOST_P)
-    m.cost = pyo.Objective(expr=cost({"a": m.a, "b": m.b, "p": m.p, "q": m.q}))
-    return gbo.Problem(m, [m.a, m.b], [gbo.Intermediate(v, noise=0) for v in (m.p, m.q)])
+    m.feed, m.price = (pyo.Param(initialize=present[name], mutable=True) for name in CONDITIONS)
+    m.inlet = pyo.Var()
+    m.mixer = pyo.Constraint(expr=m.inlet == inlet({"a": m.a, "feed": m.feed}, factor))
+    names = (*DECISIONS, *CONDITIONS, *RESULTS)
+    m.cost = pyo.Objective(expr=cost({name: m.component(name) for name in names}))
+    p = gbo.Intermediate(m.p, [m.a, m.b, m.inlet], noise=0)
+    q = gbo.Intermediate(m.q, [m.a, m.b, m.feed], noise=0)
+    return gbo.Problem(m, [m.a, m.b], [p, q], conditions=[m.feed, m.price])
+
+
+def inlet(v, factor):
+    return factor * v["feed"] * (1 + v["a"])
 
 
 def cost(v):
-    return (v["a"] - 0.7) ** 2 + v["b"] * v["p"] - v["q"]
+    return (v["a"] - 0.7) ** 2 + v["b"] * v["p"] - v["price"] * v["q"]
 
 
 @dataclass
@@ -42,6 +54,10 @@ class Run:
     x: dict
     y: dict = field(default_factory=dict)
     note: str = ""
+    std: dict = field(default_factory=dict)
+    others: dict = field(default_factory=dict)
+    factor: float = field(default=None, compare=False)  # of the plant on which p was measured
+    inlet: float = field(default=None, compare=False)
 
     def fields(self):
         values = self.x | self.y | {"status": self.status, "note": self.note}
@@ -61,11 +77,18 @@ class Campaign:
 
     def __init__(self, seed, path):
         self.random, self.path, self.top = random.Random(seed), path, 1.0
-        self.study = gbo.Study(problem(self.top), seed=seed, storage=path)
+        self.present, self.factor = {"feed": FEEDS[0], "price": PRICES[0]}, 1.0
+        self.study = gbo.Study(problem(self.top, self.present, 1.0), seed=seed, storage=path)
         self.runs, self.corrections, self.sheets = [], [], []
 
     def draw(self, names):
         return {name: self.random.random() for name in names}
+
+    def case(self):
+        return {"feed": self.random.choice(FEEDS), "price": self.random.choice(PRICES)}
+
+    def point(self):
+        return self.draw(DECISIONS) | self.case()
 
     def maybe(self):
         return self.random.random() < 0.5
@@ -97,19 +120,26 @@ class Campaign:
 
     def table(self, rows, numbered=True):
         rows = self.random.sample(rows, len(rows))
-        return pd.DataFrame(rows, columns=[*["trial"] * numbered, *DECISIONS, *RESULTS])
+        return pd.DataFrame(
+            rows, columns=[*["trial"] * numbered, *DECISIONS, *CONDITIONS, *RESULTS]
+        )
 
     # The operations.
 
     def ask(self):
-        x = self.study.ask()
+        given = self.random.choice([{}, self.case(), self.draw(["b"])])
+        x = self.study.ask(given=given)
         assert 0 <= x["a"] <= self.top and 0 <= x["b"] <= 1
+        assert x.items() >= (self.present | given).items()
         self.add("pending", x)
 
     def tell_unasked(self):
-        run, y = self.add("pending", self.draw(DECISIONS)), self.draw(RESULTS)
+        x = self.point() if self.maybe() else self.draw(DECISIONS)
+        run, y = self.add("pending", x | self.present | x), self.draw(RESULTS)
         run.note = f"batch {run.number}" * self.maybe()
-        assert self.study.tell(run.x, y, note=run.note).number == run.number
+        if self.maybe():  # an error of 0, since any other would rank the runs by estimates
+            run.std, run.others = {"q": 0.0}, self.draw(["hot spot"])
+        assert self.study.tell(x, y | run.others, std=run.std, note=run.note).number == run.number
         self.measure(run, y)
 
     def tell_the_rest(self):
@@ -117,14 +147,14 @@ class Campaign:
             y, named = self.draw(self.lacking(run)), self.maybe()
             if not run.y:
                 rounded = {name: round(value, 4) for name, value in run.x.items()}
-                run.x = self.draw(DECISIONS) if named else rounded
+                run.x = self.point() if named else rounded
             self.study.tell(run.x, y, trial=run.number if named else None)
             self.measure(run, y)
 
     def tell_a_part(self):
         run = self.maybe() and self.pick("pending", "incomplete")
         named = run.number if run and self.maybe() else None
-        run = run or self.add("pending", self.draw(DECISIONS))
+        run = run or self.add("pending", self.point())
         if run.status == "incomplete":
             named = run.number
         y = self.draw([self.random.choice(self.lacking(run))])
@@ -165,6 +195,8 @@ class Campaign:
             gone, kept = self.random.sample(RESULTS, 2)
             self.study.amend(run.number, y={gone: None})
             self.correct(run, y={kept: run.y[kept]}, status="incomplete")
+            if run.std.pop(gone, None) is not None:
+                self.corrections.insert(-1, (run.number, f"{gone}_std", 0.0, None))
 
     def retract(self):
         if run := self.pick("complete", "incomplete", "pending", where=lambda run: run.y):
@@ -180,7 +212,7 @@ class Campaign:
                 rows.append(run.row())
         table = self.table(rows, numbered=self.maybe())
         for _ in range(self.random.randint(1, 2)):
-            run = self.add("pending", self.draw(DECISIONS))
+            run = self.add("pending", self.point())
             self.measure(run, self.draw(self.random.sample(RESULTS, self.random.randint(1, 2))))
             rows = [*table.to_dict("records"), run.x | run.y]
             table = pd.DataFrame(rows, columns=table.columns)
@@ -207,35 +239,63 @@ class Campaign:
         self.top = self.random.choice([0.5, 0.75, 1.0])
         self.reopen()
 
+    def change_the_conditions(self):
+        self.present = self.case()
+        self.reopen()
+
+    def change_the_model(self):
+        self.factor = 3 - self.factor
+        self.reopen()
+
+    def call_it_a_correction(self):
+        moved = [run for run in self.runs if self.is_moved(run)]
+        assert [t.number for t in self.study.model_was_corrected()] == [r.number for r in moved]
+        for run in moved:
+            run.factor = self.factor
+
+    def sweep(self):
+        if any(run.status == "complete" and not self.is_moved(run) for run in self.runs):
+            found = self.study.sweep(cases := [self.case(), self.case()])
+            assert found[list(CONDITIONS)].to_dict("records") == cases
+
     def reopen(self):
         self.study.close()
-        self.study = gbo.Study(problem(self.top), storage=self.path)
+        self.study = gbo.Study(problem(self.top, self.present, self.factor), storage=self.path)
 
     # The comparison.
 
     def is_inside(self, run):
         return run.x["a"] <= self.top
 
+    def is_moved(self, run):
+        return run.teaches and "p" in run.y and run.factor != self.factor
+
     def pooled(self, run):
-        """Its values, with each result the mean over all that were measured at its point."""
-        there = [other.y for other in self.runs if other.teaches and other.x == run.x]
-        return run.x | {name: fmean(y[name] for y in there if name in y) for name in RESULTS}
+        """Its values at the present price, with each result the mean over all at its point."""
+        here = [r for r in self.runs if r.teaches and not self.is_moved(r)]
+        there = [r.y for r in here if r.x | {"price": 0} == run.x | {"price": 0}]
+        means = {name: fmean(y[name] for y in there if name in y) for name in RESULTS}
+        return run.x | self.present | means
 
     def compare(self):
         study, runs = self.study, self.runs
         for run in runs:
             if run.status == "pending" and not self.is_inside(run):
                 run.status = "abandoned"
+            if run.teaches and "p" in run.y and run.factor in (None, self.factor):
+                run.factor, run.inlet = self.factor, inlet(run.x, self.factor)
         trials = study.trials
-        assert [Run(t.number, t.status, t.x, t.y, t.note) for t in trials] == runs
+        assert [Run(t.number, t.status, t.x, t.y, t.note, t.std, t.others) for t in trials] == runs
         assert study.pending == [run.x for run in runs if run.status == "pending"]
         for trial, run in zip(trials, runs, strict=True):
-            is_complete = run.status == "complete"
+            is_complete = run.status == "complete" and not self.is_moved(run)
             objective = cost(run.x | run.y) if is_complete else math.nan
             assert trial.objective == pytest.approx(objective, nan_ok=True)
             assert trial.feasible == (is_complete and self.is_inside(run) and run.y["p"] <= MOST_P)
 
-        ranked = [self.pooled(r) for r in runs if r.status == "complete" and self.is_inside(r)]
+        results = [r for r in runs if r.status == "complete" and not self.is_moved(r)]
+        results = [r for r in results if r.x["feed"] == self.present["feed"]]
+        ranked = [self.pooled(r) for r in results if self.is_inside(r)]
         if best := min((v for v in ranked if v["p"] <= MOST_P), key=cost, default=None):
             assert study.best.x | study.best.y == pytest.approx(best)
             assert study.best.objective == pytest.approx(cost(best))
@@ -250,6 +310,8 @@ class Campaign:
             for name, data in zip(RESULTS, state.datasets, strict=True):
                 learned = dict(zip(data.trials.tolist(), data.readings.tolist(), strict=True))
                 assert learned == {r.number: r.y[name] for r in runs if r.teaches and name in r.y}
+            inlets = [r.inlet for r in runs if r.teaches and "p" in r.y]
+            assert state.datasets[0].inputs[:, 2].tolist() == pytest.approx(inlets)
 
 
 WEIGHTS = {
@@ -267,6 +329,10 @@ WEIGHTS = {
     Campaign.import_an_old_sheet: 3,
     Campaign.import_a_correction: 1,
     Campaign.change_the_bounds: 2,
+    Campaign.change_the_conditions: 2,
+    Campaign.change_the_model: 1,
+    Campaign.call_it_a_correction: 1,
+    Campaign.sweep: 1,
     Campaign.reopen: 1,
 }
 
