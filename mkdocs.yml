@@ -65,6 +65,7 @@ nav:
       - Trade off objectives: objectives.md
       - Work with IDAES: idaes.md
       - Run a campaign: campaigns.md
+      - Change the feed, or sweep: conditions.md
       - Connect a simulator: simulators.md
       - Use the command: command.md
       - Read the report: report.md

@@ -59,10 +59,13 @@ def _cases() -> list[Point]:
 
 
 def true_optima() -> list[float]:
-    """For each case, the best that IPOPT finds on the whole model from three starts."""
+    """For each case, the best that IPOPT finds on the whole model from four starts."""
     plant = _osmosis()[0]
     names = [variable.name for variable in plant.decisions]
-    starts = [dict(zip(names, x, strict=True)) for x in ((6e6, 0.35), (7e6, 0.4), (7.8e6, 0.45))]
+    starts = [
+        dict(zip(names, x, strict=True))
+        for x in ((5e6, 0.47), (6e6, 0.35), (7e6, 0.4), (7.8e6, 0.45))
+    ]
     return [min(plant.whole.optimize(start, case)[0] for start in starts) for case in _cases()]
 
 

@@ -270,9 +270,10 @@ def _content(path: Path) -> tuple[int, list[str]]:
 def kill_migrations(folder: Path, kills: int, version: int = 1) -> Counter[str]:
     """Kill the migration of new copies of a file of this format: at random, or as the file grows.
 
-    It counts the kills that came "during" the migration, which leave a journal and that format; those
-    among them that found the file itself "half-written"; the files "damaged", which are neither
-    the old one nor in format 3; and the calls "acknowledged" and "lost", old trials included.
+    It counts the kills that came "during" the migration, which leave a journal and that format;
+    those among them that found the file itself "half-written"; the files "damaged", which are
+    neither the old one nor in format 3; and the calls "acknowledged" and "lost", old trials
+    included.
     """
     old, rng, counts = folder / f"format-{version}.db", random.Random(0), Counter[str]()
     trials = {1: write_format_1, 2: write_format_2}[version](old)

@@ -18,6 +18,7 @@ from greybox_bo.optimise.candidates import screening
 PLAUSIBLE = 2.0  # deviations, for a smooth function with many readings
 APART = 0.05  # on the unit box; readings that are closer in every input count as one
 SPARE_READINGS = 2
+MOST_OVERCONFIDENCE = 2.0  # with very few readings it would be infinite
 POOL = 1000  # points that show which options and routes the limits allow
 
 
@@ -39,6 +40,12 @@ def plausible_deviations(model: HybridModel) -> np.ndarray:
             is_unknown = _lacks_an_option(model, i, pool[exists[:, i]])
             found[i] = math.inf if is_unknown else _deviations(model, i, gp)
     return found
+
+
+def overconfidence(model: HybridModel) -> float:
+    """How many times its own deviation the least trusty GP's error may be; at least 1."""
+    found = [_deviations(model, i, gp) / PLAUSIBLE for i, gp in enumerate(model.gps.values())]
+    return min(max(found, default=1.0), MOST_OVERCONFIDENCE)
 
 
 def wary_of_options(model: HybridModel) -> HybridModel:

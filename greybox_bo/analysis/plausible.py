@@ -25,6 +25,7 @@ BESIDE_A_NEIGHBOUR = 200  # candidates, where the answer for a like case is amon
 NEAR_STARTS, FAR_STARTS = 2, 5  # for the gain; a large model has fewer far ones
 MOST_ROUTES = 32  # combinations of options that each get a search
 SHORT_STEP, SHORT_STEPS = 0.02, 12  # the first, on the unit box, and the most
+AVERSION = 1.0  # deviations that count against a point, if the model is wary
 OVERSAMPLING = 20
 SPAN = 4.0  # of each entry of u, so that the ball's edge, |u| = 1, is well inside the bounds
 BACKOFF = 1e-5  # of a limit's size: more than the solver's tolerance
@@ -57,12 +58,14 @@ class PlausibleModel:
 
     z = 2u / (1 + u'u) fills the ball smoothly, so the solver needs no constraint on u.
     Laws and constants may take k of their deviations off the cost and each limit, to first order.
-    Pending points play no part. `best` is the best trial's solution.
+    Pending points play no part. `best` is the best trial's solution. If it `is_wary`, the cost's
+    deviation counts against a point.
     """
 
-    def __init__(self, model: HybridModel, best: Solution | None) -> None:
+    def __init__(self, model: HybridModel, best: Solution | None, is_wary: bool = False) -> None:
+        formula = _formulate_warily if is_wary else _formulate
         limits = model.constraints(MOST_INEQUALITIES)
-        self._compiled = model.compiled((_formulate,), model.gps | model.success, limits)
+        self._compiled = model.compiled((formula,), model.gps | model.success, limits)
         self._model, self._width = model, len(model.gps)
         g = np.array([solution.limits[list(limits)] for solution in model.history.solutions])
         self._sizes = np.abs(np.where(np.isfinite(g), g, 0.0)).mean(axis=0)
@@ -235,7 +238,7 @@ class PlausibleModel:
         return found.at((to_failed > candidates.APART_FROM_FAILED) | (to_observed <= to_failed))
 
 
-def _formulate(nlp: Formulation) -> None:
+def _formulate(nlp: Formulation, is_wary: bool = False) -> None:
     """It reports the cost, its deviation, the GPs' effects on it and on each limit, and each g."""
     block, names, linearisation = nlp.block, nlp.names, Linearisation(nlp, nested=True)
     block.position = pyo.Var(names, bounds=(0, 1), initialize=0.5)
@@ -253,10 +256,15 @@ def _formulate(nlp: Formulation) -> None:
     nlp.require_success(block.kappa)
     block.sensitivity = pyo.Block()
     std = linearisation.std(block.sensitivity, nlp.cost, nlp.cost_slots)
-    nlp.minimise(nlp.cost - block.of_laws * block.sensitivity.of_laws if nlp.laws else nlp.cost)
+    cost = nlp.cost + AVERSION * std if is_wary else nlp.cost
+    nlp.minimise(cost - block.of_laws * block.sensitivity.of_laws if nlp.laws else cost)
     rows = map(linearisation.effects, (block.sensitivity, *block.limit_sensitivity.values()))
     effects = [row.get(name, 0) for row in rows for name in names]
     nlp.report([nlp.cost, std, *effects, *nlp.limits.values()])
+
+
+def _formulate_warily(nlp: Formulation) -> None:
+    _formulate(nlp, is_wary=True)
 
 
 def _set_intermediates(

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
+from greybox_bo.analysis.deviations import overconfidence
 from greybox_bo.analysis.moments import linearised
 from greybox_bo.analysis.plausible import PlausibleModel
 from greybox_bo.errors import StudyError
@@ -79,11 +80,18 @@ def _least_cost(
     Where the cost is curved in y, a prediction far from the data can look best and yet be
     expected to lose against the best trial. Then the search is repeated nearer to that trial.
     If the readings are exact, the trial itself is a safe answer, though it may lack the margin.
+
+    If the runs are spread over several cases, few lie near the optimum of any one. Where the GPs
+    err in their own favour, no run has gone to check. So that answer is wary.
     """
-    history, white, plausible = model.history, model.problem.white, PlausibleModel(model, best)
+    history, white = model.history, model.problem.white
+    is_wary = history.has_other_cases
+    plausible = PlausibleModel(model, best, is_wary)
     if history.is_led_by_a_prediction:
         best, is_exact = history.ranked_by[history.ranking[0]], False
-    confidence = model.problem.caution or CONFIDENCE
+    margins = [float(ndtri(model.problem.caution or CONFIDENCE))]
+    if is_wary and model.chance_constraints:
+        margins.insert(0, margins[0] * overconfidence(model))
     whole = model.problem.domain.holding(model.domain.held)
     to_beat = math.inf if best is None else white.sign * best.objective
     radii = RADII if _spans_the_inputs(model) else RADII[-1:]
@@ -91,7 +99,8 @@ def _least_cost(
         domain = whole
         if best is not None and radius < 1:  # only in the decisions that the GPs see
             domain = whole.around(best.values[white.x], np.where(whole.is_learned, radius, 1.0))
-        if (found := plausible.predicted(domain, float(ndtri(confidence)), near)) is None:
+        answers = (plausible.predicted(domain, margin, near) for margin in margins)
+        if (found := next((answer for answer in answers if answer is not None), None)) is None:
             continue
         point = found.points[: len(white.x)]
         cost, std, bias = plausible.moments(point, found.states)

@@ -68,6 +68,11 @@ class History:
         return len(self.costs) > 0
 
     @property
+    def has_other_cases(self) -> bool:
+        """Whether some run was made at other values than the case holds."""
+        return bool(self.domain.differences(self.points).any())
+
+    @property
     def is_led_by_a_prediction(self) -> bool:
         """Whether the best point is feasible, but only as predicted."""
         return self.has_feasible and self.ranking[0] >= len(self.observations.points)

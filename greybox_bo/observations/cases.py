@@ -9,7 +9,6 @@ from itertools import compress
 
 import numpy as np
 
-from greybox_bo.intake.comparison import SAME_POINT
 from greybox_bo.nlp.equations.continuation import solve_or_walk
 from greybox_bo.nlp.equations.square import SquareSystem
 from greybox_bo.nlp.equations.structure import downstream
@@ -20,11 +19,6 @@ from greybox_bo.problem.whitebox.feasibility import judged
 from greybox_bo.problem.whitebox.plant import CompiledProblem
 
 
-def differences(case: Space, points: np.ndarray) -> np.ndarray:
-    """(N, decisions): in which of the held values each point differs from the case."""
-    return case.gaps(points, case.with_held(points)) > SAME_POINT
-
-
 def results(
     problem: CompiledProblem, case: Space, solutions: dict[int, Solution]
 ) -> dict[int, Solution]:
@@ -33,7 +27,7 @@ def results(
         return solutions
     x = np.array([solution.values[problem.white.x] for solution in solutions.values()])
     is_learned = problem.domain.is_learned
-    is_result = ~differences(case, x)[:, is_learned].any(axis=1)
+    is_result = ~case.differences(x)[:, is_learned].any(axis=1)
     found = dict(compress(solutions.items(), np.ravel(is_result)))
     here = case.with_held(x[is_result], ~is_learned)
     if (has_moved := (here != x[is_result]).any(axis=1)).any():
@@ -78,7 +72,7 @@ def beyond_the_data(problem: CompiledProblem, case: Space, seen: Observations) -
     held = [j for j in case.held if problem.domain.is_learned[j]]
     if not len(known):
         return [problem.x_names[j] for j in held]
-    is_same = ~differences(case, known).all(axis=0)
+    is_same = ~case.differences(known).all(axis=0)
     is_between = (known.min(axis=0) < case.lower) & (case.upper < known.max(axis=0))
     is_covered = is_same | (is_between & ~case.is_choice)
     return [problem.x_names[j] for j in held if not is_covered[j]]

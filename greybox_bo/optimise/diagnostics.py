@@ -49,10 +49,12 @@ class Diagnostics:
 
 def infeasible(model: HybridModel) -> str | None:
     """Why no trial is feasible. None if one is, or if none is complete."""
-    if not model.history.solutions or model.history.has_feasible:
+    solutions = model.observations.solutions if model.domain.held else model.history.solutions
+    if not solutions or model.history.has_feasible:
         return None
+    case = " in this case" if len(solutions) < len(model.history.solutions) else ""
     return (
-        f"No complete trial is feasible: {tally(model.problem, model.history.ranked_by)}. If more "
+        f"No complete trial is feasible{case}: {tally(model.problem, solutions)}. If more "
         "trials do not help, relax what is broken, or widen the decisions' bounds."
     )
 

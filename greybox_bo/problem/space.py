@@ -17,6 +17,7 @@ from greybox_bo.problem.declaration import STEP_ROUNDING, Decision
 EVEN_DECADES = 6  # a lower bound that is further down is ever more likely to stand for zero
 SWITCH = 0.1  # on the unit box: a move that leads to another option
 TYPED_DIGITS = 12
+SAME_VALUE = 1e-5  # on the unit box
 
 
 class Space:
@@ -106,6 +107,10 @@ class Space:
         moved = np.array(points, dtype=float)
         moved[..., list(self.held)] = list(self.held.values())
         return np.where(among, moved, points)
+
+    def differences(self, points: np.ndarray) -> np.ndarray:
+        """(N, decisions): in which of the `held` values each point differs."""
+        return self.gaps(points, self.with_held(points)) > SAME_VALUE
 
     def around(self, centre: np.ndarray, radius: float | np.ndarray) -> Self:
         """The part within `radius` of `centre` on the unit box, widened to the next levels."""

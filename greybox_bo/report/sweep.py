@@ -82,7 +82,7 @@ def _draw(table: pd.DataFrame, x: str, y: str, by: str | None, is_joined: bool, 
         where = across[is_lacking], np.zeros(is_lacking.sum())
         on_the_axis = axes.get_xaxis_transform()
         axes.plot(*where, "x", color=RED, label="infeasible", transform=on_the_axis, clip_on=False)
-    drawing.legend(axes, 4)
+    drawing.legend(axes, 5)
     if by is not None and (legend := axes.get_legend()):
         legend.set_title(drawing.printable(by))
         legend.get_title().set(fontsize=drawing.SMALL, parse_math=False)

@@ -9,7 +9,6 @@ import pandas as pd
 from greybox_bo.errors import StudyError
 from greybox_bo.intake.given import Held, held_values
 from greybox_bo.intake.points import as_cases
-from greybox_bo.observations.cases import differences
 from greybox_bo.observations.from_records import points
 from greybox_bo.problem.whitebox.plant import CompiledProblem
 from greybox_bo.store.records import Record
@@ -69,7 +68,7 @@ def is_for(problem: CompiledProblem, record: Record, case: Held) -> bool:
     if not case:
         return True
     x = points(problem, [record])
-    return len(x) > 0 and not differences(problem.domain.holding(case), x)[0, list(case)].any()
+    return len(x) > 0 and not problem.domain.holding(case).differences(x)[0, list(case)].any()
 
 
 def _by_need(problem: CompiledProblem, cases: list[Held], runs: np.ndarray) -> list[Held]:

@@ -51,6 +51,7 @@ FULL_BUDGET = {
     "tutorial.md",
     "kinetics.md",
     "choices.md",
+    "conditions.md",
 }  # they show what the search finds
 SMALL_BUDGET = 5
 CONTINUES = "continues [the README's example]"

@@ -45,15 +45,15 @@ def test_best_is_only_a_run_at_the_present_feed():
 
 def test_a_new_price_ranks_the_old_runs_anew_and_needs_no_run(path, caplog):
     with gbo.Study(fed(), seed=0, storage=path) as study:
-        for T in (355, 370, 385, 400, 415):
+        for T in (325, 335, 345, 355, 370, 385, 400):
             study.tell(x := {"T": T, "feed": 100}, run_fed(x))
         assert study.best.x["T"] == 370
     with gbo.Study(fed(price=2), storage=path) as study:
-        assert study.best.x == {"T": 355, "feed": 100, "price": 2}
-        assert study.best.objective == pytest.approx(true_profit(355, price=2))
+        assert study.best.x == {"T": 345, "feed": 100, "price": 2}
+        assert study.best.objective == pytest.approx(true_profit(345, price=2))
         assert study.trials[0].x["price"] == 5
         answer = study.recommend()
-    assert true_profit(answer.x["T"], price=2) == pytest.approx(best_profit(price=2), rel=0.02)
+    assert true_profit(answer.x["T"], price=2) == pytest.approx(best_profit(price=2), abs=0.05)
     assert not caplog.records
 
 
@@ -75,10 +75,44 @@ def test_the_recommendation_is_for_the_given_case_and_says_if_that_is_beyond_the
     study = taught()
     answer = study.recommend(given={"feed": 125, "price": 3})
     assert (answer.x["feed"], answer.x["price"]) == (125, 3) and not caplog.records
-    assert answer.objective == pytest.approx(best_profit(125, 3), rel=0.01)
+    assert true_profit(answer.x["T"], 125, 3) == pytest.approx(answer.objective, abs=3 * answer.std)
+    assert answer.objective == pytest.approx(best_profit(125, 3), abs=1)  # of sales of 300
     assert study.recommend().x["feed"] == 100
     study.recommend(given={"feed": 150})
     assert "beyond the data" in caplog.text and "'feed'" in caplog.text
+
+
+def test_an_answer_from_the_runs_of_other_cases_is_wary():
+    def study(feeds):
+        m = fed_model(most_left=400)
+        m.profit.expr = m.conversion
+        m.enough = pyo.Constraint(expr=m.conversion <= 0.8)
+        learned = gbo.Intermediate(m.conversion, [m.T, m.feed], noise=0.01)
+        study = gbo.Study(gbo.Problem(m, [m.T], [learned], conditions=[m.feed]))
+        for T, feed in zip((330, 345, 355, 370, 400), feeds, strict=True):
+            study.tell(x := {"T": T, "feed": feed}, run_fed(x))
+        return study
+
+    def margin(study):
+        answer = study.recommend()
+        return (0.8 - answer.objective) / answer.std
+
+    assert margin(study([100] * 5)) == pytest.approx(1.645, abs=0.1)
+    assert margin(study([99, 101] * 2 + [100])) > 2.2
+
+
+def test_a_wary_answer_prefers_a_sure_gain_to_a_doubtful_one():
+    def answer(feeds):
+        m = fed_model(most_left=400)
+        m.conversion.bounds, m.profit.expr = (None, None), m.conversion - 1e-5 * m.T
+        learned = gbo.Intermediate(m.conversion, [m.T, m.feed], noise=0.01)
+        study = gbo.Study(gbo.Problem(m, [m.T], [learned], conditions=[m.feed]))
+        for T, feed, y in zip(range(390, 421, 6), feeds, [0.5, 0.6] * 3, strict=True):
+            study.tell({"T": T, "feed": feed}, {"conversion": 0.55 + (y - 0.55) / 20})
+        return study.recommend()
+
+    plain, wary = answer([100] * 6), answer([99.9, 100.1] * 3)
+    assert wary.std < 0.8 * plain.std
 
 
 def test_a_held_decision_abandons_no_pending_point_and_may_lie_off_its_grid():
