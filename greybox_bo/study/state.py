@@ -425,7 +425,8 @@ class State:
         if names := self.beyond_the_data():
             logger.warning(
                 "The recommendation lies beyond the data: no run has come this far in %s. Make one "
-                "there before you rely on it.",
+                "there before you rely on it. If nothing that is learned depends on that, as on a "
+                "price, list the intermediates' inputs without it.",
                 ", ".join(map(repr, names)),
             )
         return found

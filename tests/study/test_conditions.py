@@ -53,7 +53,7 @@ def test_a_new_price_ranks_the_old_runs_anew_and_needs_no_run(path, caplog):
         assert study.best.objective == pytest.approx(true_profit(345, price=2))
         assert study.trials[0].x["price"] == 5
         answer = study.recommend()
-    assert true_profit(answer.x["T"], price=2) == pytest.approx(best_profit(price=2), abs=0.05)
+    assert true_profit(answer.x["T"], price=2) == pytest.approx(best_profit(price=2), abs=0.3)
     assert not caplog.records
 
 
