@@ -7,8 +7,9 @@ import logging
 import os
 import shutil
 import subprocess
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import ExitStack, suppress
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -38,10 +39,10 @@ class ExternalProgram:
     Pass it to `Study.optimize` as `simulate`.
 
     The folder is named after the trial, such as `trial-0007`, and is kept. It gets the point as
-    `inputs.json`, and the program's output as `stdout.txt` and `stderr.txt`. An exit code other
-    than 0, or results that cannot be used, make a failed trial. So does a result file that this run
-    did not write, such as one that `files` has copied in. Whatever the program leaves running is
-    ended with it.
+    `inputs.json`, and the program's output as `stdout.txt` and `stderr.txt`. An exit code that is
+    not among `exit_codes`, or results that cannot be used, make a failed trial. So does a result
+    file that this run did not write, such as one that `files` has copied in. Whatever the program
+    leaves running is ended with it.
 
     In the templates and the command, `{{name}}` stands for a decision's value, such as
     `{{fs.reactor.T}}` or `{{x[1]}}`, and `{{name:.3f}}` formats it. All other text stays as it is.
@@ -57,10 +58,12 @@ class ExternalProgram:
             `Path`, and returns {intermediate: value}.
         stdin: the file in the trial's folder that the program gets as its standard input.
         env: environment variables to add.
+        exit_codes: those on which the results are read, such as `(0, 4)` for a program that ends
+            with 4 after a warning. A program that a signal kills has always failed.
 
     Raises:
-        StudyError: if `command` is one string, a template or file is missing, or a name leads out
-            of the trial's folder.
+        StudyError: if `command` is one string, a template or file is missing, a name leads out of
+            the trial's folder, or `exit_codes` is no list of whole numbers from 0 up.
 
     Examples:
         Python stands in for the program here. It gets T as an argument, and prints its result.
@@ -84,6 +87,7 @@ class ExternalProgram:
         results: str | Callable[[Path], Mapping[str, float] | None] = "results.json",
         stdin: str | None = None,
         env: Mapping[str, str] | None = None,
+        exit_codes: Collection[int] = (0,),
     ) -> None:
         self._command, self._folder = _command(command), _absolute(folder)
         if not isinstance(templates, Mapping | None):
@@ -100,6 +104,7 @@ class ExternalProgram:
         self._results = results if callable(results) else _inside(results)
         self._stdin = None if stdin is None else _inside(stdin)
         self._env = {name: str(value) for name, value in (env or {}).items()}
+        self._exit_codes = _exit_codes(exit_codes)
 
     def __call__(self, x: Mapping[str, float]) -> dict[str, float]:
         """Run the program once. Outside `optimize`, the folders are `run-0001` and so on.
@@ -126,8 +131,11 @@ class ExternalProgram:
                     f"cannot run '{self._command[0]}' in '{self._folder}': {error}. Check that the "
                     "program and its files are on this machine, and that the folder can be written."
                 ) from error
-        if code:
-            raise ChildProcessError(with_evidence(f"the program {ending(code)}", folder))
+        if code not in self._exit_codes:
+            reason = f"the program {ending(code)}"
+            if code >= 0:  # otherwise a signal, which cannot be listed
+                reason += f" (if its results hold on that code, add {code} to exit_codes)"
+            raise ChildProcessError(with_evidence(reason, folder))
         return self._read(folder, before)
 
     def __repr__(self) -> str:
@@ -221,6 +229,21 @@ def _command(words: object) -> list[str]:
     if os.path.dirname(command[0]):  # a bare name is looked up where it runs
         command[0] = _absolute(command[0])
     return command
+
+
+def _exit_codes(codes: object) -> frozenset[int]:
+    if isinstance(codes, str | bytes) or not isinstance(codes, Collection) or not len(codes):
+        refuse(
+            f"exit_codes={codes!r} must be a list of the codes on which the results are read, "
+            "such as [0, 4]."
+        )
+    for code in codes:
+        if isinstance(code, bool) or not isinstance(code, Integral) or code < 0:
+            refuse(
+                f"exit_codes holds {code!r}. Give whole numbers from 0 up, such as [0, 4]. A "
+                "program that a signal kills has always failed."
+            )
+    return frozenset(map(int, codes))
 
 
 def _absolute(path: str | os.PathLike[str]) -> str:

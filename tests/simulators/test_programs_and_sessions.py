@@ -144,6 +144,13 @@ def test_a_missing_program_blames_no_point(timeout, tmp_path):
         ({"templates": {"case": "absent.inp"}}, "cannot read the template"),
         ({"templates": {"../case": __file__}}, "inside the trial's folder"),
         ({"files": ["absent.dat"]}, "absent.dat"),
+        ({"exit_codes": 4}, "exit_codes=4 must be a list"),
+        ({"exit_codes": "04"}, "must be a list"),
+        ({"exit_codes": []}, "must be a list"),
+        ({"exit_codes": [0, "4"]}, "holds '4'"),
+        ({"exit_codes": [0, 1.5]}, "holds 1.5"),
+        ({"exit_codes": [True]}, "holds True"),
+        ({"exit_codes": [0, -9]}, "holds -9.*signal"),
     ],
 )
 def test_a_programs_mistakes_are_named_and_write_nothing(mistake, message, tmp_path):
@@ -277,3 +284,39 @@ def test_a_result_file_that_this_run_did_not_write_is_no_result(code, results, t
 def test_a_result_file_that_is_written_again_counts(mode, value, results, tmp_path):
     code = f"print('conversion = {value}', file=open('case/out.txt', '{mode}'))"
     assert with_old_results(tmp_path, code, results)(POINT) == {"conversion": value}
+
+
+def ending_with(statement, folder, **options):
+    code = f"import os; print('conversion = 0.5', flush=True); {statement}"
+    return gbo.ExternalProgram([*PYTHON, code], folder=folder, results="stdout.txt", **options)
+
+
+@pytest.mark.parametrize("timeout", [None, 30])
+def test_results_are_read_on_the_listed_exit_codes_alone(timeout, tmp_path):
+    program = ending_with("os._exit(int(os.getcwd()[-1]))", tmp_path, exit_codes=[1, 3])
+    study = gbo.Study(reactor(), seed=0)
+    study.optimize(program, 4, timeout=timeout)
+    assert list(study.history.status) == ["failed", "complete", "failed", "complete"]
+    assert study.trials[1].y == {"conversion": 0.5}
+    assert "add 0 to exit_codes" in study.trials[0].reason
+    assert "add 2 to exit_codes" in study.trials[2].reason
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
+def test_a_death_by_a_signal_fails_whatever_is_listed(tmp_path):
+    program = ending_with("os.kill(os.getpid(), 9)", tmp_path, exit_codes=range(256))
+    with pytest.raises(ChildProcessError, match=r"was killed by SIGKILL\. In"):
+        program(POINT)
+
+
+@pytest.mark.parametrize("is_stale", [False, True])
+def test_a_listed_exit_code_excuses_no_missing_or_stale_results(is_stale, tmp_path):
+    (old := tmp_path / "results.json").write_text('{"conversion": 0.5}')
+    program = gbo.ExternalProgram(
+        [*PYTHON, "raise SystemExit(4)"],
+        folder=tmp_path / "runs",
+        files=[old] if is_stale else [],
+        exit_codes=[0, 4],
+    )
+    with pytest.raises(ChildProcessError, match="before the run" if is_stale else "wrote no"):
+        program(POINT)
