@@ -1,8 +1,9 @@
 """What numbers that describe a choice's options save, and what useless ones cost.
 
-A batch makes B by A -> B -> C, in one of 20 made-up solvents. The first rate peaks at some polarity,
-and the second grows with the basicity. Each solvent also has a small effect of its own on both,
-which no descriptor explains. Each seed draws its own solvents. Useless descriptors are another draw.
+A batch makes B by A -> B -> C, in one of 20 made-up solvents. The first rate peaks at some
+polarity, and the second grows with the basicity. Each solvent also has a small effect of its own on
+both, which no descriptor explains. Each seed draws its own solvents. Useless descriptors are
+another draw.
 
 Every arm is a default study with no points given. The figure is the runs until one is within 1 % of
 the optimum, which comes from the true model, solvent by solvent.
