@@ -384,3 +384,106 @@ def test_tries_without_gps_are_cheap_and_keep_the_states_within_bounds(stages, m
         _, run = black_boxes._without_gps(model, state.solver(), boxes, points)
     assert run.inputs[0] == pytest.approx(6)
     assert batches == [8]
+
+
+def wavy(x):
+    return math.sin(7 * x) + (x - 0.5) ** 2
+
+
+FIDELITIES = {
+    "cheap": lambda x: {"rough": wavy(x["x"])},
+    "dear": lambda x: {"y": wavy(x["x"]) + 2 + 0.5 * x["x"]},
+}
+
+
+def two_fidelities(cost=0.1, weight=0):
+    """With a `weight`, the objective reads the cheap output too."""
+    m = pyo.ConcreteModel()
+    m.x, m.rough, m.y = pyo.Var(bounds=(0, 1)), pyo.Var(), pyo.Var()
+    m.cost = pyo.Objective(expr=m.y + weight * m.rough if weight else m.y)
+    cheap = gbo.BlackBox("cheap", [m.x], [m.rough], cost=cost)
+    y = gbo.Intermediate(m.y, inputs=[m.x], prior=m.rough)
+    return gbo.Problem(m, [m.x], [cheap, gbo.BlackBox("dear", [m.x, m.rough], [y])])
+
+
+def next_runs(study, count):
+    runs = []
+    for _ in range(count):
+        runs.append(run := study.ask_black_box())
+        study.tell(run.inputs, FIDELITIES[run.black_box](run.inputs), trial=run)
+    return runs
+
+
+def test_a_cheap_simulator_is_learned_first_and_the_dear_one_starts_at_its_best_points():
+    runs = next_runs(gbo.Study(two_fidelities(), seed=0), 8)
+    assert [run.black_box for run in runs] == ["cheap"] * 6 + ["dear"] * 2
+    cheap, dear = ([run.inputs["x"] for run in part] for part in (runs[:6], runs[6:]))
+    assert dear == sorted(cheap, key=wavy)[:2]
+
+
+@pytest.mark.parametrize("changed", [{"cost": 1}, {"weight": 0.1}])
+def test_a_unit_that_is_no_cheaper_or_that_the_objective_reads_takes_turns(changed):
+    runs = next_runs(gbo.Study(two_fidelities(**changed), seed=0), 4)
+    assert [run.black_box for run in runs] == ["cheap", "dear"] * 2
+
+
+def test_a_dear_run_follows_a_cheap_one_and_few_find_the_dear_optimum():
+    study = gbo.Study(two_fidelities(), seed=0)
+    best, previewed = study.optimize(FIDELITIES, cost_budget=6), []
+    for trial in study.trials:
+        if trial.black_box == "cheap":
+            previewed.append(trial.inputs["x"])
+        else:
+            assert trial.inputs["x"] in previewed
+    grid = np.linspace(0, 1, 1001)
+    truth = np.array([FIDELITIES["dear"]({"x": x})["y"] for x in grid])
+    assert best.objective == pytest.approx(truth.min(), abs=1e-3)
+    # No dear run was near the peak, so only the prior can have shown it.
+    peak = truth.argmax()
+    assert study.predict({"x": grid[peak]}).y_mean[0] == pytest.approx(truth[peak], abs=0.5)
+
+
+def test_cheap_runs_do_not_keep_the_dear_simulator_waiting():
+    study = gbo.Study(two_fidelities(cost=1e-6), seed=0)
+    order = "".join(run.black_box[0] for run in next_runs(study, 16))
+    assert "ccc" not in order.lstrip("c")
+
+
+def test_the_step_goes_by_the_points_of_dear_runs_alone():
+    study, seen = gbo.Study(two_fidelities(), seed=0), []
+    runs = next_runs(study, 8)
+    rule = session_of(study).workspace.rule
+    propose = rule.propose
+    rule.propose = lambda model, solver: seen.append(model) or propose(model, solver)
+    study.ask_black_box()
+    assert sorted(seen[0].history.points[:, 0]) == sorted(run.inputs["x"] for run in runs[6:])
+
+
+def test_a_dear_run_gets_a_measured_prior_far_beyond_those_so_far():
+    study = gbo.Study(two_fidelities(), seed=0)
+    for x, rough in ((0.0, 1.0), (0.1, 0.9), (0.5, -20.0), (1.0, -50.0)):
+        study.tell({"x": x}, {"rough": rough}, black_box="cheap")
+        if rough > 0:
+            study.tell({"x": x, "rough": rough}, {"y": rough + 2}, black_box="dear")
+    assert study.ask_black_box("dear").inputs["rough"] < -15
+
+
+def test_two_dear_runs_start_the_steps_and_even_a_well_known_prior_is_measured_first():
+    m = pyo.ConcreteModel()
+    m.x, m.rough, m.y = pyo.Var(range(3), bounds=(0, 1)), pyo.Var(), pyo.Var()
+    m.cost = pyo.Objective(expr=m.y)
+    y = gbo.Intermediate(m.y, inputs=[m.x], prior=m.rough)
+    cheap = gbo.BlackBox("cheap", [m.x], [m.rough], cost=0.1)
+    problem = gbo.Problem(m, [m.x], [cheap, gbo.BlackBox("dear", [m.x, m.rough], [y])])
+    study = gbo.Study(problem, seed=0)
+    points = np.random.default_rng(0).random((20, 3))
+    points = np.vstack([points, [[0.9, 0.9, 0.1], [0.1, 0.1, 0.9]]])
+    for number, point in enumerate(points):
+        x = {f"x[{i}]": value for i, value in enumerate(point)}
+        rough = {"rough": 1 + ((point - 0.5) ** 2).sum()}
+        study.tell(x, rough, black_box="cheap")
+        if number >= 20:
+            study.tell(x | rough, {"y": rough["rough"] + 0.01 * point[0]}, black_box="dear")
+    first = study.ask_black_box()
+    assert first.black_box == "cheap"
+    assert list(first.inputs.values()) == pytest.approx([0.5] * 3, abs=0.05)
