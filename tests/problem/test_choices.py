@@ -299,3 +299,22 @@ def test_a_wrong_declaration_is_explained(mistake, message):
 def test_any_two_options_lie_equally_far_apart():
     points = np.array([[level, 350.0] for level in range(4)])
     assert compiled(catalysts()).domain.distances(points, points) == pytest.approx(1 - np.eye(4))
+
+
+@pytest.mark.parametrize("is_beside", [False, True])
+def test_a_descriptor_predicts_options_that_were_never_run(is_beside):
+    polarity = dict(zip("abcdefghi", [0.5, 0.0, 0.9, 0.3, 1.0, 0.1, 0.6, 0.8, 0.2], strict=True))
+    m = pyo.ConcreteModel()
+    m.solvent, m.loss = pyo.Var(list(polarity), domain=pyo.Binary), pyo.Var()
+    m.polarity = pyo.Expression(expr=sum(p * m.solvent[name] for name, p in polarity.items()))
+    m.cost = pyo.Objective(expr=m.loss)
+    loss = gbo.Intermediate(m.loss, inputs=[m.polarity, m.solvent] if is_beside else [m.polarity])
+    study = gbo.Study(gbo.Problem(m, [gbo.Choice(m.solvent)], [loss]), seed=0)
+    truth = {name: 1 - 2 * p for name, p in polarity.items()}
+    for name in "abcdhi":
+        study.tell({"solvent": name}, {"loss": truth[name]})
+    e, g, f = (study.predict({"solvent": name}).loss_mean[0] for name in "egf")
+    assert e + 0.1 < g < f - 0.1  # by the bare choice, all three would be alike
+    if not is_beside:
+        assert [e, g, f] == pytest.approx([truth[name] for name in "egf"], abs=0.1)
+    assert study.ask()["solvent"] == "e"
