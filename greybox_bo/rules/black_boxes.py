@@ -2,15 +2,11 @@
 
 The rule that it wraps picks the point. The flowsheet, solved there on the GPs, gives every unit's
 inputs. A recycle thus converges over the steps, while the search moves.
-
-A *preview* is a cheaper black box whose outputs serve only as the priors of another. It is learned
-first, and it is run at a point before the dear one is.
 """
 
-from collections.abc import Callable, Collection, Iterable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass
 from functools import cache, partial
-from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -21,13 +17,18 @@ from greybox_bo.model.hybrid import HybridModel
 from greybox_bo.model.prediction import Prediction
 from greybox_bo.model.unconfirmed import is_likely_to_fail
 from greybox_bo.nlp.equations.continuation import solve_or_walk
-from greybox_bo.nlp.equations.structure import needed_for
 from greybox_bo.observations.data import without
 from greybox_bo.optimise.solver import Result, Solver
 from greybox_bo.problem.whitebox import agreement
-from greybox_bo.problem.whitebox.equations import WhiteBox
 from greybox_bo.problem.whitebox.scope import CompiledBlackBox
-from greybox_bo.rules.initial_design import FEWEST_OBSERVED, design_points, design_size
+from greybox_bo.rules.initial_design import FEWEST_OBSERVED, design_points
+from greybox_bo.rules.previews import (
+    Boxes,
+    design_sizes,
+    has_waited,
+    previews_of,
+    without_points_of,
+)
 from greybox_bo.rules.rule import Proposal, Rule, UnitRun
 
 MOST_REPEATS = 3  # runs of one unit for one point, to close a recycle that noise may keep open
@@ -37,12 +38,7 @@ HALVINGS = 8  # of the way to a run that worked
 GUESS_SPREAD = 1.5  # in the logarithm, around the initial value of an output without bounds
 NEAR_A_FAILURE = 10  # tolerances
 INSIDE = 0.25  # of the way from a bound to an input's usual value
-PREVIEW_DESIGN = 3  # times the usual first design, for at most a third of a dear one's cost
-PREVIEW_COST = 0.5  # of a dear run: the most that previews may cost before the next one
-PREVIEWS_PER_INPUT = 2  # and the most runs, however cheap they are
 CLOSE = 0.25  # of the way to the nearest dear run: a previewed point this near is as good
-
-Boxes = list[CompiledBlackBox]
 
 
 class _Option(NamedTuple):
@@ -75,8 +71,8 @@ class WhichBlackBox:
     ) -> Iterator[_Option]:
         """Each is for when those before it give no run."""
         history, units = model.history, model.observations.units
-        previews = {box.name: _previews(model, box, boxes) for box in boxes}
-        sizes = _design_sizes(model, solver, boxes, previews, is_brief=self.confirms)
+        previews = {box.name: previews_of(model, box, boxes) for box in boxes}
+        sizes = design_sizes(model, solver, boxes, previews, is_brief=self.confirms)
         if lacking := [box for box in boxes if _needs_design(model, box, sizes[box.name])]:
             waiting = {name for name, own in previews.items() if any(p in lacking for p in own)}
             lacking = [box for box in lacking if box.name not in waiting]
@@ -90,7 +86,7 @@ class WhichBlackBox:
             yield _Option(without(model.domain.with_held(planned), own.planned), boxes)
         else:
             cheap = {preview.name for own in previews.values() for preview in own}
-            proposal = self.rule.propose(_without_points_of(model, cheap), solver)
+            proposal = self.rule.propose(without_points_of(model, cheap), solver)
             if history.is_led_by_a_prediction and (self.confirms or proposal.has_converged):
                 best = history.incumbents(1)
                 yield _Option(best, sorted(boxes, key=lambda box: _repeats(model, box, best[0])))
@@ -115,49 +111,6 @@ def _first_run(model: HybridModel, option: _Option) -> tuple[np.ndarray, UnitRun
     return None
 
 
-def _previews(
-    model: HybridModel, dear: CompiledBlackBox, among: Iterable[CompiledBlackBox]
-) -> Boxes:
-    """The cheaper boxes that give this one's priors, and that no objective or limit reads."""
-    white, intermediates = model.problem.white, model.problem.intermediates
-    priors = [white.inputs[i][-1] for i in dear.outputs if intermediates[i].prior is not None]
-    if not priors:
-        return []
-    outcomes = list(white.compiled.objective.variables)
-    for i, limit in enumerate(white.limits):
-        if i not in white.y_bounds:
-            outcomes += limit.slots
-    in_priors, in_outcomes = _read_for(white, priors), _read_for(white, outcomes)
-    found = (box for box in among if box.cost < dear.cost and in_priors & set(box.y.tolist()))
-    return [box for box in found if in_outcomes.isdisjoint(box.y.tolist())]
-
-
-def _read_for(white: WhiteBox, slots: list[int]) -> set[int]:
-    """These slots, and all that reach them through equations alone."""
-    return set(slots).union(*(block.reads for block in needed_for(white.blocks, slots)))
-
-
-def _without_points_of(model: HybridModel, names: set[str]) -> HybridModel:
-    """The model without the points in its history for which only these boxes have been run.
-
-    A preview says nothing of its own error. Taken for results, its runs would shrink the trust
-    region, and leave no gain at a point that the dear box has yet to try.
-    """
-    if not names:
-        return model
-    history, seen = model.history, model.observations
-    planned = (runs.planned for name, runs in seen.units.items() if name not in names)
-    real = {point.tobytes() for point in np.vstack([seen.points, *planned])}
-    kept = np.array([point.tobytes() in real for point in history.points], dtype=bool)
-    if kept.sum() < FEWEST_OBSERVED:
-        return model
-    solutions = list(compress(history.solutions, kept))
-    estimates = history.estimates and list(compress(history.estimates, kept))
-    return model.with_history(
-        replace(history, points=history.points[kept], solutions=solutions, estimates=estimates)
-    )
-
-
 def _with_previews(
     model: HybridModel, point: np.ndarray, runs: list[UnitRun], boxes: Boxes
 ) -> tuple[np.ndarray, UnitRun]:
@@ -168,27 +121,17 @@ def _with_previews(
     """
     first = runs[0]
     for dear in runs:
-        previews = _previews(model, dear.black_box, boxes)
+        previews = previews_of(model, dear.black_box, boxes)
         unmade = [run for run in runs if run.black_box in previews]
         if not unmade or not (dear is first or unmade[0] is first):
             continue
         preview = unmade[0].black_box
-        if _has_waited(model, dear.black_box, preview):
+        if has_waited(model, dear.black_box, preview):
             return _previewed_near(model, point, dear.black_box, preview, 1.0) or (point, dear)
         if dear is first:
             found = _previewed_near(model, point, dear.black_box, preview, CLOSE)
             return found or (point, unmade[0])
     return point, first
-
-
-def _has_waited(model: HybridModel, dear: CompiledBlackBox, preview: CompiledBlackBox) -> bool:
-    """Whether the previews since the dear box's last result have had their share."""
-    datasets = model.observations.datasets
-    last = max(datasets[i].trials.max(initial=-1) for i in dear.outputs)
-    count = max(int((datasets[i].trials > last).sum()) for i in preview.outputs)
-    return count >= min(
-        PREVIEW_COST * dear.cost / preview.cost, PREVIEWS_PER_INPUT * len(preview.x)
-    )
 
 
 def _previewed_near(
@@ -202,12 +145,13 @@ def _previewed_near(
     seen = model.observations
     made = np.vstack([seen.points, seen.units[dear.name].planned])
     waiting = without(seen.units[preview.name].planned, np.vstack([made, seen.pending]))
+    waiting = waiting[~model.domain.differences(waiting).any(axis=1)]
     if not len(waiting) or not len(made):
         return None
     rows, distances = model.domain.nearest(point[None], waiting)
     if distances[0] > share * model.domain.nearest(point[None], made)[1][0]:
         return None
-    return _first_run(model, _Option(waiting[rows], [dear]))
+    return _first_run(model, _Option(model.domain.with_held(waiting[rows]), [dear]))
 
 
 def _design_points(model: HybridModel, solver: Solver) -> np.ndarray:
@@ -215,27 +159,6 @@ def _design_points(model: HybridModel, solver: Solver) -> np.ndarray:
     if model.safety_constraints:
         return np.empty((0, len(model.domain.lower)))
     return design_points(model, solver)[:DESIGN_TRIES]
-
-
-def _design_sizes(
-    model: HybridModel, solver: Solver, boxes: Boxes, previews: dict[str, Boxes], is_brief: bool
-) -> dict[str, int]:
-    """How many runs of each box come before the first step: enough for a slope along each input.
-
-    Priors bring a dear box's slopes with them. Its previews get more runs instead, since a step can
-    follow a prior only as far as its shape is known.
-    """
-    white, intermediates = model.problem.white, model.problem.intermediates
-    most = design_size(model, solver)
-    usual = {b.name: min(max(len(white.inputs[i]) for i in b.outputs) + 1, most) for b in boxes}
-    sizes = dict(usual)
-    for box in sorted(boxes, key=lambda box: box.cost):
-        if previews[box.name] and all(intermediates[i].prior is not None for i in box.outputs):
-            sizes[box.name] = FEWEST_OBSERVED
-            for preview in previews[box.name]:
-                times = np.clip(box.cost / preview.cost / PREVIEW_DESIGN, 1, PREVIEW_DESIGN)
-                sizes[preview.name] = int(usual[preview.name] * (1 if is_brief else times))
-    return sizes
 
 
 def _needs_design(model: HybridModel, box: CompiledBlackBox, size: int) -> bool:
@@ -379,7 +302,7 @@ def _settable(model: HybridModel, box: CompiledBlackBox, values: np.ndarray) -> 
     if len(runs := model.observations.units[box.name].worked) >= FEWEST_OBSERVED:
         radius = RADIUS * np.maximum(np.ptp(runs, axis=0), np.median(np.abs(runs), axis=0))
         radius[box.is_decision | (radius == 0)] = np.inf
-        for preview in _previews(model, box, model.problem.units.values()):
+        for preview in previews_of(model, box, model.problem.units.values()):
             radius[np.isin(box.x, preview.y)] = np.inf  # the simulator does not read these
         inputs = np.clip(inputs, runs.min(axis=0) - radius, runs.max(axis=0) + radius)
     within = np.clip(inputs, *(bound[box.x] for bound in white.bounds))

@@ -249,6 +249,21 @@ def test_a_law_takes_a_condition_and_so_does_a_unit_that_runs_alone():
         assert answer.objective == pytest.approx(best_profit(130, 4), rel=5e-3)
 
 
+def test_a_cheap_and_a_dear_simulator_keep_to_what_is_given():
+    m = fed_model()
+    m.rough = pyo.Var(bounds=(0, 1), initialize=0.5)
+    learned = gbo.Intermediate(m.conversion, [m.T, m.feed], prior=m.rough)
+    cheap = gbo.BlackBox("cheap", [m.T, m.feed], [m.rough], cost=0.1)
+    dear = gbo.BlackBox("dear", [m.T, m.feed, m.rough], [learned])
+    study = gbo.Study(gbo.Problem(m, [m.T], [cheap, dear], conditions=[m.feed]), seed=0)
+    simulate = {"cheap": lambda x: {"rough": conversion(x["T"], 1.2 * x["feed"])}, "dear": run_fed}
+    feeds = np.linspace(100, 102, 24).tolist()
+    study.optimize(simulate, 24, given=lambda: {"feed": feeds[len(study.trials)]})
+    assert study.history["feed"].tolist() == feeds
+    best = study.optimize(simulate, 36, given={"feed": 130})
+    assert best.objective == pytest.approx(best_profit(130), rel=2e-3)
+
+
 def test_a_slack_follows_a_new_price():
     def problem(price):
         m = fed_model(price=price, most_left=100)
