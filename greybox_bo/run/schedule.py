@@ -10,6 +10,7 @@ from greybox_bo.errors import StudyError
 from greybox_bo.intake.given import Held, held_values
 from greybox_bo.intake.points import as_cases
 from greybox_bo.observations.from_records import points
+from greybox_bo.problem.space import SAME_VALUE
 from greybox_bo.problem.whitebox.plant import CompiledProblem
 from greybox_bo.store.records import Record
 
@@ -72,10 +73,7 @@ def is_for(problem: CompiledProblem, record: Record, case: Held) -> bool:
 
 
 def _by_need(problem: CompiledProblem, cases: list[Held], runs: np.ndarray) -> list[Held]:
-    """The furthest from the runs comes first, as in a design that fills the range of the cases.
-
-    Each run weighs on a case by its nearness, so that the cases still take turns once all have one.
-    """
+    """The cases take turns, and within a round the one with the fewest runs nearby comes first."""
     domain = problem.domain
     columns = sorted(set().union(*cases))
     wanted = np.array([domain.holding(case).with_held(domain.lower) for case in cases])
@@ -83,4 +81,5 @@ def _by_need(problem: CompiledProblem, cases: list[Held], runs: np.ndarray) -> l
     gaps = domain.gaps(wanted[:, None], runs[None])[..., columns]
     squares = ((gaps / np.where(spread > 0, spread, 1.0)) ** 2).sum(axis=2)
     crowding = (1 / (squares + 1 / len(cases)) ** 2).sum(axis=1)
-    return [cases[i] for i in np.argsort(crowding, kind="stable")]
+    own = (gaps <= SAME_VALUE).all(axis=2).sum(axis=1)
+    return [cases[i] for i in np.lexsort((crowding, own))]

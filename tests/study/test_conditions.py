@@ -143,7 +143,7 @@ def test_optimize_spreads_its_runs_over_a_list_of_cases_and_leaves_other_points_
     waiting = study.ask(given={"feed": 200})
     study.optimize(run_fed, 15, given=cases)
     feeds = study.history["feed"][1:].tolist()
-    assert set(feeds[:2]) == {70, 130} and set(feeds) == {70, 80, 100, 120, 130}
+    assert set(feeds[:2]) == {70, 130} and sorted(feeds) == sorted([70, 80, 100, 120, 130] * 3)
     assert study.pending == [waiting]
     found = study.sweep(cases)
     expected = [best_profit(case["feed"]) for case in cases]
