@@ -87,7 +87,10 @@ def _suspect(data: TrainingSet, fit: Fit) -> int | None:
 
 
 def _is_wild(x: np.ndarray, y: float, error: float, rest: TrainingSet, fit: Fit) -> bool:
-    mean, variance = fit.posterior.moments(fit.scaling(x[None]), 0).value[0]
+    unit, others = fit.scaling(x[None]), fit.scaling(rest.x)
+    if (np.ptp(others, axis=0) < NEGLIGIBLE * np.abs(unit[0] - others[0])).any():
+        return False  # it is the first to try another value of some input, such as a new feed
+    mean, variance = fit.posterior.moments(unit, 0).value[0]
     reach = WILD * np.sqrt(variance + np.median(fit.posterior.noise))
     with np.errstate(over="ignore"):
         low, expected, high = fit.transform.output(mean + np.array([-reach, 0.0, reach]))

@@ -115,6 +115,15 @@ def test_a_wary_answer_prefers_a_sure_gain_to_a_doubtful_one():
     assert wary.std < 0.8 * plain.std
 
 
+def test_the_first_reading_at_a_new_feed_is_not_called_wild(caplog):
+    study = gbo.Study(fed(), seed=0)
+    for T in range(330, 420, 8):
+        study.tell({"T": T}, {"conversion": 0.7 + 1e-6 * T})
+    study.tell({"T": 370, "feed": 130}, {"conversion": 0.3})
+    study.optimize(run_fed, 0)
+    assert "slip" not in caplog.text
+
+
 def test_a_held_decision_abandons_no_pending_point_and_may_lie_off_its_grid():
     m = fed_model()
     m.feed.unfix()
