@@ -2,10 +2,12 @@
 
 import itertools
 
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 
 import greybox_bo as gbo
+from greybox_bo.problem.problem import compiled
 from tests.plants import reactor_model, run_reactor
 
 TAUS = [1, 1.5, 2.2, 4.7, 18]
@@ -42,6 +44,12 @@ def test_a_grid_is_run_once_through_and_its_first_points_are_balanced():
 def test_close_levels_are_tried_as_often_as_distant_ones():
     taus = [x["tau"] for x in gbo.Study(problem(tau=[1, 1.01, 1.02, 20]), seed=0).ask_batch(8)]
     assert sorted(taus) == [1, 1, 1.01, 1.01, 1.02, 1.02, 20, 20]
+
+
+def test_random_points_give_each_level_the_same_share():
+    space = compiled(problem(tau=[1, 1.01, 1.02, 20])).domain
+    taus = space.from_unit(np.tile(np.linspace(0, 1, 400)[:, None], 2))[:, 1]
+    assert np.unique(taus, return_counts=True)[1].tolist() == [100] * 4
 
 
 def test_a_result_may_be_told_between_the_levels_and_one_level_will_do():

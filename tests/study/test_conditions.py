@@ -65,10 +65,10 @@ def test_the_first_run_at_a_new_feed_goes_near_its_optimum(method):
 
 
 def test_a_case_that_has_no_run_gets_its_optimum_before_the_search_looks_elsewhere():
-    study = gbo.Study(fed(), seed=0)
-    study.optimize(run_fed, 14)
-    x = study.ask(given={"feed": 100.01})
-    assert true_profit(x["T"], 100.01) == pytest.approx(best_profit(100.01), rel=1e-4)
+    study = gbo.Study(fed(price=50), seed=0)
+    assert study.optimize(run_fed, 8).x["T"] == 420
+    assert study.ask(given={"feed": 100.002})["T"] == 420
+    assert study.ask()["T"] < 420
 
 
 def test_the_recommendation_is_for_the_given_case_and_says_if_that_is_beyond_the_data(caplog):
@@ -115,13 +115,13 @@ def test_a_wary_answer_prefers_a_sure_gain_to_a_doubtful_one():
     assert wary.std < 0.8 * plain.std
 
 
-def test_the_first_reading_at_a_new_feed_is_not_called_wild(caplog):
-    study = gbo.Study(fed(), seed=0)
-    for T in range(330, 420, 8):
-        study.tell({"T": T}, {"conversion": 0.7 + 1e-6 * T})
-    study.tell({"T": 370, "feed": 130}, {"conversion": 0.3})
-    study.optimize(run_fed, 0)
-    assert "slip" not in caplog.text
+def test_the_first_reading_at_a_new_feed_is_not_called_wild():
+    def outliers(feed):
+        x = np.column_stack([np.linspace(0, 1, 13), [100] * 12 + [feed]])
+        y = np.append(1 + 1e-9 * np.random.default_rng(0).standard_normal(12), 1.3)
+        return gbo.GaussianProcess().fit(x, y).outliers_.tolist()
+
+    assert outliers(100) == [12] and outliers(100.5) == []
 
 
 def test_a_held_decision_abandons_no_pending_point_and_may_lie_off_its_grid():
