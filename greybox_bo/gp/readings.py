@@ -27,7 +27,7 @@ def scatter(data: TrainingSet, transform: Transform, latent: float) -> tuple[flo
     """(noise, rounding) in the data's units, given the `latent` deviation that was learned."""
     if not isinstance(data.noise, str):
         return float(data.noise), 0.0
-    if not latent:
+    if not latent or _is_constant(data.y):
         return 0.0, 0.0
     found = latent * np.broadcast_to(transform.output(transform.latent(data.y), 1), data.y.shape)
     if data.noise == "auto":
@@ -38,6 +38,11 @@ def scatter(data: TrainingSet, transform: Transform, latent: float) -> tuple[flo
         if latent < NEGLIGIBLE:
             return 0.0, 0.0
     return float(np.median(found)), 0.0
+
+
+def _is_constant(y: np.ndarray) -> bool:
+    """Whether the values differ by round-off alone, as a flow that passes through a unit does."""
+    return bool(np.ptp(y) <= 10.0**-MOST_DIGITS * np.abs(y).max())
 
 
 def typed_steps(y: np.ndarray) -> np.ndarray:
@@ -58,7 +63,7 @@ def outliers(data: TrainingSet, fit: Fit, refit: Callable[[TrainingSet], Fit]) -
     rows = np.arange(len(data.y))
     found: list[int] = []
     while len(found) < MOST_OUTLIERS and len(rows) >= data.x.shape[1] + SPARE_POINTS:
-        if (suspect := _suspect(data, fit)) is None:
+        if _is_constant(data.y) or (suspect := _suspect(data, fit)) is None:
             break
         rest = data.without([suspect])
         fit = refit(rest)

@@ -145,3 +145,14 @@ def test_scikit_learns_checks_pass_but_for_the_name_of_one_keyword():
     results = check_estimator(WithoutTheKeyword(), on_fail=None)
     assert len(results) > 40
     assert [r["check_name"] for r in results if r["status"] == "failed"] == []
+
+
+@pytest.mark.parametrize("flow", [0.0013, 55388.0])
+def test_round_off_in_a_constant_is_neither_an_outlier_nor_rounding(flow):
+    x = np.linspace(0, 1, 12)[:, None]
+    y = np.full(12, flow)
+    y[5] += 4 * np.spacing(flow)
+    gp = GaussianProcess().fit(x, y)
+    assert gp.outliers_.tolist() == [] and gp.rounding_ == 0
+    y[5] = 1.3 * flow
+    assert GaussianProcess().fit(x, y).outliers_.tolist() == [5]

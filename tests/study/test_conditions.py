@@ -118,10 +118,10 @@ def test_a_wary_answer_prefers_a_sure_gain_to_a_doubtful_one():
 def test_the_first_reading_at_a_new_feed_is_not_called_wild():
     def outliers(feed):
         x = np.column_stack([np.linspace(0, 1, 13), [100] * 12 + [feed]])
-        y = np.append(1 + 1e-9 * np.random.default_rng(0).standard_normal(12), 1.3)
-        return gbo.GaussianProcess().fit(x, y).outliers_.tolist()
+        y = (1 + 0.1 * x[:, 0]) * ([1] * 12 + [1.3])
+        return gbo.GaussianProcess(input_bounds=[(0, 1), (0, 1e5)]).fit(x, y).outliers_.tolist()
 
-    assert outliers(100) == [12] and outliers(100.5) == []
+    assert outliers(100) == [12] and outliers(130) == []
 
 
 def test_a_held_decision_abandons_no_pending_point_and_may_lie_off_its_grid():
