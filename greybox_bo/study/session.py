@@ -17,7 +17,6 @@ from greybox_bo.model.fit import WarmStart
 from greybox_bo.observations.from_records import points
 from greybox_bo.observations.kept_inputs import varied_constants
 from greybox_bo.observations.plant_probe import Probes
-from greybox_bo.optimise.external import PyomoSolver
 from greybox_bo.problem.whitebox import feasibility
 from greybox_bo.problem.whitebox.equations import errors_logged
 from greybox_bo.rules import search
@@ -53,9 +52,7 @@ class Session:
         self._state: State | None = None
         self._allowed: set[int] = set()  # revisions of the pending points that break nothing
         self._taken: set[str] = set()  # the constant inputs that the GPs take, since runs differ
-        self._probes = workspace.probes = (
-            Probes(problem, self.store.earlier) if problem.readings else None
-        )
+        self._probes = Probes(problem, self.store.earlier) if problem.readings else None
         self._can_keep = True  # whether the file takes the inputs of runs
         self._is_open = False
         with self.working():  # so that a change of plan is noticed now
@@ -74,25 +71,25 @@ class Session:
             assert self._state is not None
             yield self._state
 
-    def use(self, method: Method, solver: PyomoSolver) -> None:
+    def use(self, method: Method) -> None:
+        """Start a new workspace with this method, so that nothing worked out before is kept."""
         with self.store.lock, self.problem.lock:
             problem = self.problem.taking(self._taken) if self._taken else self.problem
-            self.workspace, self._state = Workspace(problem, method, solver), None
-            self.workspace.probes = self._probes
+            self.workspace, self._state = Workspace(problem, method, self.workspace.solver), None
 
     def _new_state(self, records: Records) -> State:
         """With the inputs of any new runs stored."""
         if (varied := varied_constants(self.problem, records.trials).keys()) != self._taken:
             self._taken = set(varied)
-            self.use(self.workspace.method, self.workspace.solver)
-        state = State(records, self.workspace, self.store, self.seed)
+            self.use(self.workspace.method)
+        state = State(records, self.workspace, self.store, self.seed, self._probes)
         if not self._is_open:
             another_plant.warn_on_opening(state)
             self._is_open = True
         if self._can_keep and state.review.owed:
             self._can_keep = self.store.note(partial(another_plant.keep, state, state.review.owed))
             if (latest := self.store.read()) is not records:
-                return State(latest, self.workspace, self.store, self.seed)
+                return State(latest, self.workspace, self.store, self.seed, self._probes)
         return state
 
     def accept_the_model(self, numbers: Sequence[int] | None) -> list[int]:
@@ -101,7 +98,7 @@ class Session:
             moved = [n for n in state.review.moved if numbers is None or n in numbers]
             with self.store.writing() as draft:
                 another_plant.keep(state, {n: state.review.today[n] for n in moved}, draft)
-            self.use(self.workspace.method, self.workspace.solver)
+            self.use(self.workspace.method)
             return moved
 
     def ask(

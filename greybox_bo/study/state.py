@@ -29,6 +29,7 @@ from greybox_bo.observations import cases, from_records, kept_inputs
 from greybox_bo.observations.confirmation import Check
 from greybox_bo.observations.data import Dataset
 from greybox_bo.observations.kept_inputs import Review
+from greybox_bo.observations.plant_probe import Probes
 from greybox_bo.observations.replicates import Replicates, replicates
 from greybox_bo.optimise import diagnostics
 from greybox_bo.optimise.solver import Solver
@@ -71,11 +72,19 @@ class State:
     The answers are for the present conditions, and `given` has them for any other case.
     """
 
-    def __init__(self, records: Records, workspace: Workspace, store: TrialStore, seed: int):
+    def __init__(
+        self,
+        records: Records,
+        workspace: Workspace,
+        store: TrialStore,
+        seed: int,
+        probes: Probes | None,
+    ):
         self.problem, self.method = workspace.fitter.problem, workspace.method
         self.records, self.file = records, store.db.file
         self._workspace, self._store, self._seed = workspace, store, seed
         self._domain = workspace.fitter.domain
+        self._probes = probes  # of the plant, if it has laws
 
     def given(self, held: Held) -> "State":
         """The same revision, in the case that holds these values. It shares all that is fitted."""
@@ -120,15 +129,15 @@ class State:
     def review(self) -> Review:
         """Which runs are of another plant, and the inputs that are to be stored with the others."""
         problem, trials, workspace = self.problem, self.records.trials, self._workspace
-        if workspace.probes:
-            return workspace.probes.review(trials, self._store.settings())
+        if self._probes:
+            return self._probes.review(trials, self._store.settings())
         values = workspace.solutions.values(trials) if problem.kept else {}
         return kept_inputs.review(problem, trials, values, workspace.solutions.before_an_amendment)
 
     @property
     def probe(self) -> Settings:
         """Of today's plant, as the file's settings hold it; empty without laws."""
-        return self._workspace.probes.today if self._workspace.probes else {}
+        return self._probes.today if self._probes else {}
 
     def outcome(self, number: int) -> Solution | None:
         """One of the `solutions`, but only for its objectives and limits, which may take less."""

@@ -119,7 +119,7 @@ class Study:
 
     @method.setter
     def method(self, method: str | Method) -> None:
-        self._session.use(resolve(method), self._solver)
+        self._session.use(resolve(method))
 
     def ask(self, *, given: Given = None) -> dict[str, float]:
         """Suggest the next point to run. It is a pending trial until you `tell` its result.
@@ -710,7 +710,14 @@ class Study:
             )
         with session.store.lock:
             db.check_writable()
-            return self._problem, self.method, session.seed, self._solver, None, db.image()
+            return (
+                self._problem,
+                self.method,
+                session.seed,
+                session.workspace.solver,
+                None,
+                db.image(),
+            )
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         self._open(*state)
@@ -732,7 +739,7 @@ class Study:
         path: str | os.PathLike[str] | None,
         image: bytes | None,
     ) -> None:
-        self._problem, self._solver = problem, solver
+        self._problem = problem
         workspace = Workspace(compiled(problem), method, solver)  # first: a mistake creates no file
         db = Database(path)
         try:

@@ -9,7 +9,6 @@ from greybox_bo.estimation.fit import Ladder
 from greybox_bo.model.fit import Fitter
 from greybox_bo.model.hybrid import Compiled
 from greybox_bo.observations.confirmation import Confirmations
-from greybox_bo.observations.plant_probe import Probes
 from greybox_bo.observations.solutions import Solutions
 from greybox_bo.optimise import diagnostics
 from greybox_bo.optimise.external import PyomoSolver, external_solver
@@ -33,4 +32,3 @@ class Workspace:
         self.notes = Notes(problem.intermediates, self.scatter)
         self.compiled: Compiled = {}
         self.ladder = Ladder(problem, method.nu) if problem.readings else None
-        self.probes: Probes | None = None  # of the plant, if it has laws; the session sets them
