@@ -38,7 +38,7 @@ def split(scope: Scope, y: Any, std: Any, partial: bool) -> Extras:
             found.y[key] = value
         elif (kept := _storable(value)) is None:
             found.unusable.append(str(key))
-        elif kept == kept and kept != "":
+        elif not _is_nan(kept) and kept != "":
             found.others[str(key)] = kept
     return found
 
@@ -60,7 +60,7 @@ def with_extras(old: Record, new: Record, entry: Entry, corrects: bool) -> Recor
     if corrects:
         std, others = old.std | entry.std, old.others | entry.others
     std = {name: value for name, value in std.items() if name in new.y and not math.isnan(value)}
-    return replace(new, std=std, others={n: v for n, v in others.items() if v == v})
+    return replace(new, std=std, others={n: v for n, v in others.items() if not _is_nan(v)})
 
 
 def overruled(old: Record, entry: Entry) -> list[str]:
@@ -114,6 +114,10 @@ def _without_errors(scope: Scope, y: Any, std: Any) -> tuple[dict[str, Any], dic
             "variable's units, of at least 0."
         )
     return y, values
+
+
+def _is_nan(value: float | str) -> bool:
+    return isinstance(value, float) and math.isnan(value)
 
 
 def _is_like(key: object, names: Collection[str]) -> bool:

@@ -62,8 +62,11 @@ def design_sizes(
         if previews[box.name] and all(intermediates[i].prior is not None for i in box.outputs):
             sizes[box.name] = FEWEST_OBSERVED
             for preview in previews[box.name]:
-                times = np.clip(box.cost / preview.cost / PREVIEW_DESIGN, 1, PREVIEW_DESIGN)
-                sizes[preview.name] = int(usual[preview.name] * (1 if is_brief else times))
+                if is_brief:
+                    sizes[preview.name] = usual[preview.name]
+                else:
+                    times = np.clip(box.cost / preview.cost / PREVIEW_DESIGN, 1, PREVIEW_DESIGN)
+                    sizes[preview.name] = int(usual[preview.name] * times)
     return sizes
 
 

@@ -39,10 +39,11 @@ def in_words(state: State) -> str | None:
             "`greybox-bo corrected`."
         )
     alone = [record for record in state.records.trials if record.black_box]
-    for name, move in varied_constants(problem, alone).items():
+    if varied := varied_constants(problem, alone):
+        name, stored, today = next(iter(varied.values()))
         return (
             f"Black boxes were run alone at another value of '{name}' than today's model gives it: "
-            f"{move.stored:.6g}, and not {move.today:.6g}. Those runs still teach the GPs at the "
+            f"{stored:.6g}, and not {today:.6g}. Those runs still teach the GPs at the "
             "inputs that they had, but are not results of today's plant. If they were made at "
             "today's value, amend them."
         )
