@@ -443,6 +443,24 @@ def test_a_dear_run_follows_a_cheap_one_and_few_find_the_dear_optimum():
     assert study.predict({"x": grid[peak]}).y_mean[0] == pytest.approx(truth[peak], abs=0.5)
 
 
+def test_a_cheap_run_at_another_feed_is_no_preview():
+    m = pyo.ConcreteModel()
+    m.x, m.rough, m.y = pyo.Var(bounds=(0, 1)), pyo.Var(), pyo.Var()
+    m.feed, m.cost = pyo.Param(initialize=100, mutable=True), pyo.Objective(expr=m.y)
+    y = gbo.Intermediate(m.y, inputs=[m.x, m.feed], prior=m.rough)
+    cheap = gbo.BlackBox("cheap", [m.x, m.feed], [m.rough], cost=0.1)
+    dear = gbo.BlackBox("dear", [m.x, m.feed, m.rough], [y])
+    study = gbo.Study(gbo.Problem(m, [m.x], [cheap, dear], conditions=[m.feed]), seed=0)
+    order = "".join(run.black_box[0] for run in next_runs(study, 8))
+    for _ in range(20):  # up to a dear run that comes because of its preview, not after a long wait
+        before = copy.deepcopy(study)
+        order += next_runs(study, 1)[0].black_box[0]
+        if is_previewed := order.endswith(("dcd", "dccd")):
+            break
+    assert is_previewed
+    assert before.ask_black_box(given={"feed": 100.01}).black_box == "cheap"
+
+
 def test_cheap_runs_do_not_keep_the_dear_simulator_waiting():
     study = gbo.Study(two_fidelities(cost=1e-6), seed=0)
     order = "".join(run.black_box[0] for run in next_runs(study, 16))
