@@ -54,16 +54,14 @@ nav:
       - A batch with unknown kinetics: kinetics.md
       - An IDAES unit (notebook): notebooks/idaes_unit.md
       - A lab campaign (notebook): notebooks/lab_campaign.md
-      - An ammonia loop with Cantera: cantera.md
-      - Two case studies: case-studies.md
+      - Case studies: case-studies.md
   - How to:
       - Declare a problem: problems.md
       - Learn a law or constants: laws.md
-      - Cut a unit out: cutting-a-unit.md
       - Run one unit, or use a shortcut: black-boxes.md
       - Choose a catalyst or a route: choices.md
       - Trade off objectives: objectives.md
-      - Work with IDAES: idaes.md
+      - Use IDAES, and cut a unit out: idaes.md
       - Run a campaign: campaigns.md
       - Change the feed, or sweep: conditions.md
       - Connect a simulator: simulators.md

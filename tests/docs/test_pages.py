@@ -42,7 +42,6 @@ NOT_RUN = {
 }
 # These tests run the page's Python, and check its results against a reference.
 RUN_ELSEWHERE = {
-    "cutting-a-unit.md": "problem/rewrite/test_cutting_idaes.py",
     "idaes.md": "idaes/test_models_and_surrogate.py",
     "solvers.md": "optimise/test_other_solvers.py",
 }
