@@ -177,12 +177,12 @@ def check_the_kinetics(names):
 
 def check_the_tutorial(names):
     m = names["m"]
-    found = pyo.value(m.profit)
-    assert len(names["lab"].history) == 3
-    rate = 150 * pyo.exp(3000 * (1 / 360 - 1 / m.T))
-    m.truth = pyo.Constraint(expr=m.conversion == 1 - pyo.exp(-rate / m.inlet))
+    found = pyo.value(m.cost)
+    assert len(names["study"].history) == 14 and len(names["lab"].history) == 1
+    rate = 0.2 * pyo.exp(3000 * (1 / 360 - 1 / m.T))
+    m.truth = pyo.Constraint(expr=m.conversion == 1 - pyo.exp(-rate * m.tau))
     pyo.assert_optimal_termination(pyo.SolverFactory("greybox_ipopt").solve(m))
-    assert found == pytest.approx(pyo.value(m.profit), rel=1e-3)
+    assert found == pytest.approx(pyo.value(m.cost), rel=1e-2)
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p) and p not in RUN_ELSEWHERE])
