@@ -70,7 +70,6 @@ nav:
   - Reference:
       - Python API: api.md
       - Tables: tables.md
-      - The study file: study-file.md
       - Solvers: solvers.md
   - Methods and measurements:
       - Methods: methods.md
@@ -80,3 +79,5 @@ nav:
   - For contributors:
       - Contributing: contributing.md
       - Architecture: architecture.md
+      - The study file's format: study-file.md
+      - Inside the solver: solver-internals.md
