@@ -7,7 +7,7 @@ import runpy
 import shlex
 import sqlite3
 import sys
-from contextlib import closing
+from contextlib import closing, nullcontext
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -20,6 +20,7 @@ import greybox_bo as gbo
 from flowsheets import photobioreactor
 from greybox_bo import cli, report
 from greybox_bo.cli.arguments import parser
+from greybox_bo.idaes import use_as_default_solver
 from tests.plants import REACTOR_OPTIMUM
 from tests.support.files import ROOT, TESTS
 
@@ -37,12 +38,11 @@ NOT_RUN = {
     "bin/mypy": ".ci/run runs it",
     "bin/mkdocs": ".ci/run runs it",
     ".ci/wine": "would run this file",
-    "-m benchmarks.": "takes minutes",
+    "-m benchmarks": "takes minutes",
     "examples/ammonia_loop.py": "test_cantera_example.py runs its search",
 }
 # These tests run the page's Python, and check its results against a reference.
 RUN_ELSEWHERE = {
-    "idaes.md": "idaes/test_models_and_surrogate.py",
     "solvers.md": "optimise/test_other_solvers.py",
 }
 FULL_BUDGET = {
@@ -51,8 +51,12 @@ FULL_BUDGET = {
     "kinetics.md",
     "choices.md",
     "conditions.md",
+    "idaes.md",
 }  # they show what the search finds
 SMALL_BUDGET = 5
+# Seven or more hex digits. A plain number or a word counts only after "commit".
+COMMIT_HASH = re.compile(r"\b(?=\w*\d)(?=\w*[a-f])[0-9a-f]{7,40}\b|\b[Cc]ommit\W+[0-9a-f]{7,40}\b")
+DOI = re.compile(r"doi\.org/\S+")
 CONTINUES = "continues [the README's example]"
 
 
@@ -113,7 +117,8 @@ class Reader:
         self.ran = is_run(line)
         if Path(words[0]).name != "greybox-bo":
             assert not self.ran, f"nothing runs {line!r}. Name it in NOT_RUN."
-            assert all(find_spec(word) for word in words if word.startswith("benchmarks."))
+            benchmarks = re.findall(r"-m benchmarks[ .](\w+)", line)
+            assert all(find_spec(f"benchmarks.{name}") for name in benchmarks)
             assert all((ROOT / word).exists() for word in words if word.endswith(".py"))
             return
         parser().parse_args(words[1:])
@@ -185,6 +190,26 @@ def check_the_tutorial(names):
     assert found == pytest.approx(pyo.value(m.cost), rel=1e-2)
 
 
+def check_the_idaes_page(names):
+    assert names["flash"].vap_outlet.flow_mol[0]() == pytest.approx(0.39612, rel=2e-5)
+    assert names["design"].gp.inputs["T"].value == pytest.approx(350, abs=1)
+
+    plant, problems = names["plant"], [names[name] for name in ("problem", "closed", "kinetics")]
+    for decision in names["problem"].decisions:
+        plant.find_component(decision.name).unfix()
+    plant.fs.tank.inlet.unfix()  # the page's last function has run the tank alone
+    pyo.assert_optimal_termination(pyo.SolverFactory("greybox_ipopt").solve(plant))
+    optimum = pyo.value(plant.fs.profit)
+    assert pyo.value(names["m"].fs.profit) == pytest.approx(optimum, rel=1e-3)
+    assert [len(problem.intermediates) for problem in problems] == [8, 2, 1]
+    for problem in problems:
+        x, y = (
+            {part.name: pyo.value(plant.find_component(part.name)) for part in parts}
+            for parts in (problem.decisions, problem.intermediates)
+        )
+        assert problem.evaluate(x, y).objective == pytest.approx(optimum)
+
+
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p) and p not in RUN_ELSEWHERE])
 def test_a_page_does_what_it_shows(page, tmp_path, monkeypatch, capsys, caplog):
     monkeypatch.chdir(tmp_path)
@@ -193,7 +218,11 @@ def test_a_page_does_what_it_shows(page, tmp_path, monkeypatch, capsys, caplog):
         shrink_budgets(monkeypatch)
     if page == "simulators.md":
         install_the_program_reactor(tmp_path, monkeypatch)
-    names = Reader(page, capsys).read()
+    # Leaving the block undoes the page's own call too.
+    with use_as_default_solver() if page == "idaes.md" else nullcontext():
+        names = Reader(page, capsys).read()
+    if page == "idaes.md":
+        check_the_idaes_page(names)
     if page == "README.md":
         assert names["best"].objective == pytest.approx(REACTOR_OPTIMUM, rel=1e-3)
     if page == "kinetics.md":
@@ -213,6 +242,11 @@ def test_another_test_runs_all_of_the_page(page, test):
 def test_nothing_is_excused_that_no_page_holds():
     everything = "".join(code for page in PAGES for _, code in blocks(page))
     assert [marker for marker in NOT_RUN if marker not in everything] == []
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_a_page_names_no_commit(page):
+    assert COMMIT_HASH.findall(DOI.sub("", text_of(page))) == []
 
 
 def test_troubleshooting_quotes_real_messages():
