@@ -66,6 +66,7 @@ nav:
       - Change the feed, or sweep: conditions.md
       - Connect a simulator: simulators.md
       - Use the command: command.md
+      - Defend the answer: answer.md
       - Read the report: report.md
   - Reference:
       - Python API: api.md
