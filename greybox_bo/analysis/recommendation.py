@@ -1,9 +1,11 @@
 """The best point according to the GPs of the intermediates, whichever method searches."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtri
 
 from greybox_bo.analysis.deviations import overconfidence
@@ -11,6 +13,8 @@ from greybox_bo.analysis.moments import linearised
 from greybox_bo.analysis.plausible import PlausibleModel
 from greybox_bo.errors import StudyError
 from greybox_bo.model.hybrid import HybridModel
+from greybox_bo.nlp.types import Block
+from greybox_bo.problem.problem import Evaluation
 from greybox_bo.problem.whitebox import feasibility
 from greybox_bo.problem.whitebox.equations import Solution
 
@@ -36,6 +40,43 @@ class Recommendation:
     x: dict[str, float]
     objective: float
     std: float
+
+    @property
+    def limits(self) -> pd.DataFrame:
+        """Each constraint, and each bound that is active or at risk, by its component's name.
+
+        The columns are its `value` with the standard deviation `std`, its `bound`, the
+        `probability` that it holds, and its `price`. That is the change of the best objective for
+        each unit by which `bound` rises, or NaN if it could not be worked out.
+        """
+        return self._details("limits").copy()
+
+    def load_into(self, model: Block) -> None:
+        """Set the variables of your model to their predicted values at this point.
+
+        Args:
+            model: the Pyomo model that the problem was made from.
+
+        Raises:
+            ProblemError: if `model` has none of the problem's variables.
+        """
+        self._details("solution").load_into(model)
+
+    def _details(self, name: str) -> Any:
+        """They are no fields, so that `dataclasses.asdict` stays fit for JSON."""
+        if (found := vars(self).get(f"_{name}")) is None:
+            raise StudyError(
+                f"this recommendation has no {name}. Take it as study.recommend() returns it, and "
+                "check the log for a flowsheet that could not be solved."
+            )
+        return found
+
+
+def with_details(
+    found: Recommendation, limits: pd.DataFrame, solution: Evaluation | None
+) -> Recommendation:
+    vars(whole := replace(found)).update(_limits=limits, _solution=solution)
+    return whole
 
 
 def recommend(

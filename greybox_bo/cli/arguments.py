@@ -119,7 +119,7 @@ def parser() -> argparse.ArgumentParser:
         "trials", metavar="TRIAL", type=_at_least(0), nargs="*", help="only these; default: all"
     )
 
-    text = "show the counts, the best trial, what is left to gain, and pending points"
+    text = "show the best trial, the recommendation with its limits, and whether to go on"
     sub = _command(commands, "views.status", text, "")
     sub.add_argument("--json", action="store_true", help="print the same as JSON")
     _given(sub)
@@ -134,10 +134,14 @@ def parser() -> argparse.ArgumentParser:
     _table_output(sub)
     sub.add_argument("--force", action="store_true", help="replace the file if it exists")
 
-    sub = _command(commands, "views.report", "write a web page with plots", "-o report.html")
+    sub = _command(
+        commands, "views.report", "write a web page with the answer and plots", "-o report.html"
+    )
     sub.add_argument(
         "-o", "--output", metavar="FILE", type=_path, required=True, help="the .html file to write"
     )
+    sub.add_argument("--title", metavar="TEXT", help="of the page; default: the model's name")
+    _given(sub)
     _method_options(sub)
 
     text = "set aside pending points, or failures that their point did not cause"

@@ -4,16 +4,19 @@ import argparse
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from greybox_bo.cli import assignments, output, studies
 from greybox_bo.cli.target import Target
 from greybox_bo.errors import GreyboxError
 from greybox_bo.problem.problem import compiled
+from greybox_bo.study.corrections import differences
 from greybox_bo.study.formatting import count, listed_trials
+from greybox_bo.study.lab_form import lab_form
 from greybox_bo.study.study import Study, session_of
 from greybox_bo.study.trial import Trial, form, tally
-from greybox_bo.tables import writing
+from greybox_bo.tables import lab_sheet, writing
 from greybox_bo.tables.entry import STD_SUFFIX
 from greybox_bo.tables.rows import read_rows
 
@@ -35,7 +38,9 @@ def ask(arguments: argparse.Namespace) -> int:
         earlier = _pending(study)
         trials = earlier if arguments.pending else _new_points(study, arguments, given)
     try:
-        output.table(form(compiled(study.problem), trials), arguments.output)
+        _write_form(study, trials, arguments.output)
+    except BrokenPipeError:
+        raise
     except (GreyboxError, OSError) as error:
         raise GreyboxError(f"{error} The points stay pending; {ASK_AGAIN}.") from None
     if arguments.output:
@@ -43,6 +48,14 @@ def ask(arguments: argparse.Namespace) -> int:
     if earlier and not arguments.pending:
         print(f"Still pending from before: {len(earlier)}; {ASK_AGAIN}", file=sys.stderr)
     return 0
+
+
+def _write_form(study: Study, trials: list[Trial], path: Path | None) -> None:
+    if path is None or path.suffix.lower() != ".xlsx":
+        return output.table(form(compiled(study.problem), trials), path)
+    with output.stdout_to_stderr(), session_of(study).working() as state:
+        sheet = lab_sheet.write(*lab_form(state, trials))
+    writing.write_whole(sheet, path, overwrite=False)
 
 
 def _pending(study: Study) -> list[Trial]:
@@ -75,7 +88,7 @@ def tell(arguments: argparse.Namespace) -> int:
             raise GreyboxError(f"{error} Nothing was recorded.") from None
         with session.working() as state:
             since = len(before.corrections)
-            corrected = {difference.trial for difference in state.differences(since)}
+            corrected = {difference.trial for difference in differences(state, since)}
             new = [trial for trial in trials if trial.number not in corrected]
             extras = {
                 "infeasible": sum(t.number in state.solutions and not t.feasible for t in new),

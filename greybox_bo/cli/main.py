@@ -1,7 +1,9 @@
 """The entry point, and the translation of errors into exit codes."""
 
+import argparse
 import io
 import logging
+import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -15,11 +17,24 @@ MISTAKE, INTERRUPTED = 2, 130
 def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # names and units may not fit the locale
         sys.stdout.reconfigure(errors="backslashreplace")
-    arguments = parser().parse_args(argv)
+    try:
+        try:
+            return _run(parser().parse_args(argv))
+        finally:
+            sys.stdout.flush()
+    except BrokenPipeError:  # the reader has had enough, as `head` does
+        for stream in (sys.stdout, sys.stderr):  # Python flushes them once more as it ends
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+        return 0
+
+
+def _run(arguments: argparse.Namespace) -> int:
     logging.basicConfig(format="greybox-bo: %(message)s")
     try:
         module, name = arguments.command.split(".")
         return int(getattr(import_module(f"{__package__}.{module}"), name)(arguments))
+    except BrokenPipeError:
+        raise
     except (GreyboxError, OSError) as error:
         print(f"greybox-bo: error: {error}", file=sys.stderr)
         return MISTAKE

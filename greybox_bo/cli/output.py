@@ -8,11 +8,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from greybox_bo.analysis.recommendation import Recommendation
-from greybox_bo.analysis.stopping import gain_in_words
 from greybox_bo.nlp.types import Component
 from greybox_bo.study import laws
-from greybox_bo.study.formatting import Value, count, shown, unit
+from greybox_bo.study.conclusion import aims_in_words
+from greybox_bo.study.corrections import differences
+from greybox_bo.study.formatting import Value, count, shown, unit, with_deviation
 from greybox_bo.study.state import State
 from greybox_bo.study.trial import (
     Trial,
@@ -57,16 +57,15 @@ def result(best: Trial | None) -> dict[str, Any]:
 def points(state: State, trials: list[Trial]) -> str:
     """Trial numbers and decisions in columns, and any results that they have so far."""
     bare = (replace(trial, x={}) if trial.black_box else trial for trial in trials)
-    return _aligned(headings(state.problem), [cells(state.problem, trial) for trial in bare])
+    return aligned(headings(state.problem), [cells(state.problem, trial) for trial in bare])
 
 
 def _front(state: State, trials: list[Trial]) -> str:
     """In the order of the first objective."""
-    aims = state.problem.aims
-    names = [f"{objective.name} ({'min' if sign > 0 else 'max'})" for objective, sign in aims]
+    names = [objective.name for objective, _ in state.problem.aims]
     trials = sorted(trials, key=lambda trial: objective_values(trial)[0])
     rows = [[t.number, *t.objectives.values(), *t.x.values()] for t in trials]
-    return _aligned(["trial", *names, *state.problem.x_names], rows)
+    return aligned(["trial", *names, *state.problem.x_names], rows)
 
 
 def front(state: State) -> dict[str, Any]:
@@ -77,8 +76,8 @@ def front(state: State) -> dict[str, Any]:
     return {"pareto": trials} if state.problem.goals else {}
 
 
-def _aligned(header: list[str], table: list[list[Value]]) -> str:
-    rows = [header, *(map(shown, values) for values in table)]
+def aligned(header: list[str], table: list[list[Value]]) -> str:
+    rows = [header, *(map(shown, row) for row in table)]
     columns = [texts for texts in zip(*rows, strict=True) if any(texts[1:])]
     padded = [[text.rjust(max(map(len, texts)) + 2) for text in texts] for texts in columns]
     return "\n".join("".join(row).rstrip() for row in zip(*padded, strict=True))
@@ -90,9 +89,8 @@ def summary(state: State) -> str:
     if state.has_unit_runs:
         lines.append(state.runs_alone())
     if problem.goals and (pareto := state.pareto):
-        return "\n".join(
-            [*lines, f"On the front: {count(len(pareto), 'trial')}", "", _front(state, pareto)]
-        )
+        lines += [aims_in_words(problem), f"On the front: {count(len(pareto), 'trial')}"]
+        return "\n".join([*lines, "", _front(state, pareto)])
     if best is None:
         return "\n".join([*lines, state.why_no_best()])
     sense = "minimised" if problem.white.sign > 0 else "maximised"
@@ -104,12 +102,12 @@ def summary(state: State) -> str:
     if best.note:
         lines.append(f"Its note: {_one_line(best.note)}")
     width = max(map(len, [objective.name, *best.x, *best.y]))
-    for title, components, values in (
+    for title, components, numbers in (
         (f"Objective ({sense})", [objective], [best.objective]),
         *_settings(state, best.x),
         ("Intermediates", [problem.columns[name] for name in best.y], best.y.values()),
     ):
-        lines += ["", title, *_values(components, values, width)]
+        lines += ["", title, *values(components, numbers, width)]
     return "\n".join(lines)
 
 
@@ -122,30 +120,13 @@ def _settings(state: State, x: dict[str, Any]) -> Iterator[tuple[str, list[Compo
             yield title, [problem.variables[name] for name in names], [x[name] for name in names]
 
 
-def prospect(state: State, gain: float, recommended: Recommendation | None) -> list[str]:
-    """Paragraphs on the remaining gain, and on a recommendation other than the best trial."""
-    problem, best, objective = state.problem, state.best, state.problem.objective
-    paragraphs = [gain_in_words(gain, best.objective, unit(objective))] if best else []
-    if recommended and not (best and recommended.x == best.x):
-        predicted = f"{shown(recommended.objective)} +/- {recommended.std:.2g} {unit(objective)}"
-        title = f"Recommended by the model, which predicts {objective.name} = {predicted}".rstrip()
-        width = max(map(len, [objective.name, *problem.variables]))
-        values = _values(problem.decisions, recommended.x.values(), width)
-        if names := state.beyond_the_data():
-            values.append(f"That lies beyond the data in {', '.join(names)}.")
-        paragraphs.append("\n".join([title, *values]))
-    return paragraphs
-
-
 def constants(state: State) -> list[str]:
     """A line for each parameter."""
     table = laws.parameters(state)
     width = max(map(len, table.index), default=0)
     pairs = zip(state.problem.prepared.constants, table.to_numpy().tolist(), strict=True)
-    return [
-        f"  {variable.name:<{width}}  {shown(value):>12} +/- {std:.2g}  {unit(variable)}".rstrip()
-        for (variable, _), (value, std) in pairs
-    ]
+    texts = [(variable, plain(with_deviation(*estimate))) for (variable, _), estimate in pairs]
+    return [f"  {v.name:<{width}}  {text:>22}  {unit(v)}".rstrip() for v, text in texts]
 
 
 def notes(state: State) -> list[str]:
@@ -163,7 +144,7 @@ def corrections(state: State, since: int = 0) -> list[str]:
 
     return [
         f"  trial {trial}: {name} from {text(before, name)} to {text(after, name)}"
-        for trial, name, before, after, _ in state.differences(since)
+        for trial, name, before, after, _ in differences(state, since)
     ]
 
 
@@ -172,12 +153,17 @@ def section(title: str, lines: list[str]) -> list[str]:
     return ["\n".join([title, *lines])] if lines else []
 
 
+def plain(text: str) -> str:
+    """For any terminal."""
+    return text.replace("±", "+/-")
+
+
 def _one_line(text: str) -> str:
     return " ".join("".join(c if c.isprintable() else " " for c in text).split())
 
 
-def _values(components: list[Component], values: Iterable[float], width: int) -> list[str]:
+def values(components: list[Component], numbers: Iterable[Value], width: int) -> list[str]:
     return [
         f"  {component.name:<{width}}  {shown(value):>12}  {unit(component)}".rstrip()
-        for component, value in zip(components, values, strict=True)
+        for component, value in zip(components, numbers, strict=True)
     ]

@@ -4,13 +4,14 @@ import argparse
 import json
 from dataclasses import asdict
 
-from greybox_bo.cli import assignments, output, studies
+from greybox_bo.cli import answer, assignments, output, studies
 from greybox_bo.cli.evaluators import evaluators
 from greybox_bo.cli.progress import progress
 from greybox_bo.cli.target import Target
 from greybox_bo.errors import GreyboxError
 from greybox_bo.intake.given import held_values
 from greybox_bo.problem.problem import compiled
+from greybox_bo.study.conclusion import Conclusion
 from greybox_bo.study.study import session_of
 from greybox_bo.tables.cases import read_cases
 
@@ -41,9 +42,10 @@ def run(arguments: argparse.Namespace) -> int:
         recommended = None
         if state.has_unit_runs and not interrupted:
             with output.stdout_to_stderr():
-                gain, recommended = state.prospect()
+                conclusion = Conclusion(state)
+                paragraphs += answer.recommended(state, conclusion)
+            recommended = conclusion.answer and conclusion.answer.recommendation
             result["recommendation"] = recommended and asdict(recommended)
-            paragraphs += output.prospect(state, gain, recommended)
         print(json.dumps(result) if arguments.json else "\n\n".join(paragraphs))
         is_served = arguments.cases and any(s.feasible for s in state.solutions.values())
         has_answer = state.pareto or recommended or is_served

@@ -3,16 +3,15 @@
 import argparse
 import io
 import json
-import math
 import sys
-from dataclasses import asdict
 from pathlib import Path
 
-from greybox_bo.cli import assignments, output, studies
+from greybox_bo.cli import answer, assignments, output, studies
 from greybox_bo.errors import GreyboxError
 from greybox_bo.intake.given import held_values
 from greybox_bo.problem.problem import compiled
 from greybox_bo.study import another_plant, laws
+from greybox_bo.study.corrections import differences
 from greybox_bo.study.formatting import count
 from greybox_bo.study.state import State
 from greybox_bo.study.study import session_of
@@ -44,7 +43,7 @@ def _as_text(state: State, obstacles: list[str], remarks: list[str]) -> str:
         [
             output.summary(state),
             *obstacles,
-            *output.prospect(state, *state.prospect()),
+            *answer.in_full(state),
             *output.section("Parameters", output.constants(state)),
             *remarks,
             *output.section("Notes", output.notes(state)),
@@ -55,7 +54,7 @@ def _as_text(state: State, obstacles: list[str], remarks: list[str]) -> str:
 
 
 def _as_json(state: State, obstacles: list[str], remarks: list[str]) -> str:
-    best, (gain, recommended) = state.best, state.prospect()
+    best = state.best
     always = {
         "counts": dict.fromkeys(ALWAYS_COUNTED, 0) | state.counts,
         "best": best and {"trial": best.number, **output.result(best)},
@@ -64,18 +63,16 @@ def _as_json(state: State, obstacles: list[str], remarks: list[str]) -> str:
             | {key: value for key in ("y", "black_box", "inputs") if (value := getattr(trial, key))}
             for trial in state.trials("pending")
         ],
-        "remaining_gain": gain if math.isfinite(gain) else None,
-        "recommendation": recommended and asdict(recommended),
     }
     if_any = {
         "parameters": laws.parameters(state).to_dict("index"),
         "obstacles": obstacles,
         "remarks": remarks,
         "notes": [{"trial": r.number, "note": r.note} for r in state.records.trials if r.note],
-        "corrections": [difference._asdict() for difference in state.differences()],
+        "corrections": [difference._asdict() for difference in differences(state)],
     }
     return json.dumps(
-        always | output.front(state) | {key: items for key, items in if_any.items() if items}
+        always | answer.as_json(state) | {key: items for key, items in if_any.items() if items}
     )
 
 
@@ -128,9 +125,10 @@ def report(arguments: argparse.Namespace) -> int:
     with output.stdout_to_stderr():
         study = studies.open_existing(arguments)
         _spare_the_study(arguments)
+        given = assignments.given(compiled(study.problem), arguments.given)
         from greybox_bo.report import write_report  # Matplotlib is slow to load
 
-        write_report(study, path)
+        write_report(study, path, title=arguments.title, given=given)
     print(f"Wrote {path}", file=sys.stderr)
     return 0
 

@@ -118,6 +118,23 @@ class Estimate:
             variances += (effects.of_sites[f][:, :, 0] * unresolved[:, None]) ** 2
         return values[:, experiment.read], directions, np.sqrt(variances)
 
+    def visited(self, name: str) -> np.ndarray:
+        """One law's inputs, at every site of every run."""
+        given = self.problem.benches[name].sites.given
+        found = [np.empty((0, given.shape[1]))]
+        for batch, values in zip(self.readings.batches, self.states, strict=True):
+            if batch.experiment.name == PLANT:
+                found.append(self.at_sites(name, values))
+            elif batch.experiment.name == name:
+                found.append(values[:, given[0]])
+        return np.vstack(found)
+
+    def at_sites(self, name: str, values: np.ndarray) -> np.ndarray:
+        """One law's inputs, at every site that exists in these solutions of the plant."""
+        problem, sites = self.problem, self.problem.benches[name].sites
+        x = dict(zip(problem.x_names, values[:, problem.white.x].T, strict=True))
+        return values[:, sites.given][sites.exist(x, len(values))]
+
     def constants(self) -> tuple[np.ndarray, np.ndarray]:
         """The parameters' estimates, and their covariance."""
         white, values = self.problem.white, self.problem.white.start[None].copy()

@@ -65,18 +65,29 @@ class FittedTrials:
         }
 
     @cached_property
+    def _misses(self) -> list[tuple[Solution, Solution]]:
+        """If the model is wrong: each run on its readings, and as the model has it."""
+        if not self.estimate.misfit.wrong:
+            return []
+        pairs = [(s, self.estimates[n]) for n, s in self.solutions.items() if s.exists]
+        return [(read, fitted) for read, fitted in pairs if fitted.exists and read is not fitted]
+
+    @property
+    def misses(self) -> list[np.ndarray]:
+        """For each run that a wrong model misses, by how much in each slot."""
+        return [read.values - fitted.values for read, fitted in self._misses]
+
+    @cached_property
     def discrepancies(self) -> np.ndarray:
         """By how much a wrong model misses each objective and each result; 0 if it is not wrong."""
         problem, white = self._problem, self._white
-        pairs = [(s, self.estimates[n]) for n, s in self.solutions.items() if s.exists]
         slots = np.concatenate([problem.goal_slots, white.y, white.read])
         first = int(bool(problem.goals))  # with several objectives, their sum is none of them
         gaps = [
             np.append(one.objective - other.objective, one.values[slots] - other.values[slots])
-            for one, other in pairs
-            if other.exists and one is not other
+            for one, other in self._misses
         ]
-        if not gaps or not self.estimate.misfit.wrong:
+        if not gaps:
             return np.zeros(1 + len(slots) - first)
         return np.sqrt(np.mean(np.square(gaps), axis=0))[first:]
 

@@ -40,7 +40,7 @@ class Basis:
         return 1 + 3 * len(self.knees)
 
     @cached_property
-    def _middle_and_span(self) -> tuple[np.ndarray, np.ndarray]:
+    def middle_and_span(self) -> tuple[np.ndarray, np.ndarray]:
         lower, upper = np.arcsinh(self.box / self.knees)
         return (lower + upper) / 2, upper - lower
 
@@ -56,17 +56,17 @@ class Basis:
         return np.ascontiguousarray(matrix.T), centres**2 @ stiffness
 
     def scaled(self, u: np.ndarray) -> np.ndarray:
-        middle, span = self._middle_and_span
+        middle, span = self.middle_and_span
         return (np.arcsinh(u / self.knees) - middle) / span
 
     @cached_property
-    def _traces(self) -> np.ndarray:
+    def traces(self) -> np.ndarray:
         return TRACE * np.abs(self.box).max(axis=0)
 
     def logarithms(self, u: np.ndarray, order: int) -> list[np.ndarray]:
         """Of each input over half its size, and their derivatives up to this order."""
-        value = np.arcsinh(u / self._traces) + math.log(TRACE)
-        return [value, *_asinh_derivatives(u, self._traces, order)]
+        value = np.arcsinh(u / self.traces) + math.log(TRACE)
+        return [value, *_asinh_derivatives(u, self.traces, order)]
 
     def kernel(self, z: np.ndarray, order: int) -> list[np.ndarray]:
         """`matern` between each of the scaled points and each centre."""
@@ -120,7 +120,7 @@ class Basis:
         return found
 
     def _warp_derivatives(self, u: np.ndarray, order: int) -> list[np.ndarray]:
-        return [d / self._middle_and_span[1] for d in _asinh_derivatives(u, self.knees, order)]
+        return [d / self.middle_and_span[1] for d in _asinh_derivatives(u, self.knees, order)]
 
     def _derivatives_in_z(self, z: np.ndarray, weights: np.ndarray, order: int) -> list[np.ndarray]:
         width, stiffness = z.shape[1], self.lengths**-2.0

@@ -113,6 +113,17 @@ class Embedding:
             block.scaled_input[j] = block.latent.inputs[name] == feature
         return block.latent.outputs
 
+    def mean(self, inputs: Sequence[Expression]) -> Expression:
+        """The modelled quantity at the latent mean, as plain algebra. It can be written once."""
+        block = self.block
+        block.feature = pyo.Expression(self._inputs)
+        for j in self._inputs:
+            block.feature[j] = self.feature(j, self._held(j, inputs[j]))
+        latent = algebra.mean(block, self._posterior, list(block.feature.values()))
+        block.latent_mean = pyo.Expression(expr=latent)
+        block.mean = pyo.Expression(expr=self.output(block.latent_mean))
+        return block.mean
+
     def feature(self, j: int, value: Expression) -> Expression:
         """Input j as the latent GP sees it."""
         logged = self.block.logged[j]

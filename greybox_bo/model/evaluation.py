@@ -74,7 +74,7 @@ class CompiledFormulation:
         self.read_parameters()
         white = self.nlp.white
         known = np.array([white.start] if self.system.is_explicit else white.known(solutions))
-        self._known = known[:, white.x], known[:, self._origins]
+        self.known: Origin = known[:, white.x], known[:, self._origins]
         # For each limit, the narrowest tolerance with which it has been judged.
         judged = [solution.tolerances for solution in solutions if solution.exists]
         self._tolerances = np.min(judged or [np.array([g.allowance for g in white.limits])], axis=0)
@@ -113,7 +113,7 @@ class CompiledFormulation:
 
     def start_from(self, point: np.ndarray, states: np.ndarray) -> None:
         """Until the next `update`, solve every point from this one."""
-        self._known = point[None], states[None]
+        self.known = point[None], states[None]
 
     def complete(
         self, points: np.ndarray, origin: Origin | None = None, walks: int | None = None
@@ -126,7 +126,7 @@ class CompiledFormulation:
         """
         if not len(points):
             return np.empty((0, self.compiled.size)), np.empty(0, dtype=bool)
-        known, states = self._known if origin is None else map(np.atleast_2d, origin)
+        known, states = self.known if origin is None else map(np.atleast_2d, origin)
         nearest = np.zeros(len(points), dtype=int)
         if len(known) > 1:
             nearest = self.domain.nearest(points[:, : len(self.nlp.x)], known)[0]
@@ -181,24 +181,25 @@ class CompiledFormulation:
 
         Each is widened by the tolerance with which a trial is judged, so that the two agree.
         """
-        bounds, (number, side, output) = self._written_bounds.copy(), self._white_limits
+        bounds, (number, side, output) = self.written_bounds.copy(), self.white_limits
         bounds[side, output] += (2 * side - 1) * self._tolerances[number]
         return bounds[0], bounds[1]
 
     @cached_property
     def is_strict(self) -> np.ndarray:
         """Which of those outputs must hold at every suggestion, yet are unknown to the domain."""
-        number, _, output = self._white_limits
-        strict = np.zeros(self._written_bounds.shape[1], dtype=bool)
+        number, _, output = self.white_limits
+        strict = np.zeros(self.written_bounds.shape[1], dtype=bool)
         strict[output[np.isin(number, self.domain.implicit_limits)]] = True
         return strict
 
     @cached_property
-    def _written_bounds(self) -> np.ndarray:
+    def written_bounds(self) -> np.ndarray:
+        """The `limit_bounds` without any tolerance, (2, outputs)."""
         return np.hstack([row_bounds(self._limit_rows), np.array(self._bounds)[:, self._bounded]])
 
     @cached_property
-    def _white_limits(self) -> np.ndarray:
+    def white_limits(self) -> np.ndarray:
         """(3, n): an inequality's number in the white box, its side (1: upper), and its output."""
         nlp, variables = self.nlp, self.compiled.variables
         holders = [None if row.is_equality else row.source for row in self._limit_rows]

@@ -4,21 +4,16 @@ Symbolic adjoints would repeat the whole flowsheet for each quantity, and a law 
 """
 
 from dataclasses import dataclass
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from greybox_bo.estimation.estimate import Estimate
-from greybox_bo.estimation.experiments import Effects, functions_of
+from greybox_bo.model import propagation
 from greybox_bo.model.evaluation import CompiledFormulation
 from greybox_bo.model.formulation import Formulation
 from greybox_bo.model.prediction import Prediction, white_values
-from greybox_bo.nlp.equations.adjoints import Adjoints
-from greybox_bo.nlp.types import Var
 
 ENTRIES_AT_ONCE = 200_000  # points times quantities times latent values
-
-_adjoints: WeakKeyDictionary[CompiledFormulation, Adjoints] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -29,6 +24,7 @@ class WithLaws:
 
     def __call__(self, nlp: Formulation) -> None:
         nlp.set_intermediates(slopes=False)
+        propagation.add_gp_stds(nlp)
         objectives = [objective for objective, _ in nlp.objectives]
         nlp.report([*objectives, *nlp.limits.values(), *(nlp.variable[slot] for slot in self.of)])
 
@@ -40,7 +36,7 @@ class WithLaws:
         for batch in compiled.batches(x):
             solved = compiled.complete(batch)[0]
             for values in np.split(solved, range(count, len(solved), count)):
-                of_gps, directions = self._effects(compiled, estimate, values)
+                of_gps, directions = _effects(compiled, estimate, values)
                 of_laws = np.linalg.norm(directions, axis=2, keepdims=True)
                 states = values[:, compiled.slots(map(nlp.variable.get, compiled.solved_slots))]
                 reported = values[:, compiled.slots(nlp.block.report.values())]
@@ -53,40 +49,11 @@ class WithLaws:
         self, compiled: CompiledFormulation, estimate: Estimate, x: np.ndarray
     ) -> np.ndarray:
         """(N, quantities, eps): how each moves with the errors of the laws and constants."""
-        return self._effects(compiled, estimate, compiled.complete(x)[0])[1]
-
-    def _effects(
-        self, compiled: CompiledFormulation, estimate: Estimate, values: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Those of a deviation of each GP, and the `directions`."""
-        nlp, white = compiled.nlp, compiled.nlp.white
-        if compiled not in _adjoints:
-            _adjoints[compiled] = _adjoints_of(compiled)
-        of_gps, of_latents = np.split(_adjoints[compiled](values), [len(white.y)], axis=2)
-        stds = values[:, compiled.slots(_gp_outputs(nlp, "std"))]
-        inputs = []
-        for law, functions in zip(white.laws, functions_of(white), strict=True):
-            slots = compiled.slots(map(nlp.variable.get, law.inputs.ravel().tolist()))
-            inputs += [values[:, np.reshape(slots, law.inputs.shape)]] * len(functions)
-        of_weights = Effects.split(inputs, of_latents).of_weights(estimate.weights.prior)
-        return of_gps * stds[:, None], of_weights @ estimate.root
+        return _effects(compiled, estimate, compiled.complete(x)[0])[1]
 
 
-def _adjoints_of(compiled: CompiledFormulation) -> Adjoints:
-    """Along each GP's mean, each function's latent values, and each constant's."""
-    nlp, rows = compiled.nlp, compiled.compiled.rows
-    assert nlp.laws is not None
-    giving = {row.slots[0]: row for row in rows if row.call}
-    of_constraint = {id(row.source): row for row in rows}
-    sources = [giving[slot] for slot in compiled.slots(_gp_outputs(nlp, "mean"))]
-    for sites in nlp.laws.own.sites:
-        sources += [
-            of_constraint[id(site.value_of[i])] for i in sites[0].value_of for site in sites
-        ]
-    sources += [of_constraint[id(own)] for own in nlp.laws.own.block.constant.values()]
-    targets = compiled.slots(nlp.block.report.values())
-    return Adjoints(compiled.compiled, compiled.system.blocks, sources, targets)
-
-
-def _gp_outputs(nlp: Formulation, output: str) -> list[Var]:
-    return [nlp.block.gp[name].latent.outputs[output] for name in nlp.names]
+def _effects(
+    compiled: CompiledFormulation, estimate: Estimate, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    reported = compiled.slots(compiled.block.report.values())
+    return propagation.effects(compiled, estimate, values, reported)

@@ -24,6 +24,8 @@ class StandIn(ScalarVar):
     Whatever shows a variable by its name and units thus serves Ports and Expressions as well.
     """
 
+    param: Component | None = None  # the mutable Param whose place it takes, if it is a condition
+
     def __init__(self, name: str, quantity: Expression) -> None:
         super().__init__(units=_units(quantity))
         self._shown = name

@@ -15,12 +15,14 @@ from matplotlib.figure import Figure
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, ORANGE, RED, GREY, INK = "#0072b2", "#e69f00", "#d55e00", "#8a9199", "#1c2530"
 PANEL_SIZE = (3.7, 3.1)  # inches: as wide as a phone
+LARGE_SIZE = (4.9, 4.2)
 SMALL, NORMAL = 8.5, 9.5  # points
 WIDE = 100  # the ratio of sizes beyond which a linear axis hides the small ones
-MOST_TICKS = 7
+MOST_TICKS, MOST_BARS = 7, 8
 MOST_VECTOR_MARKS = 200  # more go into a vector file as one bitmap
 
 Panel = Callable[[Axes], None]
+Coordinates = np.ndarray | list[int] | list[float]
 
 
 def figure(panels: Sequence[Panel]) -> Figure:
@@ -33,6 +35,37 @@ def figure(panels: Sequence[Panel]) -> Figure:
         axes.tick_params(which="both", labelsize=SMALL)
         draw(axes)
     return made
+
+
+def dots(axes: Axes, x: Coordinates, y: Coordinates, marker: str = "o", **style: Any) -> None:
+    if len(x):
+        many = len(x) > MOST_VECTOR_MARKS
+        axes.plot(x, y, marker=marker, ls="", ms=2 if many else 4, rasterized=many, **style)
+
+
+def enlarge(axes: Axes) -> None:
+    """Give this panel, and any beside it, the `LARGE_SIZE`."""
+    if isinstance(axes.figure, Figure) and (grid := axes.get_gridspec()):
+        axes.figure.set_size_inches(LARGE_SIZE[0] * grid.ncols, LARGE_SIZE[1] * grid.nrows)
+
+
+def bars(axes: Axes, names: list[str], shares: np.ndarray) -> None:
+    """In per cent, the largest first. The smallest of many are summed."""
+    order = np.argsort(-shares, kind="stable")
+    kept = order if len(order) <= MOST_BARS else order[: MOST_BARS - 1]
+    rows = [(names[i], 100 * shares[i], BLUE) for i in kept]
+    if len(rest := order[len(kept) :]):
+        rows.append((f"{len(rest)} others", 100 * shares[rest].sum(), GREY))
+    for row, (name, percent, colour) in enumerate(rows):
+        axes.barh(row, percent, height=0.3, color=colour)
+        # Above its bar, a name has the whole width.
+        axes.text(0, row - 0.25, **literal(name, 42, 1, SMALL))
+        axes.text(100, row - 0.25, f"{percent:.0f} %", ha="right", fontsize=SMALL)
+    axes.barh(range(len(rows)), 100, height=0.3, color=GREY, alpha=0.15, zorder=0)
+    axes.set(xlim=(0, 100), ylim=(len(rows) - 0.6, -0.8), yticks=[])
+    axes.spines["left"].set_visible(False)
+    if isinstance(axes.figure, Figure) and (grid := axes.get_gridspec()):
+        axes.figure.set_figheight(grid.nrows * (1.1 + 0.36 * len(rows)))
 
 
 def note(axes: Axes, text: str) -> None:
@@ -55,6 +88,11 @@ def legend(axes: Axes, columns: int = 3) -> None:
         axes.legend(
             ncols=columns, frameon=False, fontsize=SMALL, loc="lower right", **where, **spacing
         )
+
+
+def in_a_legend(name: str) -> str:
+    """A legend reads dollar signs as mathtext, and hides a name that starts with an underscore."""
+    return str(literal(name, 26, 1)["s"]).replace("$", r"\$").lstrip("_")
 
 
 def printable(text: str) -> str:

@@ -8,21 +8,26 @@ from functools import cached_property
 import numpy as np
 from scipy.stats import qmc
 
-from greybox_bo.analysis.moments import linearised
 from greybox_bo.errors import StudyError
 from greybox_bo.gp.process import GaussianProcess, ProcessWithPrior
+from greybox_bo.intake.given import held_values
 from greybox_bo.model.fit import OBJECTIVE
 from greybox_bo.model.hybrid import HybridModel
-from greybox_bo.nlp.types import Component, Var
-from greybox_bo.rules.front import Front
+from greybox_bo.model.response import Response
+from greybox_bo.nlp.types import Component, Expression, Var
+from greybox_bo.problem.whitebox.quantities import Quantities
+from greybox_bo.problem.whitebox.written_limits import Constraints
+from greybox_bo.study.conclusion import Conclusion, has_known_objective
+from greybox_bo.study.formatting import unit
 from greybox_bo.study.state import State
-from greybox_bo.study.study import Study, session_of
+from greybox_bo.study.study import Given, Study, session_of
 from greybox_bo.study.trial import Trial
 
 DEVIATIONS = 2  # on each side, in every band and error bar
 FEWEST_FOR_PARITY = 3  # with fewer, the point left out has set the GP's own mean and scale
 SLICE_POINTS, FEWEST_SLICE_POINTS = 81, 21  # a large model gets fewer
 SAMPLES, FEWEST_SAMPLES = 256, 32  # of a region; Sobol' points need a power of two
+MOST_LIMITS = 3  # whose sources of uncertainty are shown
 NEAR = 0.05  # of each decision's range, on each side
 
 
@@ -52,8 +57,10 @@ class Slice:
 
 @dataclass(frozen=True)
 class Shares:
+    name: str  # of the objective or the limit
+    unit: str
     region: str
-    shares: np.ndarray  # of the objective's variance, one for each intermediate
+    shares: np.ndarray  # of its variance, one for each intermediate
     typical_std: float
 
 
@@ -119,11 +126,6 @@ class Findings:
         """Whether it is complete, but no result of today's plant at the present conditions."""
         return trial.status == "complete" and trial.number not in self.state.results
 
-    def predicted_front(self) -> np.ndarray:
-        """The objectives, (N, objectives), at the points that the GPs take for the front."""
-        costs = Front(self._model).predicted(np.random.default_rng(0))
-        return costs * [sign for _, sign in self.problem.aims]
-
     def parities(self) -> list[Parity]:
         if not self.problem.intermediates:
             raise NothingToShow("No intermediate has a GP of its own. See plot_readings.")
@@ -136,77 +138,101 @@ class Findings:
             raise NothingToShow(f"This needs {FEWEST_FOR_PARITY} distinct observations.")
         return found
 
+    def along(self, centre: np.ndarray, j: int, count: int, is_log: bool = False) -> np.ndarray:
+        """About so many values that decision `j` may take, and the `centre`'s own."""
+        domain, points = self._model.domain, np.tile(centre, (count, 1))
+        points[:, j] = (np.geomspace if is_log else np.linspace)(
+            domain.lower[j], domain.upper[j], count
+        )
+        if domain.is_integer[j]:
+            points[:, j] = points[:, j].round()
+        return np.union1d(points[:, j], centre[j : j + 1])
+
     def slices(self) -> list[Slice]:
-        domain = self._model.domain
-        centre, found = np.array(self.problem.point(self.anchor.x)), []
-        count = self._affordable(SLICE_POINTS, FEWEST_SLICE_POINTS)
-        for j in np.flatnonzero(domain.varies & ~domain.is_recourse):
-            x = np.linspace(domain.lower[j], domain.upper[j], count)
-            x = np.union1d(x.round() if domain.is_integer[j] else x, centre[j : j + 1])
-            points = np.tile(centre, (len(x), 1))
-            points[:, j] = x
-            moments = self.state.predicted(points)
-            mean, std = (_finite(column[:, 0]) for column in (moments.mean, moments.std))
-            broken = self._breaks_a_limit(points, moments.mean[:, 1:])
-            found.append(Slice(self.problem.decisions[j], x, mean, std, broken))
-        if not found:
+        domain, response = self._model.domain, self.response
+        centre = np.array(self.problem.point(self.anchor.x))
+        if not len(free := np.flatnonzero(domain.varies & ~domain.is_recourse)):
             raise NothingToShow("Every decision is constant.")
-        return found
+        count = max(response.affordable(SLICE_POINTS), FEWEST_SLICE_POINTS)
+        ticks = [self.along(centre, j, count) for j in free.tolist()]
+        moving = np.repeat(free, list(map(len, ticks)))
+        points = np.tile(centre, (len(moving), 1))
+        points[np.arange(len(points)), moving] = np.concatenate(ticks)
+        predicted = response.over(points)
+        mean = _finite(response.objectives(predicted)[:, 0])
+        effects = response.effects(predicted, Quantities(self.problem.white, [self.objective.expr]))
+        std = _finite(np.linalg.norm(effects[:, 0], axis=1))
+        broken = np.array([s.exists and not s.feasible for s in predicted.solutions])
+        return [
+            Slice(self.problem.decisions[j], x, mean[rows], std[rows], broken[rows])
+            for j, x, rows in zip(free, ticks, moving == free[:, None], strict=True)
+        ]
 
     def shares(self) -> list[Shares]:
-        domain, white = self.problem.domain, self.problem.white
-        centre = np.array(self.problem.point(self.anchor.x))
-        is_certain = white.uncertain.isdisjoint(white.compiled.objective.variables)
-        if is_certain and not self.problem.recourse:
-            raise NothingToShow("The objective depends on no intermediate, so it is certain.")
-        unit = qmc.Sobol(len(centre), seed=0).random(SAMPLES)
-        unit = unit[: self._affordable(SAMPLES, FEWEST_SAMPLES)]
+        domain, centre = self._model.domain, np.array(self.problem.point(self.anchor.x))
+        count = max(self.response.affordable(SAMPLES), FEWEST_SAMPLES)
+        cube = qmc.Sobol(len(centre), seed=0).random(SAMPLES)[:count]
         radius = np.maximum(NEAR * domain.width, domain.is_integer) * ~domain.is_choice
         low, high = domain.snapped(centre - radius), domain.snapped(centre + radius)
-        regions = {
-            "Over the box": domain.from_unit(unit),
-            f"Near {self.anchor_name}": domain.snapped(low + unit * (high - low)),
-        }
-        found = [shares for item in regions.items() if (shares := self._shares(*item))]
+        near = f"Near {self.anchor_name}", domain.snapped(low + cube * (high - low))
+        if has_known_objective(self.problem):
+            found = self._shares(*near, self._uncertain_limits())
+        else:
+            objective = [(self.objective, self.objective.expr)]
+            found = self._shares("Over the box", domain.from_unit(cube), objective)
+            found += self._shares(*near, objective)
         if not found:
-            raise NothingToShow("No untried point was found with an uncertain objective.")
+            raise NothingToShow("No untried point was found with an uncertain objective or limit.")
         return found
 
-    def _affordable(self, most: int, fewest: int) -> int:
-        """A number of points. With slacks, each takes several optimisations."""
-        if self.problem.recourse:
-            return fewest
-        return max(self.problem.white.system.affordable(most), fewest)
+    def _uncertain_limits(self) -> list[tuple[Component, Expression]]:
+        """Those that are nearest to their bounds at the anchor, each with its quantity."""
+        problem, solution = self.problem, self._history.ranked_by[self._history.ranking[0]]
+        uncertain = [
+            side
+            for side in Constraints(problem).sides
+            if not problem.white.uncertain.isdisjoint(problem.white.limits[side.number].slots)
+        ]
+        if not uncertain:
+            raise NothingToShow(
+                "Neither the objective nor a constraint depends on what is learned."
+            )
+        uncertain.sort(key=lambda s: -solution.limits[s.number] / solution.tolerances[s.number])
+        once_each = {id(side.component): (side.component, side.quantity) for side in uncertain}
+        return list(once_each.values())[:MOST_LIMITS]
 
-    def _shares(self, region: str, points: np.ndarray) -> Shares | None:
-        model, domain = self._model, self.problem.domain
+    def _shares(
+        self, region: str, points: np.ndarray, of: list[tuple[Component, Expression]]
+    ) -> list[Shares]:
+        domain, observed = self._model.domain, self._model.observations.points
         points = domain.admitted(points)
-        observed = model.observations.points
         if len(points) and len(observed) and not self.noisy:  # there, only rounding error is left
             points = points[domain.nearest(points, observed)[1] > 0]
         if not len(points):
-            return None
-        moments, terms = linearised(model, points)
-        variance = terms.sum(axis=1)
-        usable = np.isfinite(moments.mean[:, 0]) & np.isfinite(variance) & (variance > 0)
-        if not usable.any():
-            return None
-        # Each point counts alike. A share of the summed variance would describe the worst corner.
-        shares = (terms[usable] / variance[usable, None]).mean(axis=0)
-        return Shares(region, shares, float(np.sqrt(np.median(variance[usable]))))
+            return []
+        formulas = [quantity for _, quantity in of]
+        predicted, found = self.response.over(points), []
+        variances = self.response.variances(predicted, Quantities(self.problem.white, formulas))
+        for (component, quantity), terms in zip(of, variances.transpose(1, 0, 2), strict=True):
+            variance = terms.sum(axis=1)
+            if (usable := np.isfinite(variance) & (variance > 0)).any():
+                # Each point counts alike. A share of the sum would describe the worst corner.
+                shares = (terms[usable] / variance[usable, None]).mean(axis=0)
+                typical = float(np.sqrt(np.median(variance[usable])))
+                found.append(Shares(component.name, unit(quantity), region, shares, typical))
+        return found
 
-    def _breaks_a_limit(self, points: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """As predicted. Slacks are chosen for the predicted `y`, as they would be for readings."""
-        problem, broken = self.problem, np.zeros(len(points), dtype=bool)
-        if not problem.white.limits:
-            return broken
-        rows = np.flatnonzero(np.isfinite(y).all(axis=1))
-        if problem.recourse:
-            solutions = [problem.solve_at(points[i], y[i], self._history.solutions) for i in rows]
-        else:
-            solutions = problem.white.solutions(self._model.predict(points).values[rows])
-        broken[rows] = [solution.exists and not solution.feasible for solution in solutions]
-        return broken
+    @cached_property
+    def conclusion(self) -> Conclusion:
+        return Conclusion(self.state)
+
+    @property
+    def response(self) -> Response:
+        self.require_a_model()
+        return self.state.response
+
+    def require_a_model(self) -> None:
+        _ = self._model
 
     def require_one_objective(self) -> None:
         if self.problem.goals:
@@ -226,11 +252,11 @@ class Findings:
 
 
 @contextmanager
-def examining(study: Study) -> Iterator[Findings]:
+def examining(study: Study, given: Given = None) -> Iterator[Findings]:
     if not isinstance(study, Study):
         raise StudyError(f"expected a Study, got {type(study).__name__}. Pass the study itself.")
     with session_of(study).working() as state, np.errstate(all="ignore"):
-        yield Findings(state)
+        yield Findings(state.given(held_values(state.problem, given)))
 
 
 def _parity(component: Component, gp: GaussianProcess, sign: float) -> Parity:

@@ -92,7 +92,7 @@ def laws(findings: Findings) -> list[Panel]:
         if bench.blocks is None:
             text = f"The prior of {bench.name} depends on more than its inputs, so it has no curve."
             panels.append(partial(drawing.note, text=text))
-        elif len(visited := _visited(estimate, bench)):
+        elif len(visited := estimate.visited(bench.name)):
             at_best = _at_the_best(findings, bench)
             curves = _curves(estimate, bench, visited, _typical(at_best, visited))
             panels += [partial(_draw_curve, bench.name, curve) for curve in curves]
@@ -132,28 +132,11 @@ def _estimate(findings: Findings) -> Estimate:
     return estimate
 
 
-def _visited(estimate: Estimate, bench: Bench) -> np.ndarray:
-    """The law's inputs, at every site of every run."""
-    found = [np.empty((0, len(bench.x_names)))]
-    for batch, values in zip(estimate.readings.batches, estimate.states, strict=True):
-        if batch.experiment.name == PLANT:
-            found.append(_at_sites(estimate, bench, values))
-        elif batch.experiment.name == bench.name:
-            found.append(values[:, bench.sites.given[0]])
-    return np.vstack(found)
-
-
-def _at_sites(estimate: Estimate, bench: Bench, values: np.ndarray) -> np.ndarray:
-    problem = estimate.problem
-    x = dict(zip(problem.x_names, values[:, problem.white.x].T, strict=True))
-    return values[:, bench.sites.given][bench.sites.exist(x, len(values))]
-
-
 def _at_the_best(findings: Findings, bench: Bench) -> np.ndarray:
     state = findings.state
     if state.best_number is None or state.laws is None:
         return np.empty((0, len(bench.x_names)))
-    return _at_sites(state.laws, bench, state.estimates[state.best_number].values[None])
+    return state.laws.at_sites(bench.name, state.estimates[state.best_number].values[None])
 
 
 def _typical(preferred: np.ndarray, visited: np.ndarray) -> np.ndarray:

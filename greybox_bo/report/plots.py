@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -11,8 +10,8 @@ from matplotlib.figure import Figure
 
 from greybox_bo.nlp.types import Objective
 from greybox_bo.problem.choice import options_of
-from greybox_bo.report import drawing
-from greybox_bo.report.drawing import BLUE, GREY, INK, ORANGE, RED, Panel
+from greybox_bo.report import drawing, front
+from greybox_bo.report.drawing import BLUE, GREY, INK, ORANGE, RED, Panel, dots
 from greybox_bo.report.findings import (
     DEVIATIONS,
     Findings,
@@ -24,21 +23,17 @@ from greybox_bo.report.findings import (
 )
 from greybox_bo.study.formatting import label, unit
 from greybox_bo.study.study import Study
-from greybox_bo.study.trial import Trial, objective_values
+from greybox_bo.study.trial import Trial
 
-Coordinates = np.ndarray | list[int] | list[float]
-
-MOST_BARS = 8
 BAND_VIEW = 2.0  # of a slice's own extent, on each side of it
 FLAT = 1e-9  # of the objective's size
-FRONT_VIEW = 0.5  # of the front's extent, on each side of it
 STAR: dict[str, Any] = {"marker": "*", "ms": 13, "color": ORANGE, "mec": INK, "mew": 0.6, "ls": ""}
 
 
 def plot_convergence(study: Study) -> Figure:
     """Plot each trial's objective with the best so far, and how far each is from the best.
 
-    The problem must have one objective.
+    With several objectives it plots the hypervolume that the runs have reached.
 
     Args:
         study: the study to show.
@@ -66,7 +61,7 @@ def plot_front(study: Study) -> Figure:
     Raises:
         StudyError: if `study` is no `Study`.
     """
-    return figure_of(study, front)
+    return figure_of(study, front.front)
 
 
 def plot_parity(study: Study) -> Figure:
@@ -106,8 +101,9 @@ def plot_slices(study: Study) -> Figure:
 def plot_uncertainty(study: Study) -> Figure:
     """Plot each intermediate's share of the objective's variance.
 
-    One panel is for the decisions' whole ranges, and one for near the best point. The problem must
-    have one objective.
+    One panel is for the decisions' whole ranges, and one for near the best point. If the objective
+    depends on nothing that is learned, the panels are of the limits. The problem must have one
+    objective.
 
     Args:
         study: the study to show.
@@ -130,44 +126,9 @@ def figure_of(study: Study, panels_of: Callable[[Findings], list[Panel]]) -> Fig
     return drawing.figure(panels)
 
 
-def front(findings: Findings) -> list[Panel]:
-    if not findings.problem.goals:
-        raise NothingToShow("This needs several objectives. plot_convergence shows one.")
-    predicted, objectives = findings.predicted_front(), [aim[0] for aim in findings.problem.aims]
-    on_front = {trial.number for trial in findings.state.pareto}
-    groups: dict[str, list[list[float]]] = {"on the front": [], "beaten": [], "infeasible": []}
-    for trial in findings.estimates:
-        kind = "beaten" if trial.feasible else "infeasible"
-        groups["on the front" if trial.number in on_front else kind].append(objective_values(trial))
-    points = [predicted, *(np.reshape(rows, (-1, len(objectives))) for rows in groups.values())]
-    return [
-        partial(_draw_front, [objectives[i], objectives[j]], [p[:, [i, j]] for p in points])
-        for i, j in combinations(range(len(objectives)), 2)
-    ]
-
-
-def _draw_front(objectives: list[Objective], groups: list[np.ndarray], axes: Axes) -> None:
-    predicted, on_front, beaten, infeasible = groups
-    for name in "xy":
-        drawing.set_scale(axes, name, "linear")
-    dots(
-        axes, predicted[:, 0], predicted[:, 1], ".", color=BLUE, alpha=0.5, label="predicted front"
-    )
-    dots(axes, *beaten.T, color=GREY, label="beaten")
-    dots(axes, *infeasible.T, color=GREY, mfc="none", label="infeasible")
-    dots(axes, *on_front.T, color=ORANGE, mec=INK, mew=0.6, label="on the front")
-    if len(both := np.vstack([predicted, on_front])) > 1 and np.ptp(both, axis=0).all():
-        # A poor trial can lie so far off that the front would shrink to a dot.
-        reach = FRONT_VIEW * np.ptp(both, axis=0)
-        low = np.maximum(both.min(axis=0) - reach, [axes.get_xlim()[0], axes.get_ylim()[0]])
-        high = np.minimum(both.max(axis=0) + reach, [axes.get_xlim()[1], axes.get_ylim()[1]])
-        axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
-    drawing.legend(axes)
-    drawing.name_axes(axes, *map(label, objectives))
-
-
 def convergence(findings: Findings) -> list[Panel]:
-    findings.require_one_objective()
+    if findings.problem.goals:
+        return front.progress(findings)
     trials = [trial for trial in findings.trials if trial.status in ("complete", "failed")]
     if not trials:
         raise NothingToShow("No trial has finished yet.")
@@ -195,17 +156,11 @@ def slices(findings: Findings) -> list[Panel]:
 
 def uncertainty(findings: Findings) -> list[Panel]:
     names = [*findings.problem.gp_names, "laws and parameters"]
-    return [partial(_draw_shares, findings.objective, names, s) for s in findings.shares()]
+    return [partial(_draw_shares, names, s) for s in findings.shares()]
 
 
 def _series(trials: list[Trial]) -> tuple[np.ndarray, np.ndarray]:
     return np.array([t.number for t in trials]), np.array([t.objective for t in trials])
-
-
-def dots(axes: Axes, x: Coordinates, y: Coordinates, marker: str = "o", **style: Any) -> None:
-    if len(x):
-        many = len(x) > drawing.MOST_VECTOR_MARKS
-        axes.plot(x, y, marker=marker, ls="", ms=2 if many else 4, rasterized=many, **style)
 
 
 def _along_trials(axes: Axes, trials: list[Trial]) -> None:
@@ -337,22 +292,8 @@ def keep_curve_in_view(axes: Axes, mean: np.ndarray, std: np.ndarray) -> None:
         axes.set_ylim(max(bottom, least - reach), min(top, most + reach))
 
 
-def _draw_shares(objective: Objective, names: list[str], found: Shares, axes: Axes) -> None:
-    order = np.argsort(-found.shares, kind="stable")
-    kept = order if len(order) <= MOST_BARS else order[: MOST_BARS - 1]
-    bars = [(names[i], 100 * found.shares[i], BLUE) for i in kept]
-    if len(rest := order[len(kept) :]):
-        bars.append((f"{len(rest)} others", 100 * found.shares[rest].sum(), GREY))
-    for row, (name, percent, colour) in enumerate(bars):
-        axes.barh(row, percent, height=0.3, color=colour)
-        # Above its bar, a name has the whole width.
-        axes.text(0, row - 0.25, **drawing.literal(name, 34, 1, drawing.SMALL))
-        axes.text(100, row - 0.25, f"{percent:.0f} %", ha="right", fontsize=drawing.SMALL)
-    axes.barh(range(len(bars)), 100, height=0.3, color=GREY, alpha=0.15, zorder=0)
-    axes.set(xlim=(0, 100), ylim=(len(bars) - 0.6, -0.8), yticks=[])
-    axes.spines["left"].set_visible(False)
-    drawing.name_axes(axes, "share of the objective's variance [%]")
-    spread = f"median σ {found.typical_std:.3g} {unit(objective)}".strip()
+def _draw_shares(names: list[str], found: Shares, axes: Axes) -> None:
+    drawing.bars(axes, names, found.shares)
+    spread = f"median σ {found.typical_std:.3g} {found.unit}".strip()
+    drawing.name_axes(axes, f"share of the variance of {found.name} [%]")
     axes.title.set_text(f"{found.region}\n{spread}")
-    if isinstance(axes.figure, Figure):
-        axes.figure.set_figheight(1.1 + 0.36 * len(bars))

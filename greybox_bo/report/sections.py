@@ -1,37 +1,96 @@
-"""Which plots a report has, and how to read each."""
+"""Which sections a report has, and how to read each plot."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from greybox_bo.report import laws, plots
+from greybox_bo.report import evidence, front, landscape, laws, opening, plots
 from greybox_bo.report.drawing import Panel
 from greybox_bo.report.findings import DEVIATIONS, NEAR, Findings, NothingToShow
 from greybox_bo.report.markup import escaped
 from greybox_bo.study.formatting import unit
 
-Section = tuple[str, str, Callable[[Findings], list[Panel]]]  # its title, how to read it, its plot
+IMPORTANCE = (
+    "The share of the predicted objective's variance over the whole box that each decision has a "
+    "part in (its total Sobol index). Limits play no part. Decisions that act together can add up "
+    "to more than 100 %."
+)
+CONTOUR = (
+    "The predicted objective, with the other decisions as in the design. Darker is better. A limit "
+    "is predicted to break where it is hatched, and no solution was found where it is blank. The "
+    "runs are drawn whatever their other decisions were."
+)
+FRONT = (
+    "Each trial on the front has its number. Where the predicted front lies beyond them, more "
+    "trials should gain. Trials far from the front are outside the picture."
+)
+HYPERVOLUME = (
+    "The volume of objective values that the runs beat, as a share of that which the predicted "
+    "front beats. A line that has long been flat means that the search has stopped gaining."
+)
+PARITY = (
+    "A Gaussian process (GP) learns each intermediate. Here it predicts each observation from "
+    f"the others (±{DEVIATIONS} standard deviations, σ). A sound GP stays near the diagonal, "
+    "and about 19 bars in 20 cross it."
+)
+
+
+class Plot(NamedTuple):
+    title: str
+    aid: str  # how to read it
+    panels: Callable[[Findings], list[Panel]]
+    is_large: bool = False
+
+
+Section = Plot | Callable[[Findings], str]  # or its HTML
 
 
 def sections(findings: Findings) -> list[Section]:
-    centre = "the best point" if findings.best else "the trial nearest to feasible"
-    convergence = "A line that has long been flat means that the search has stopped gaining."
+    """The answer, then what it depends on, and then what it rests on."""
+    importance = Plot("Which decisions matter", IMPORTANCE, landscape.importance)
+    fits: list[Section] = [evidence.parameters, evidence.about_readings, *_of_laws(findings)]
+    if findings.problem.intermediates:
+        fits.append(Plot("Fit of the GPs", PARITY + _priors(findings), plots.parity))
+    if findings.problem.goals:
+        middle: list[Section] = [
+            Plot("The trade-off", FRONT, front.front, is_large=True),
+            opening.fronts,
+            Plot("Progress", HYPERVOLUME, front.progress),
+            importance,
+            *fits,
+        ]
+    else:
+        middle = [
+            importance,
+            Plot("The two that matter most", CONTOUR, landscape.contour, is_large=True),
+            opening.leeways,
+            evidence.best_trial,
+            Plot("Convergence", _on_convergence(findings), plots.convergence),
+            *fits,
+            *_around_the_best(findings),
+        ]
+    return [opening.answer, *middle, evidence.history, evidence.corrections]
+
+
+def _on_convergence(findings: Findings) -> str:
+    text = "A line that has long been flat means that the search has stopped gaining."
     if findings.noisy:
-        convergence += " The line, the star and the distances are posterior estimates."
+        text += " The line, the star and the distances are posterior estimates."
     elif findings.best_is_estimated:
-        convergence += " The line, the star and the distances rest on the means of replicates."
+        text += " The line, the star and the distances rest on the means of replicates."
     if findings.state.has_unit_runs and findings.state.laws:
-        convergence += " A run of one law has the objective that is now predicted for its point."
+        text += " A run of one law has the objective that is now predicted for its point."
     elif findings.state.has_unit_runs:
-        convergence += (
+        text += (
             " A run of one black box that confirms no point has a +: the objective that the model"
             " now predicts at the point that it was run for."
         )
-    parity = (
-        "A Gaussian process (GP) learns each intermediate. Here it predicts each observation from "
-        f"the others (±{DEVIATIONS} standard deviations, σ). A sound GP stays near the diagonal, "
-        "and about 19 bars in 20 cross it."
-    )
+    return text
+
+
+def _around_the_best(findings: Findings) -> list[Plot]:
+    centre = "the best trial" if findings.best else "the trial nearest to feasible"
     slices = (
         f"One decision moves and the others stay at {centre}: where the band is wide, the "
         "objective is still little known."
@@ -40,19 +99,9 @@ def sections(findings: Findings) -> list[Section]:
         "The top bar is the intermediate most worth knowing better. “Near” is within "
         f"{100 * NEAR:g} % of each range from {centre}."
     )
-    fits = _of_laws(findings)
+    found = [Plot("Objective along each decision", slices, plots.slices)]
     if findings.problem.intermediates:
-        fits.append(("Fit of the GPs", parity + _priors(findings), plots.parity))
-    if findings.problem.goals:
-        front = (
-            "Where the predicted front lies beyond the measured one, more trials should gain. "
-            "Trials far from the front are outside the picture."
-        )
-        return [("The trade-off", front, plots.front), *fits]
-    found = [("Convergence", convergence, plots.convergence), *fits]
-    found.append(("Objective along each decision", slices, plots.slices))
-    if findings.problem.intermediates:
-        found.append(("Sources of uncertainty", uncertainty, plots.uncertainty))
+        found.append(Plot("Sources of uncertainty", uncertainty, plots.uncertainty))
     return found
 
 
@@ -67,9 +116,9 @@ def _of_laws(findings: Findings) -> list[Section]:
     )
     found: list[Section] = []
     if findings.problem.benches:
-        found.append(("The laws", curves, laws.laws))
+        found.append(Plot("The laws", curves, laws.laws))
     if findings.problem.readings:
-        found.append(("Fit to the readings", fit, laws.readings))
+        found.append(Plot("Fit to the readings", fit, laws.readings))
     return found
 
 

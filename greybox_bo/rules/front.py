@@ -44,16 +44,15 @@ class Front:
             extent = np.median(costs[: len(self._white.x) + 2], axis=0) - costs.min(axis=0)
             self._extent = np.where(extent > 0, extent, self._spread)
 
-    def predicted(self, rng: np.random.Generator) -> np.ndarray:
-        """The predicted costs that no other point found beats."""
-        points, costs, _ = self._screened(rng)
-        if not len(points):
-            return costs
+    def predicted(self, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+        """The points that no other found beats, with their predicted costs and deviations."""
+        found = _unbeaten(*self.screened(rng))
+        if not len(found[0]):
+            return found
         for _ in range(DRAWN_GENERATIONS):
-            kept = is_on_front(costs, keep_ties=False)
-            new, more, _ = self._feasible(self._offspring(points[kept], points[kept], rng))
-            points, costs = np.vstack([points[kept], new]), np.vstack([costs[kept], more])
-        return costs[is_on_front(costs, keep_ties=False)]
+            new = self._feasible(self._offspring(found[0], found[0], rng))
+            found = _unbeaten(*map(np.vstack, zip(found, new, strict=True)))
+        return found
 
     def largest_gap(self, rng: np.random.Generator) -> Target | None:
         """The box of objective space with the largest expected gain in hypervolume.
@@ -61,7 +60,7 @@ class Front:
         Once little is left to gain, the GPs may be sure and wrong about another front. The gap is
         then chosen with wider deviations, unless caution forbids a leap.
         """
-        points, costs, stds = self._screened(rng)
+        points, costs, stds = self.screened(rng)
         if not len(points):
             return None
         both = np.vstack([reached := self._reached(), costs])
@@ -120,8 +119,8 @@ class Front:
         costs, stds, holds = self._moments(points)
         return points[holds], costs[holds], stds[holds]
 
-    def _screened(self, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
-        """Random points, and points on and near the measured front."""
+    def screened(self, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+        """Feasible points, with their costs and deviations: random, and near the measured front."""
         domain, count = self._domain, self._white.system.affordable(CANDIDATES)
         is_feasible = [solution.feasible for solution in self._history.solutions]
         front = self._history.points[is_feasible][is_on_front(self._kept)]
@@ -154,3 +153,8 @@ class Front:
     def _costs(self, solutions: list[Solution]) -> np.ndarray:
         values = [solution.values for solution in solutions]
         return self._problem.costs(np.reshape(values, (len(values), len(self._white.start))))
+
+
+def _unbeaten(points: np.ndarray, costs: np.ndarray, stds: np.ndarray) -> tuple[np.ndarray, ...]:
+    kept = is_on_front(costs, keep_ties=False)
+    return points[kept], costs[kept], stds[kept]

@@ -11,6 +11,7 @@ from greybox_bo.problem.units import unit_of
 Value = float | str | tuple[object, ...] | None  # a number, an option or a text, or nothing
 
 MOST_LISTED = 10  # trials
+SMALLEST_DEVIATION = 1e-7  # of a value: less is rounding error
 
 # IDAES gives its variables base units, in which few would know a watt.
 NAMED = {
@@ -26,6 +27,44 @@ def shown(value: Value, digits: int = 6) -> str:
     if isinstance(value, float):
         return "" if math.isnan(value) else f"{value:.{digits}g}"
     return "" if value is None else str(value)
+
+
+def with_deviation(value: float, std: float) -> str:
+    """Such as "12.3 ± 0.4": both end at the deviation's last digit, if the value shows that."""
+    if (decimals := _decimals(value, std)) is None:
+        return shown(float(value))
+    size = math.floor(math.log10(max(abs(value), std)))
+    if not -5 <= size < 10:
+        return f"({with_deviation(value / 10.0**size, std / 10.0**size)})e{size}"
+    return " ± ".join(f"{part:.{max(decimals, 0)}f}" for part in rounded(value, std))
+
+
+def rounded(value: float, std: float) -> tuple[float, float]:
+    """The same as numbers."""
+    if (decimals := _decimals(value, std)) is None:
+        return float(shown(float(value)) or "nan"), 0.0
+    return round(float(value), decimals) + 0.0, round(float(std), decimals)
+
+
+def _decimals(value: float, std: float) -> int | None:
+    """A deviation keeps one digit, or two if the first is 1 or 2. None if it is as good as 0."""
+    if not math.isfinite(value + std) or std <= SMALLEST_DEVIATION * abs(value):
+        return None
+    first = math.floor(math.log10(std))
+    return 1 - first if std < 3 * 10.0**first else -first
+
+
+def significant(value: float, digits: int) -> str:
+    """With so many digits, and with an exponent only if it is very large or small."""
+    rounded = float(f"{value:.{digits}g}") + 0.0
+    return f"{rounded:.0f}" if 1e6 <= abs(rounded) < 1e10 else f"{rounded:.{max(digits, 6)}g}"
+
+
+def percent(share: float, whole: bool = False) -> str:
+    """To two digits, or to a `whole` number; empty for NaN."""
+    if math.isnan(share):
+        return ""
+    return f"{100 * share:.0f} %" if whole else f"{significant(100 * share, 2)} %"
 
 
 def count(n: int, noun: str) -> str:

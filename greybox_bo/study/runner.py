@@ -9,7 +9,6 @@ from contextlib import contextmanager, suppress
 from numbers import Real
 from typing import Any, Protocol
 
-from greybox_bo.analysis.stopping import most_gain_at_a_stop, reason_to_stop
 from greybox_bo.errors import (
     ConflictError,
     ProblemError,
@@ -26,7 +25,6 @@ from greybox_bo.run.workers import Workers, is_a_lost_worker
 from greybox_bo.simulators.calls import Point
 from greybox_bo.store.records import Record
 from greybox_bo.study.session import Session
-from greybox_bo.study.state import State
 from greybox_bo.study.trial import Trial
 
 logger = logging.getLogger(__name__)
@@ -184,9 +182,7 @@ class Runner:
             if state.finished != self._judged_at:
                 self._judged_at, self._enough = state.finished, None
                 if state.finished < budget:
-                    self._enough = _reason_to_stop(
-                        state.given(self._schedule.last), self._tolerance
-                    )
+                    self._enough = state.given(self._schedule.last).reason_to_stop(self._tolerance)
         return self._enough is not None
 
     def _collect(self) -> None:
@@ -279,15 +275,6 @@ def checked_functions(problem: CompiledProblem, simulate: object) -> dict[str, S
     if wrong := [name for name, function in simulate.items() if not callable(function)]:
         raise StudyError(f"simulate['{wrong[0]}'] must be a function of that black box's inputs.")
     return dict(simulate)
-
-
-def _reason_to_stop(state: State, tolerance: float) -> str | None:
-    if (best := state.best) is None:
-        return None
-    objectives = [s.objective for s in state.model.history.solutions if s.exists]
-    opening = objectives[: len(state.problem.decisions) + 2]
-    gain = state.gain_up_to(most_gain_at_a_stop(best.objective, opening, tolerance))
-    return reason_to_stop(gain, best.objective, opening, tolerance)
 
 
 def _is_nothing(result: object) -> bool:

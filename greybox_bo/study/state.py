@@ -8,15 +8,18 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
 from itertools import compress
-from typing import NamedTuple
 
 import numpy as np
 
+from greybox_bo.analysis import stopping
+from greybox_bo.analysis.answer import Answer
 from greybox_bo.analysis.estimates import posterior_means
+from greybox_bo.analysis.importance import importances
 from greybox_bo.analysis.moments import Moments, moments
 from greybox_bo.analysis.recommendation import CONFIDENCE, Recommendation, recommend
 from greybox_bo.analysis.regret import remaining_gain
 from greybox_bo.analysis.scatter import Finding
+from greybox_bo.analysis.trade_off import TradeOff
 from greybox_bo.errors import StudyError
 from greybox_bo.estimation.estimate import Estimate
 from greybox_bo.estimation.trials import FittedTrials
@@ -24,6 +27,7 @@ from greybox_bo.intake.given import Held
 from greybox_bo.model.fit import unmeasured
 from greybox_bo.model.history import History
 from greybox_bo.model.hybrid import HybridModel
+from greybox_bo.model.response import Response
 from greybox_bo.model.unconfirmed import with_other_cases, with_unconfirmed
 from greybox_bo.observations import cases, from_records, kept_inputs
 from greybox_bo.observations.confirmation import Check
@@ -37,11 +41,10 @@ from greybox_bo.problem.whitebox import feasibility
 from greybox_bo.problem.whitebox.equations import Solution, errors_logged
 from greybox_bo.rules.hypervolume import is_on_front
 from greybox_bo.store.file_format import Settings
-from greybox_bo.store.records import FINISHED, Record, Records, TrialStore
-from greybox_bo.study.formatting import Value
+from greybox_bo.store.records import FINISHED, Records, TrialStore
 from greybox_bo.study.trial import Trial
 from greybox_bo.study.workspace import Workspace
-from greybox_bo.tables.entry import STD_SUFFIX, Status
+from greybox_bo.tables.entry import Status
 
 logger = logging.getLogger(__name__)
 
@@ -52,18 +55,11 @@ _OF_A_CASE = (
     "model",
     "fitted",
     "remaining_gain",
-    "recommendation",
+    "response",
+    "answer",
+    "importances",
+    "trade_off",
 )
-
-
-class Difference(NamedTuple):
-    """One thing that a correction changed: a variable, the "status" or the "note"."""
-
-    trial: int
-    name: str
-    before: Value
-    after: Value
-    changed_at: str
 
 
 class State:
@@ -196,28 +192,6 @@ class State:
         extras = dict(record.std), dict(record.others)
         return Trial(number, record.status, x, y, *outcome, *rest, *extras)
 
-    def differences(self, since: int = 0) -> list[Difference]:
-        """What the corrections changed, in order, leaving out the first `since` of them."""
-
-        def fields(record: Record, other: Record) -> dict[tuple[int, str], Value]:
-            shown = self.problem.scope(record.black_box).labelled(record.x) | record.y
-            values = {(0, name): shown.get(name) for name in self.problem.columns}
-            stated = sorted({*record.std, *other.std})
-            values |= {(1, name + STD_SUFFIX): record.std.get(name) for name in stated}
-            values |= {
-                (2, n): record.others.get(n) for n in sorted({*record.others, *other.others})
-            }
-            return values | {(1, "status"): record.status, (1, "note"): record.note}
-
-        return [
-            Difference(old.number, key[1], before, after, changed_at)
-            for old, new, changed_at in self.records.corrections[since:]
-            for (key, before), after in zip(
-                fields(old, new).items(), fields(new, old).values(), strict=True
-            )
-            if before != after
-        ]
-
     # The model.
 
     @cached_property
@@ -315,6 +289,16 @@ class State:
             return found._replace(std=np.hypot(found.std, self._with_laws.discrepancies))
         return found
 
+    @cached_property
+    def response(self) -> Response:
+        """Of the `fitted` model."""
+        misses = self._with_laws.misses if self._with_laws else []
+        return Response(self.fitted, np.reshape(misses, (-1, len(self.problem.white.start))))
+
+    @cached_property
+    def importances(self) -> dict[int, np.ndarray]:
+        return importances(self.response)
+
     # What the GPs make of the readings.
 
     @cached_property
@@ -411,16 +395,27 @@ class State:
     @cached_property
     def remaining_gain(self) -> float:
         """See `Study.remaining_gain`."""
-        return self.gain_up_to(math.inf)
-
-    def gain_up_to(self, enough: float) -> float:
-        """The remaining gain, or some value above `enough` if it is, which takes less time."""
         if self.best_number is None:
             return math.inf
-        return remaining_gain(self.fitted, self._best_solution(), enough)
+        return remaining_gain(self.fitted, self._best_solution())
+
+    def reason_to_stop(self, tolerance: float, gain: float | None = None) -> str | None:
+        """See `analysis.stopping.reason_to_stop`. Without the `gain`, it works out what it must."""
+        if (best := self._best_solution()) is None:
+            return None
+        objectives = [s.objective for s in self.model.history.solutions if s.exists]
+        opening = objectives[: len(self.problem.decisions) + 2]
+        if gain is None:
+            enough = stopping.most_gain_at_a_stop(best.objective, opening, tolerance)
+            gain = remaining_gain(self.fitted, best, enough)
+        return stopping.reason_to_stop(gain, best.objective, opening, tolerance)
 
     @cached_property
-    def recommendation(self) -> Recommendation:
+    def trade_off(self) -> TradeOff:
+        return TradeOff(self.fitted, self.estimates)
+
+    @cached_property
+    def answer(self) -> Answer:
         """See `Study.recommend`."""
         found, is_sure = self.recommended()
         if not is_sure:
@@ -438,7 +433,7 @@ class State:
                 "price, list the intermediates' inputs without it.",
                 ", ".join(map(repr, names)),
             )
-        return found
+        return Answer(self.response, found, is_sure, self._best_solution(), self._is_exact)
 
     def beyond_the_data(self) -> list[str]:
         return cases.beyond_the_data(self.problem, self._domain, self._observed.observations)
@@ -447,21 +442,26 @@ class State:
         """See `analysis.recommendation.recommend`."""
         if not self.solutions and not self.model.history.solutions:
             raise StudyError("there is no observation to recommend from. Tell one first.")
-        best = self._best_solution()
-        is_exact = not self.is_noisy and not (best and best.from_model)
-        found, is_sure = recommend(self.fitted, best, is_exact, near)
+        found, is_sure = recommend(self.fitted, self._best_solution(), self._is_exact, near)
         if self._with_laws:
             found = replace(found, std=math.hypot(found.std, self._with_laws.discrepancies[0]))
         return found, is_sure
 
+    @property
+    def _is_exact(self) -> bool:
+        """Whether the best trial's objective and limits follow from readings without noise."""
+        best = self._best_solution()
+        return not self.is_noisy and not (best and best.from_model)
+
     def _best_solution(self) -> Solution | None:
         return None if self.best_number is None else self.estimates[self.best_number]
 
-    def prospect(self) -> tuple[float, Recommendation | None]:
-        """The remaining gain and the recommendation, for a view that must show what it can."""
+    def prospect(self) -> tuple[float, Answer | None]:
+        """The remaining gain and the answer, for a view that must show what it can."""
         if not self.problem.goals:
             with errors_logged("away from the trials"), suppress(StudyError):
-                return self.remaining_gain, self.recommendation
+                _ = self.answer.recommendation
+                return self.remaining_gain, self.answer
         return math.inf, None
 
     def search_diagnostics(self) -> list[str]:

@@ -15,7 +15,7 @@ from greybox_bo.analysis.recommendation import Recommendation
 from greybox_bo.analysis.stopping import checked_tolerance
 from greybox_bo.errors import ProblemError, StudyError
 from greybox_bo.intake.given import held_values
-from greybox_bo.intake.points import as_array
+from greybox_bo.model.export import plain_model
 from greybox_bo.nlp.types import Block
 from greybox_bo.optimise.external import PyomoSolver
 from greybox_bo.problem.declaration import is_number
@@ -27,16 +27,16 @@ from greybox_bo.run.budget import Amount
 from greybox_bo.run.schedule import Schedule
 from greybox_bo.run.workers import Workers
 from greybox_bo.store.database import Database
-from greybox_bo.study import laws
+from greybox_bo.study import laws, predictions
+from greybox_bo.study.corrections import Difference, differences
 from greybox_bo.study.display import as_html
 from greybox_bo.study.progress import progress_bar
 from greybox_bo.study.runner import Runner, Simulate, checked_functions
 from greybox_bo.study.session import Session
-from greybox_bo.study.state import Difference
+from greybox_bo.study.state import State
 from greybox_bo.study.sweep import sweep
-from greybox_bo.study.trial import Trial, history, objective_columns, tally
+from greybox_bo.study.trial import Trial, history, tally
 from greybox_bo.study.workspace import Workspace
-from greybox_bo.tables.entry import column
 
 Given = Mapping[str, Any] | None
 
@@ -400,7 +400,7 @@ class Study:
                 None or NaN is a failed trial. Or a dict with a function for each `BlackBox`, which
                 takes {input: value} and returns {output: value}. Each call is then a trial, and
                 the last few confirm the best point if the budget leaves room for that.
-            budget: the number of trials that the study is to hold in the end. Failed and earlier
+            budget: the number of finished trials that the study is to hold. Failed and earlier
                 trials count, and so do those that other runs are evaluating.
             given: as for `ask`. Or a function without arguments that returns such a dict before
                 each run, to follow a plant that drifts. Or a list of dicts or a DataFrame: cases,
@@ -504,7 +504,8 @@ class Study:
             given: as for `ask`. A warning says so if the values lie beyond those of all runs.
 
         Returns:
-            The point, with its predicted objective and the standard deviation of that.
+            The point, with its predicted objective and the standard deviation of that. Its `limits`
+                has each limit's value, chance and price, and `load_into` fills your model.
 
         Raises:
             StudyError: if no trial is complete, if nothing is known or predicted to be feasible, or
@@ -512,7 +513,7 @@ class Study:
         """
         self._require_one_objective("recommend()")
         with self._session.working() as state:
-            return copy.deepcopy(state.given(held_values(state.problem, given)).recommendation)
+            return copy.deepcopy(_in_case(state, given).answer.recommendation)
 
     def sweep(self, cases: Any) -> pd.DataFrame:
         """Find the recommendation for each of many cases, with no new run.
@@ -582,7 +583,7 @@ class Study:
         The columns are trial, name, before, after and changed_at (UTC).
         """
         with self._session.working() as state:
-            return pd.DataFrame(state.differences(), columns=list(Difference._fields))
+            return pd.DataFrame(differences(state), columns=list(Difference._fields))
 
     def load_best(self, model: Block) -> None:
         """Set the variables of your model to their values in the best trial.
@@ -600,30 +601,67 @@ class Study:
                 raise StudyError("there is no feasible trial to load yet. Evaluate more points.")
             evaluation(state.problem, state.estimates[number]).load_into(model)
 
-    def predict(self, points: Any) -> pd.DataFrame:
+    def predict(self, points: Any, of: Any = None) -> pd.DataFrame:
         """Predict the objective and the intermediates at points that need not have been run.
 
         Args:
             points: the decisions by name, as a DataFrame, a list of dicts, or one dict. A slack
                 needs no value: it gets its best one. A condition that is left out is the present.
+            of: further quantities of the model, such as streams, duties or costs: Vars, named
+                Expressions and Ports, indexed or not, or their names.
 
         Returns:
             A row for each point. The columns `objective_mean`, `objective_std`, `<name>_mean` and
                 `<name>_std` hold means and standard deviations. Several objectives go by their
-                names.
+                names. A point at which the flowsheet has no solution has NaN.
 
         Raises:
-            ProblemError: if a decision is missing or a value is no number.
+            ProblemError: if a decision is missing or a value is no number, or if no equation
+                determines something in `of`.
             StudyError: if some intermediate has not been measured yet.
         """
-        problem = self._session.problem
-        x, index = as_array(problem, points)
         with self._session.working() as state:
-            mean, std = state.predicted(x)
-        table = {}
-        for i, name in enumerate([*objective_columns(problem), *map(column, problem.y_names)]):
-            table[f"{name}_mean"], table[f"{name}_std"] = mean[:, i], std[:, i]
-        return pd.DataFrame(table, index=index)
+            return predictions.at_points(state, points, of)
+
+    def sensitivity(self, *, given: Given = None) -> pd.DataFrame:
+        """Find which decisions matter, and how far each may move from the recommendation.
+
+        Args:
+            given: as for `ask`.
+
+        Returns:
+            A row for each decision that varies. `importance` is its total Sobol index: the share
+                of the predicted objective's variance over the box that it has a part in. Between
+                `low` and `high`, with the others as recommended, the objective loses at most 1 %
+                and the limits hold as predicted. With several objectives there is only a column of
+                importances for each.
+
+        Raises:
+            StudyError: as `recommend` does with one objective.
+        """
+        with self._session.working() as state:
+            return predictions.sensitivity(_in_case(state, given))
+
+    def hybrid_model(self, *, given: Given = None) -> Block:
+        """Make a copy of your model in which all that has been learned is plain Pyomo algebra.
+
+        Any NLP solver takes it. It has your objective, or the first of several, and starts at the
+        recommendation. Its decisions are free, except that integers and choices are fixed. The
+        limits hold as predicted, with no margin. A warning is logged when a solution is loaded
+        whose inputs lie beyond those of the runs.
+
+        Args:
+            given: as for `ask`. These values are fixed in the copy.
+
+        Returns:
+            A new model, names and all, with a block `learned` added. Later runs do not change it.
+
+        Raises:
+            StudyError: if some intermediate has not been measured yet.
+        """
+        with self._session.working() as present:
+            state = _in_case(present, given)
+            return plain_model(state.fitted, predictions.start(state))
 
     @property
     def parameters(self) -> pd.DataFrame:
@@ -754,6 +792,10 @@ class Study:
 def session_of(study: Study) -> Session:
     """The side of a study that the command and the report use."""
     return study._session
+
+
+def _in_case(state: State, given: Given) -> State:
+    return state.given(held_values(state.problem, given))
 
 
 def _total(budget: Any, cost: Any) -> Amount:

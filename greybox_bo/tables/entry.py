@@ -12,6 +12,7 @@ OWN_COLUMNS = ("trial", "objective", "feasible", "status", "reason")
 BLACK_BOX = "black_box"  # the column that says which was run alone
 NOTES = ("note", "notes", "comment", "comments", "remark", "remarks")
 STD_SUFFIX = "_std"  # of the column that has each reading's own error
+PREDICTED = "predicted: "  # begins the columns of a form that are only for its reader
 OTHER_SUFFIX = "_other"  # of a result that the problem lacks, where a table uses its name itself
 
 

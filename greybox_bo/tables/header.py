@@ -19,6 +19,7 @@ from greybox_bo.tables.entry import (
     NOTES,
     OTHER_SUFFIX,
     OWN_COLUMNS,
+    PREDICTED,
     STD_SUFFIX,
     column,
     note_column,
@@ -155,7 +156,7 @@ def _find(
     others = {
         title.removesuffix(OTHER_SUFFIX): Heading(index, "", exact=True)
         for title, index in titles.items()
-        if index not in skipped and title not in wanted
+        if index not in skipped and title not in wanted and not title.startswith(PREDICTED)
     }
     return Header(grid, line, columns, [remarks[i] for i in sorted(remarks)], stated, others)
 

@@ -61,22 +61,38 @@ def read(name: str, data: bytes, sheet: str | None) -> list[Grid]:
 
 
 def write(rows: Sequence[Sequence[Cell]]) -> bytes:
+    return as_bytes(with_table(rows))
+
+
+def with_table(rows: Sequence[Sequence[Cell]]) -> openpyxl.Workbook:
     book = openpyxl.Workbook()
     page = book.worksheets[0]
     page.title, page.freeze_panes = "trials", "B2"
-    for number, row in enumerate(rows, 1):
-        for column, value in enumerate(row, 1):
-            cell = page.cell(number, column)
-            if isinstance(value, str) and value:
-                cell.value, cell.data_type = _escape(value), "s"
-                cell.quotePrefix = value[0] in "=+-@'"  # so that it stays text when edited
-            elif isinstance(value, float):  # openpyxl would drop the seventeenth digit
-                cell.value, cell.data_type = repr(value), "n"
-            elif isinstance(value, int):
-                cell.value = value
+    fill(page, rows)
     for cell in page[1]:
         cell.font = Font(bold=True)
         page.column_dimensions[cell.column_letter].width = max(len(cell.value) + 3, COLUMN_WIDTH)
+    return book
+
+
+def fill(page: Sheet, rows: Sequence[Sequence[Cell]]) -> None:
+    for number, row in enumerate(rows, 1):
+        for column, value in enumerate(row, 1):
+            put(page.cell(number, column), value)
+
+
+def put(cell: openpyxl.cell.Cell, value: Cell) -> None:
+    """Exactly, and never as a formula."""
+    if isinstance(value, str) and value:
+        cell.value, cell.data_type = _escape(value), "s"
+        cell.quotePrefix = value[0] in "=+-@'"  # so that it stays text when edited
+    elif isinstance(value, float):  # openpyxl would drop the seventeenth digit
+        cell.value, cell.data_type = repr(value), "n"
+    elif isinstance(value, int):
+        cell.value = value
+
+
+def as_bytes(book: openpyxl.Workbook) -> bytes:
     book.save(stream := io.BytesIO())
     return stream.getvalue()
 

@@ -136,7 +136,7 @@ def test_the_command_and_the_report_show_the_front(tmp_path, monkeypatch, capfd)
     code = "from tests.plants import two_objectives as problem, run_two_objectives as simulate"
     (tmp_path / "two.py").write_text(code)
     assert main(["run", "two.py", "--study", "s.db", "--budget", "7", "--seed", "0"]) == 0
-    assert "trial cost (min) gain (max) a b" in " ".join(capfd.readouterr().out.split())
+    assert "The aim is low cost and high gain." in " ".join(capfd.readouterr().out.split())
     assert main(["status", "two.py", "--study", "s.db", "--json"]) == 0
     study = gbo.Study(two_objectives(), storage="s.db")
     listed = [row["objectives"] for row in json.loads(capfd.readouterr().out)["pareto"]]

@@ -1,5 +1,6 @@
 """How the solution of a square system moves when one of its equations or inputs does."""
 
+import copy
 from collections.abc import Sequence
 from contextlib import suppress
 
@@ -34,15 +35,25 @@ class Adjoints:
         rows, slots = self._rows.jacobian_rows, self._rows.jacobian_slots
         square = np.flatnonzero(column[slots] >= 0)
         self._square = SquarePattern(size, rows, column[slots], square, len(blocks) == size)
-        self._seeds = np.zeros((size, len(targets)))
-        solved = np.flatnonzero(column[list(targets)] >= 0)
-        self._seeds[column[list(targets)][solved], solved] = 1.0
+        self._size, self._column = size, column
+        self._seeds = self._seeds_for(targets)
         number = {row: i for i, row in enumerate(equations)}
         self._count = len(sources)
         self._equations = [(j, number[s]) for j, s in enumerate(sources) if isinstance(s, Row)]
         self._inputs = [
             (j, np.flatnonzero(slots == s)) for j, s in enumerate(sources) if not isinstance(s, Row)
         ]
+
+    def of(self, targets: Sequence[int]) -> "Adjoints":
+        """The same for other targets."""
+        other = copy.copy(self)
+        other._seeds = self._seeds_for(targets)
+        return other
+
+    def _seeds_for(self, targets: Sequence[int]) -> np.ndarray:
+        """A target that no source moves has none, and nor has a slot that is newer than this."""
+        columns = [self._column[t] if t < len(self._column) else -1 for t in targets]
+        return np.equal.outer(np.arange(self._size), columns).astype(float)
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """(N, targets, sources) at solved `values`; NaN where the equations are singular."""

@@ -1,15 +1,21 @@
 """Clone a model that holds something Python cannot copy, such as a dict's keys or a lock."""
 
+import io
 import logging
+import pickle
 import re
 import threading
 from collections.abc import ItemsView, Iterator, KeysView, ValuesView
+from types import FunctionType
 from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.core.base.component import Component, ComponentData
+from pyomo.core.base.initializer import InitializerBase
+from pyomo.core.pyomoobject import PyomoObject
 
 from greybox_bo.nlp.types import Block
+from greybox_bo.problem.rewrite.gdp.routes import INSIDE
 
 logger = logging.getLogger(__name__)
 
@@ -55,6 +61,28 @@ def quiet_clone(model: Block) -> tuple[Block, dict[Any, Any]]:
             *(field, name),
         )
     return clone, memo
+
+
+def forget_rules(model: Block) -> None:
+    """Drop the functions that built the components, since `pickle` cannot name a local one."""
+    for block in model.block_data_objects(descend_into=INSIDE):
+        for component in block.component_objects(descend_into=False):
+            for part in (component, *(getattr(component, "_anonymous_sets", None) or ())):
+                for name, field in list(getattr(part, "__dict__", {}).items()):
+                    if isinstance(field, InitializerBase | FunctionType) and not _pickles(field):
+                        object.__setattr__(part, name, None)
+
+
+def _pickles(field: object) -> bool:
+    class OwnParts(pickle.Pickler):
+        def persistent_id(self, part: object) -> int | None:
+            return 0 if isinstance(part, PyomoObject) else None
+
+    try:
+        OwnParts(io.BytesIO()).dump(field)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return False
+    return True
 
 
 def _parts(model: Block, memo: dict[Any, Any]) -> Iterator[Component | ComponentData]:

@@ -23,6 +23,7 @@ def vary_conditions(model: Block, conditions: list[Component], decisions: list[V
     twins: dict[int, Var] = {}
     for param in (part for part in conditions if part.ctype is pyo.Param):
         twins[id(param)] = attach(model, "condition", StandIn(param.name, param))
+        twins[id(param)].param = param
         interval = param.parent_component().domain.get_interval()
         twins[id(param)].bounds = interval[:2] if interval else (None, None)
     if twins:

@@ -16,19 +16,24 @@ from greybox_bo.problem.stand_ins import port_members
 def aliases(model: Block, names: Collection[str]) -> dict[str, str]:
     """Map each alias to the one of these `names` that it stands for."""
     spellings: dict[int, set[str]] = defaultdict(set)
-    for alias, quantity in _named(model):
+    for alias, quantity in other_names(model):
         if hasattr(quantity, "ctype"):
             spellings[id(quantity)] |= {alias, quantity.name}
     found: dict[str, str] = {}
     for group in spellings.values():
         if len(meant := [name for name in group if name in names]) == 1:
-            # IDAES's time 0.0 is typed as 0.
-            typed = {re.sub(r"(?<=\d)\.0(?=[],])", "", alias) for alias in group}
+            typed = set(map(as_typed, group))
             found |= {alias: meant[0] for alias in group | typed if alias not in names}
     return found
 
 
-def _named(model: Block) -> Iterator[tuple[str, Expression]]:
+def as_typed(name: str) -> str:
+    """IDAES's time 0.0 is typed as 0."""
+    return re.sub(r"(?<=\d)\.0(?=[],])", "", name)
+
+
+def other_names(model: Block) -> Iterator[tuple[str, Expression]]:
+    """Each member of a Reference or a Port, by the name that it has there."""
     for component in model.component_objects((pyo.Var, pyo.Expression), descend_into=INSIDE):
         if component.is_reference():
             for index, quantity in component.items():

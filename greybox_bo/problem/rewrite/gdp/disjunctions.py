@@ -3,11 +3,14 @@
 The binaries follow from the decisions, so no relaxation is needed.
 """
 
+import math
+from typing import NamedTuple
+
 import pyomo.environ as pyo
 
 from greybox_bo.errors import ProblemError
 from greybox_bo.nlp.translation.compiled import active_parts, is_equality
-from greybox_bo.nlp.types import Block, Expression, Objective, Var
+from greybox_bo.nlp.types import Block, Constraint, Expression, Objective, Var
 from greybox_bo.problem.choice import ChoiceVar
 from greybox_bo.problem.declaration import Intermediate
 from greybox_bo.problem.presence import Settings
@@ -19,6 +22,29 @@ from greybox_bo.problem.rewrite.gdp.switching import Switching, left_open
 from greybox_bo.problem.stand_ins import attach, free_variables, variables_behind
 
 ROOM = 1e-12  # around an equation that is written as a range, so that it counts as a limit
+
+
+class Origin(NamedTuple):
+    """One side of an inequality, as the user wrote it."""
+
+    constraint: Constraint
+    sign: int  # +1 for its upper side, -1 for its lower
+    applies: Expression  # 1 on the routes that have it, and else 0
+
+
+def origin_of(constraint: Constraint, sign: int) -> Origin | None:
+    """Of one side of a constraint in the rewritten model; None if it only keeps routes apart."""
+    if (origins := getattr(constraint.parent_component(), "origins", None)) is not None:
+        return origins.get(constraint.index())
+    is_widened = (constraint.lb, constraint.ub) == (-ROOM, ROOM)
+    return None if is_widened else Origin(constraint, sign, 1)
+
+
+def _rewritten() -> Constraint:
+    """An indexed constraint of ours, with the `Origin` of each member that has one."""
+    constraint = pyo.Constraint(pyo.Any)
+    constraint.origins = {}
+    return constraint
 
 
 def add_routes(
@@ -33,7 +59,7 @@ def add_routes(
     if not junctions and not choices:
         return intermediates
     block = attach(model, "routes", pyo.Block(concrete=True))
-    block.indicator, block.allowed = pyo.Constraint(pyo.Any), pyo.Constraint(pyo.Any)
+    block.indicator, block.allowed = pyo.Constraint(pyo.Any), _rewritten()
     binaries = _Binaries(junctions, decisions, choices)
     routes = Routes(junctions, model)
     for constraint in routes.common:
@@ -153,7 +179,7 @@ def _switch(routes: Routes, switching: Switching) -> None:
         if not all(option.is_dead for option in junction.options):
             name = f"{junction.disjunction.parent_component().local_name}_chosen"
             parent = junction.disjunction.parent_block()
-            rows[junction] = attach(parent, name, pyo.Constraint(pyo.Any))
+            rows[junction] = attach(parent, name, _rewritten())
     for i, (residual, first) in enumerate(switching.rows):
         home = first.options[0].junction if first.options else next(iter(rows))
         rows[home][i] = residual == 0
@@ -166,12 +192,15 @@ def _switch(routes: Routes, switching: Switching) -> None:
             chosen[name] = (-ROOM, _if_chosen(option, constraint.body - constraint.upper), ROOM)
         elif not is_equality(constraint):
             has_both = constraint.lb is not None and constraint.ub is not None
-            if constraint.lb is not None:
-                excess = _if_chosen(option, constraint.lower - constraint.body)
-                chosen[f"{name} (lower)" if has_both else name] = excess <= 0
-            if constraint.ub is not None:
-                excess = _if_chosen(option, constraint.body - constraint.upper)
-                chosen[f"{name} (upper)" if has_both else name] = excess <= 0
+            for side, sign, bound in (
+                ("lower", -1, constraint.lower),
+                ("upper", 1, constraint.upper),
+            ):
+                if bound is not None and math.isfinite(pyo.value(bound)):
+                    key = f"{name} ({side})" if has_both else name
+                    excess = constraint.body - bound if sign > 0 else bound - constraint.body
+                    chosen[key] = _if_chosen(option, excess) <= 0
+                    chosen.origins[key] = Origin(constraint, sign, option.binary)
         constraint.deactivate()
 
 
