@@ -1,4 +1,4 @@
-"""Measurements behind the figures in docs/. Run each from the project's root with `python -m`."""
+"""Measurements behind the figures in docs/. `python -m benchmarks` lists them."""
 
 import os
 

@@ -1,6 +1,6 @@
 """The ammonia loop: calls to 0.1 %, with the reactor alone and with the loop closed by hand.
 
-`python -m benchmarks.cantera_loop --optimum` recomputes OPTIMUM by brute force.
+`python -m benchmarks cantera_loop --optimum` recomputes OPTIMUM by brute force.
 """
 
 from collections.abc import Callable

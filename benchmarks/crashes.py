@@ -4,7 +4,6 @@ Is anything lost? A call is acknowledged once it has returned. One that a kill c
 stored or not, but never in part.
 """
 
-import argparse
 import itertools
 import json
 import logging
@@ -24,6 +23,7 @@ from typing import Any, NamedTuple
 import pyomo.environ as pyo
 
 import greybox_bo as gbo
+from benchmarks import harness
 from greybox_bo.store import file_format
 from greybox_bo.store.database import Database
 
@@ -312,24 +312,30 @@ def _listed(counts: Counter[str]) -> str:
     return ", ".join(f"{count} {name}" for name, count in counts.items())
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--kills", type=int, default=100)
-    kills = parser.parse_args().kills
-    migrations = round(MIGRATION_SHARE * kills)
+def experiment(kind: str, count: int) -> str:
+    """A line on what came of so many kills, or calls."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        acknowledged, lost = kill_writers(folder, kills - migrations)
-        print(
-            f"{kills - migrations} kills of a writer: {acknowledged.total()} calls acknowledged "
-            f"({_listed(acknowledged)}), {lost} lost"
-        )
-        for version, count in ((1, migrations // 2), (2, migrations - migrations // 2)):
-            counts = _listed(kill_migrations(folder, count, version))
-            print(f"{count} kills of a migration from format {version}: {counts}")
-        print(
-            "4 processes at once: {} acknowledged, {} lost".format(*write_at_once(folder, 4, 100))
-        )
+        if kind == "writer":
+            acknowledged, lost = kill_writers(folder, count)
+            calls = f"{acknowledged.total()} calls acknowledged ({_listed(acknowledged)})"
+            return f"{count} kills of a writer: {calls}, {lost} lost"
+        if kind == "together":
+            told, lost = write_at_once(folder, 4, count)
+            return f"4 processes at once: {told} acknowledged, {lost} lost"
+        counts = _listed(kill_migrations(folder, count, int(kind[-1])))
+        return f"{count} kills of a migration from {kind}: {counts}"
+
+
+def main() -> None:
+    parser = harness.parser(__doc__)
+    parser.add_argument("--kills", type=int, default=100)
+    arguments = parser.parse_args()
+    kills = 10 if arguments.quick else arguments.kills
+    each = round(MIGRATION_SHARE * kills / 2)
+    jobs = [("writer", kills - 2 * each), ("format 1", each), ("format 2", each), ("together", 100)]
+    out = harness.folder(arguments, "crashes")
+    print(*harness.run_jobs(experiment, jobs, out, arguments.jobs).values(), sep="\n")
 
 
 if __name__ == "__main__":

@@ -1,14 +1,11 @@
 """Random linear models with disjunctions, logic, tariffs and slacks, against Pyomo's own answer.
 
-    python -m benchmarks.generated --models 2000
-
 The reference is gdp.hull with HiGHS, and with the indicators of an inner disjunction summing to
 their parent's. At three points of each model, every route must be feasible
 for both or for neither, with the same objective; and the best route must have the optimum that
 HiGHS finds with the route left open. A model may instead be refused with a `ProblemError`.
 """
 
-import argparse
 import itertools
 import logging
 import math
@@ -25,6 +22,7 @@ from pyomo.contrib.appsi.solvers import Highs
 from pyomo.gdp import Disjunct, Disjunction
 
 import greybox_bo as gbo
+from benchmarks import harness
 
 POINTS = 3
 MOST_DISJUNCTIONS = 4
@@ -318,15 +316,20 @@ def compare(seed: int) -> tuple[str, str]:
     return verdict, ""
 
 
+def model(seed: int) -> tuple[str, str]:
+    logging.disable(logging.WARNING)
+    return compare(seed)
+
+
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser = harness.parser(__doc__)
     parser.add_argument("--models", type=int, default=2000)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     options = parser.parse_args()
-    logging.disable(logging.WARNING)
+    jobs = [(options.first + i,) for i in range(10 if options.quick else options.models)]
+    results = harness.run_jobs(model, jobs, harness.folder(options, "generated"), options.jobs)
     verdicts, causes = Counter[str](), Counter[str]()
-    for seed in range(options.first, options.first + options.models):
-        verdict, cause = compare(seed)
+    for (seed,), (verdict, cause) in results.items():
         verdicts[verdict] += 1
         if verdict == "differs":
             print(f"seed {seed}: {cause}", flush=True)

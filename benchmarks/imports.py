@@ -1,6 +1,5 @@
 """How the time to import a table, and to reopen its study, grows from 500 trials to 5000."""
 
-import argparse
 import logging
 import tempfile
 import time
@@ -12,7 +11,7 @@ import pandas as pd
 import greybox_bo as gbo
 from benchmarks import harness, scale
 
-SIZES = (500, 5000)
+SIZES, REPEATS = (500, 5000), 3
 UNITS, STAGES = 5, 20
 TASKS = ("import", "reopen and read `history`", "import the same table again")
 
@@ -42,18 +41,25 @@ def measure(rows: int) -> list[float]:
     return np.diff(clock).tolist()
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=3)
-    repeats = parser.parse_args().repeats
+def both_sizes(repeat: int, few: int, many: int) -> list[list[float]]:
     logging.disable(logging.WARNING)
     measure(10)  # loads the modules
-    few, many = np.median([[measure(n) for n in SIZES] for _ in range(repeats)], axis=0)
+    return [measure(few), measure(many)]
+
+
+def main() -> None:
+    arguments = harness.parser(__doc__).parse_args()
+    sizes = [size // 10 for size in SIZES] if arguments.quick else SIZES
+    jobs = [(repeat, *sizes) for repeat in range(REPEATS)]
+    results = harness.run_jobs(
+        both_sizes, jobs, harness.folder(arguments, "imports"), arguments.jobs
+    )
+    few, many = np.median(list(results.values()), axis=0)
     rows = [
         [task, f"{a:.2f}", f"{b:.2f}", f"{b / a:.1f}"]
         for task, a, b in zip(TASKS, few, many, strict=True)
     ]
-    print(harness.markdown(["CPU s", *(f"{n} trials" for n in SIZES), "ratio"], rows))
+    print(harness.markdown(["CPU s", *(f"{n} trials" for n in sizes), "ratio"], rows))
 
 
 if __name__ == "__main__":

@@ -1,11 +1,10 @@
-"""Flowsheets published with IDAES and WaterTAP, each with one part made a black box.
+"""The optima of flowsheets from IDAES and WaterTAP, each with one part made a black box.
 
 The flowsheets are imported from idaes-examples and watertap as they are. An optimum is the local
 one that IPOPT finds for the whole model, with the black box's true law in it. Running this module
 computes the optima again, from several starts.
 """
 
-import argparse
 import json
 import sys
 from collections.abc import Callable, Iterator
@@ -361,8 +360,9 @@ PUBLISHED = {
 }
 
 
-def check_optimum(published: Published, starts: int) -> list[Any]:
+def check_optimum(name: str, starts: int) -> list[Any]:
     """A row of the table: the whole model optimised from its operating point and random points."""
+    published = PUBLISHED[name]
     sheet = published.build()
     problem = sheet.problem()
     operating_point = {var.name: float(np.clip(var.value, *var.bounds)) for var in sheet.decisions}
@@ -385,11 +385,13 @@ def check_optimum(published: Published, starts: int) -> list[Any]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = harness.parser(__doc__)
     parser.add_argument("--problems", nargs="+", choices=PUBLISHED, default=list(PUBLISHED))
     parser.add_argument("--starts", type=int, default=8, help="for each flowsheet (default: 8)")
     arguments = parser.parse_args()
-    rows = [check_optimum(PUBLISHED[name], arguments.starts) for name in arguments.problems]
+    jobs = [(name, 1 if arguments.quick else arguments.starts) for name in arguments.problems]
+    out = harness.folder(arguments, "published")
+    rows = list(harness.run_jobs(check_optimum, jobs, out, arguments.jobs).values())
     header = ["", "reference", "starts solved", "best", "starts at the best", "as a grey box"]
     print(harness.markdown(header, rows))
 

@@ -3,20 +3,21 @@
 A change that is meant to alter no behaviour should show a difference of zero in every row.
 """
 
-import argparse
 import math
 import subprocess
+import tempfile
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
 import greybox_bo as gbo
-from benchmarks import campaign, choices, flowsheets, fronts, harness, priors, units, williams_otto
+from benchmarks import campaign, choices, commits, fronts, harness, priors, units, williams_otto
 from benchmarks.problems import CASES, Point
 
 NOISE = 0.004
@@ -221,32 +222,40 @@ def difference(then: Any, now: Any) -> float:
     return largest
 
 
+def compare(name: str, commit: str, seeds: int) -> list[float]:
+    """The trials, how far the suggestions and the answers differ, and the ratio of the times."""
+    with commits.then_and_now(commit) as processes:
+        # The two versions take turns, so that a busy machine slows both.
+        runs = [[p.submit(run, name, seed).result() for p in processes] for seed in range(seeds)]
+    then, now = zip(*runs, strict=True)
+    differences = [
+        difference([r[key] for r in then], [r[key] for r in now])
+        for key in ("suggestions", "answers")
+    ]
+    ratio = sum(r["seconds"] for r in now) / sum(r["seconds"] for r in then)
+    return [sum(len(r["suggestions"]) for r in now), *differences, ratio]
+
+
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = harness.parser(__doc__)
     parser.add_argument("--against", metavar="COMMIT", required=True)
     parser.add_argument("--campaigns", nargs="+", choices=list(campaigns()))
     parser.add_argument("--seeds", type=int, default=1)
     arguments = parser.parse_args()
     try:
-        flowsheets.git("rev-parse", "--verify", f"{arguments.against}^{{commit}}")
+        found = commits.git("rev-parse", "--short", "--verify", f"{arguments.against}^{{commit}}")
     except (OSError, subprocess.CalledProcessError):
         parser.error(f"git finds no commit '{arguments.against}'")
-    rows, ratios = [], []
-    with flowsheets.then_and_now(arguments.against) as processes:
-        for name in arguments.campaigns or campaigns():
-            # The two versions take turns, so that a busy machine slows both.
-            runs = [
-                [process.submit(run, name, seed).result() for process in processes]
-                for seed in range(arguments.seeds)
-            ]
-            then, now = zip(*runs, strict=True)
-            differences = [
-                difference([r[key] for r in then], [r[key] for r in now])
-                for key in ("suggestions", "answers")
-            ]
-            ratios.append(sum(r["seconds"] for r in now) / sum(r["seconds"] for r in then))
-            trials = sum(len(r["suggestions"]) for r in now)
-            rows.append([name, trials, *(f"{d:.1g}" for d in differences), f"{ratios[-1]:.2f}"])
+    names = arguments.campaigns or list(campaigns())[: 2 if arguments.quick else None]
+    jobs = [(name, found.decode().strip(), arguments.seeds) for name in names]
+    with tempfile.TemporaryDirectory() as folder:  # by default, no result outlives a change
+        out = harness.folder(arguments, "replay") if arguments.out else Path(folder)
+        results = harness.run_jobs(compare, jobs, out, arguments.jobs)
+    rows = [
+        [job[0], trials, *(f"{d:.1g}" for d in differences), f"{ratio:.2f}"]
+        for job, (trials, *differences, ratio) in results.items()
+    ]
+    ratios = [result[-1] for result in results.values()]
     header = ["campaign", "trials", "suggestions differ by", "answers", "time, now / then"]
     print(harness.markdown(header, rows))
     print(f"Geometric mean of the times' ratios: {np.exp(np.log(ratios).mean()):.3f}")

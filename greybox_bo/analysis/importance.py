@@ -69,7 +69,7 @@ def _is_allowed(response: Response, points: np.ndarray) -> np.ndarray:
 def _solving(response: Response) -> Objectives:
     def objectives(points: np.ndarray) -> np.ndarray:
         parts = np.split(points, range(AT_ONCE, len(points), AT_ONCE))
-        return np.vstack([response.objectives(response.over(part)) for part in parts])
+        return np.vstack([response.objectives(response.at(part)) for part in parts])
 
     return objectives
 

@@ -11,9 +11,11 @@ from greybox_bo.analysis.prices import Prices, at_bounds, prices
 from greybox_bo.model.response import Predicted, Response
 from greybox_bo.nlp.types import Component, Expression
 from greybox_bo.problem.whitebox.equations import Solution
+from greybox_bo.problem.whitebox.limits import TOLERANCE
 from greybox_bo.problem.whitebox.written_limits import Constraints, Written
 
 COLUMNS = ["value", "std", "bound", "probability", "price"]
+NO_ERROR = 0.01  # of a limit's tolerance
 AT_RISK = 0.99  # the probability below which a state's bound is listed, though it has no price
 
 
@@ -28,6 +30,7 @@ class Standing(NamedTuple):
     bound: float
     probability: float
     price: float  # the change of the best objective for each unit by which `bound` rises
+    size: float  # of its terms
     decision: int | None = None  # its position, if this is the bound of one
 
 
@@ -58,14 +61,20 @@ def standings(
     point = design.solutions[0].values[white.x]
     margins = deviations * np.nan_to_num(stds)
     found = prices(response.compiled(), response.model.domain, design.values[0], margins)
-    stds = np.zeros(len(stds)) if measured else stds
+    # A slack, for one, cancels the error of its limit but for rounding.
+    stds = (
+        np.zeros(len(stds))
+        if measured
+        else np.where(stds < NO_ERROR * solution.tolerances, 0, stds)
+    )
     risks = _risks(solution, stds)
 
     def standing(side: Written, value: float, bound: float) -> Standing:
         i = side.number
         price = -white.sign * side.sign * found.limits[i] + 0.0
         figures = float(value), float(stds[i]), float(bound), float(1 - risks[i]), float(price)
-        return Standing(side.component, side.quantity, side.sign, *figures)
+        size = float(solution.tolerances[i] / TOLERANCE)
+        return Standing(side.component, side.quantity, side.sign, *figures, size)
 
     rows = [
         standing(side, value, bound)
@@ -111,5 +120,7 @@ def _of_decisions(response: Response, point: np.ndarray, found: Prices) -> list[
             bound = float((domain.lower, domain.upper)[side][j])
             price = float(-problem.white.sign * sign * found.bounds[side, j] + 0.0)
             figures = float(point[j]), 0.0, bound, 1.0, price
-            rows.append(Standing(variable, variable, sign, *figures, int(j)))
+            rows.append(
+                Standing(variable, variable, sign, *figures, float(domain.width[j]), int(j))
+            )
     return rows

@@ -1,5 +1,6 @@
 """`Response`: the flowsheet as it is predicted, and how far off any quantity in it may be."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -49,24 +50,30 @@ class Response:
         return self._predicted(compiled, points, np.vstack(parts))
 
     def over(self, points: np.ndarray) -> Predicted:
-        """The same for many points that lie close together, which is quicker in a large model.
+        """The same for a picture's many points, which is quicker in a large model.
 
         They are solved in waves, outwards from the runs, each from the nearest that has a solution.
+        A walk that fails takes long, so none is made to a point whose nearest has no solution.
         """
         compiled, domain = self.compiled(), self.model.domain
         if compiled.system.affordable(len(points)) == len(points):
             return self.at(points)
-        known, states = compiled.known
-        values = np.empty((len(points), compiled.compiled.size))
-        left = np.arange(len(points))
-        for waves in range(WAVES, 0, -1):
-            order = np.argsort(domain.nearest(points[left], known)[1], kind="stable")
-            wave, left = np.split(left[order], [-(-len(left) // waves)])
-            values[wave], solved = compiled.complete(points[wave], (known, states), WALKS)
-            known = np.vstack([known, points[wave[solved]]])
-            states = np.vstack([states, compiled.states(values[wave[solved]])])
-            if not len(left):
-                break
+        (known, states), unsolved = compiled.known, points[:0]
+        values, left = np.empty((len(points), compiled.compiled.size)), np.arange(len(points))
+        for waves in range(min(WAVES, len(points)), 0, -1):
+            distances = domain.nearest(points[left], known)[1]
+            order = np.argsort(distances, kind="stable")
+            now, later = np.split(order, [math.ceil(len(left) / waves)])
+            wave, left = left[now], left[later]
+            is_doubtful = np.zeros(len(wave), dtype=bool)
+            if len(unsolved):
+                is_doubtful = domain.nearest(points[wave], unsolved)[1] <= distances[now]
+            for rows, walks in (wave[~is_doubtful], None), (wave[is_doubtful], 0):
+                values[rows], solved = compiled.complete(points[rows], (known, states), walks)
+                known = np.vstack([known, points[rows[solved]]])
+                states = np.vstack([states, compiled.states(values[rows[solved]])])
+                if walks is None:
+                    unsolved = np.vstack([unsolved, points[rows[~solved]]])
         return self._predicted(compiled, points, values)
 
     def objectives(self, predicted: Predicted) -> np.ndarray:
@@ -159,9 +166,6 @@ class Response:
                     solutions[i] = problem.solve_at(points[i], y, earlier)
                     solved[i] = solutions[i].values
         return Predicted(solutions, solved, values)
-
-
-WALKS = 0
 
 
 def _at_means(nlp: Formulation) -> None:

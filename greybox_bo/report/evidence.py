@@ -1,5 +1,7 @@
 """The page's tables of what the answer rests on: the trials, the parameters, the corrections."""
 
+import numpy as np
+
 from greybox_bo.report.findings import Findings
 from greybox_bo.report.markup import boxes, cell, escaped, headings, span, value_row
 from greybox_bo.study import display, laws
@@ -8,10 +10,8 @@ from greybox_bo.study.formatting import Value, shown, unit, with_deviation
 from greybox_bo.study.trial import extra_columns, from_model_in_words, objective_values
 
 LONGEST_REASON = 2000  # characters
-UNSOLVED = {
-    "no solution": "unsolved",
-    "another plant": "unsolved",
-}  # their class in the style sheet
+# Their class in the style sheet:
+UNSOLVED = {"no solution": "unsolved", "another plant": "unsolved"}
 
 
 def best_trial(findings: Findings) -> str:
@@ -31,14 +31,16 @@ def best_trial(findings: Findings) -> str:
         about += f" {escaped(from_model_in_words(best))}"
     elif problem.readings:
         about += " Its objective and limits follow from its readings."
-    decisions = []
-    for x in problem.declared:
-        decisions.append(value_row(x.var, best.x[x.name], span(x)))
-    intermediates = [value_row(problem.columns[name], value) for name, value in best.y.items()]
+    decisions = [value_row(x.var, best.x[x.name], span(x)) for x in problem.declared]
+    variables, stds = [problem.columns[name] for name in best.y], [0.0] * (1 + len(best.y))
+    if findings.noisy:
+        stds = findings.moments(np.array(problem.point(best.x)), [objective.expr, *variables])[1]
+    cost, *results = map(with_deviation, [best.objective, *best.y.values()], stds)
+    intermediates = map(value_row, variables, results)
     header = "<th>Value<th class=text>Unit"
     kind = "Result" if problem.readings else "Intermediate"
     return f"""<h2>Best trial</h2>
-<p>{escaped(objective.name)} = <b>{escaped(best.objective)}</b>
+<p>{escaped(objective.name)} = <b>{cost}</b>
 {escaped(unit(objective))}</p><p class=aid>{about}</p><div class=values>
 <table><tr><th class=text>Decision{header}{"".join(decisions)}</table>
 <table><tr><th class=text>{kind}{header}{"".join(intermediates)}</table></div>"""

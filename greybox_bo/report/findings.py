@@ -138,6 +138,11 @@ class Findings:
             raise NothingToShow(f"This needs {FEWEST_FOR_PARITY} distinct observations.")
         return found
 
+    def moments(self, point: np.ndarray, of: list[Expression]) -> tuple[list[float], list[float]]:
+        """The means and the deviations of these quantities at one point."""
+        (means,), (stds,) = self.response.moments(point[None], Quantities(self.problem.white, of))
+        return means.tolist(), stds.tolist()
+
     def along(self, centre: np.ndarray, j: int, count: int, is_log: bool = False) -> np.ndarray:
         """About so many values that decision `j` may take, and the `centre`'s own."""
         domain, points = self._model.domain, np.tile(centre, (count, 1))

@@ -52,16 +52,7 @@ def _draw_front(
     drawing.enlarge(axes)
     for name in "xy":
         drawing.set_scale(axes, name, "linear")
-    dots(
-        axes,
-        predicted[:, 0],
-        predicted[:, 1],
-        ".",
-        color=BLUE,
-        alpha=0.35,
-        mew=0,
-        label="predicted front",
-    )
+    dots(axes, *predicted.T, color=BLUE, alpha=0.3, mew=0, label="predicted front")
     dots(axes, *beaten.T, color=GREY, label="beaten")
     dots(axes, *infeasible.T, color=GREY, mfc="none", label="infeasible")
     dots(axes, *on_front.T, color=ORANGE, mec=INK, mew=0.6, label="on the front")

@@ -1,7 +1,6 @@
 """How the page opens: with the answer, as text and tables."""
 
 from greybox_bo.analysis.leeway import LOSS
-from greybox_bo.problem.whitebox.quantities import Quantities
 from greybox_bo.report.findings import Findings
 from greybox_bo.report.markup import boxes, escaped, headings, named, span, value_row
 from greybox_bo.study.another_plant import obstacles
@@ -30,9 +29,9 @@ def answer(findings: Findings) -> str:
         verdict = _verdict(verdict_on_the_front(state))
         return f"<h2>The answer</h2>{_aims(findings)}{verdict}{hindrances}"
     conclusion, objective = findings.conclusion, findings.objective
-    verdict = _verdict(conclusion.verdict) + hindrances
+    verdict = _verdict(conclusion.verdict)
     if conclusion.answer is None:
-        return f"<h2>The answer</h2><p>There is nothing to recommend yet.</p>{verdict}"
+        return f"<h2>The answer</h2><p>There is nothing to recommend yet.</p>{verdict}{hindrances}"
     about = f"The aim is a {'low' if findings.sign > 0 else 'high'} value. {conclusion.basis}"
     if doc := objective.parent_component().doc:
         about = f"{doc.rstrip('.')}. {about}"
@@ -43,7 +42,7 @@ def answer(findings: Findings) -> str:
 {escaped(unit(objective))}</p><p class=aid>{escaped(about)}</p>
 {boxes("obstacle", conclusion.warnings)}{verdict}
 <div class=values>{_design(findings, conclusion)}{_results(findings, conclusion)}</div>
-{_limits(findings, conclusion.limits)}{boxes("remark", conclusion.advice)}"""
+{_limits(findings, conclusion.limits)}{boxes("remark", conclusion.advice)}{hindrances}"""
 
 
 def leeways(findings: Findings) -> str:
@@ -122,9 +121,8 @@ def _results(findings: Findings, conclusion: Conclusion) -> str:
     if found.is_measured or not 0 < len(names) <= MOST_RESULTS:
         return ""
     variables = [problem.variables[name] for name in names]
-    quantities = Quantities(problem.white, variables)
-    (means,), (stds,) = findings.state.response.moments(found.point[None], quantities)
-    rows = "".join(map(value_row, variables, map(with_deviation, means.tolist(), stds.tolist())))
+    values = map(with_deviation, *findings.moments(found.point, variables))
+    rows = "".join(map(value_row, variables, values))
     return f"<table><tr><th class=text>Predicted<th>Value<th class=text>Unit{rows}</table>"
 
 

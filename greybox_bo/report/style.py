@@ -25,7 +25,7 @@ summary { cursor: pointer; padding: .4rem .5rem; }
 .large img { max-width: 46rem; }
 .panels:has(img:only-child) { grid-template-columns: 1fr; }
 .values { grid-template-columns: repeat(auto-fit, minmax(min(100%, 24rem), 1fr)); gap: 1rem 3rem; }
-.values table:only-child { max-width: 34.5rem; }
+.values table:only-child { max-width: 48rem; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; width: 100%; }
 th, td { padding: .25rem .5rem; text-align: right; vertical-align: top; white-space: nowrap;
   border-bottom: 1px solid #e8ebee; }
@@ -42,7 +42,8 @@ th, td { padding: .25rem .5rem; text-align: right; vertical-align: top; white-sp
   .facts tr { display: flex; flex-wrap: wrap; border-bottom: 1px solid #e8ebee; }
   .facts th, .facts td { flex: 1 1 0; min-width: 0; border: 0; padding: .15rem .3rem;
     white-space: normal; }
-  .facts tr > :first-child { flex: 1 0 90%; }
+  .facts tr > :first-child { flex: 0 0 100%; box-sizing: border-box; }
+  .facts td:nth-child(2), .facts th:nth-child(2) { flex-grow: 1.5; }
 }
 @media print { .history { overflow: visible; max-height: none; } h2 { break-after: avoid; } }
 """

@@ -18,6 +18,7 @@ from greybox_bo.study.state import State
 ENOUGH = 0.01  # of the objective, or of the hypervolume: with less to gain, one may stop
 WIDENING = 0.1  # of a decision's range: the step by which a wider bound is judged
 WORTH_WIDENING = 0.001  # of the objective
+RESOLUTION = 2e-6  # of a limit's terms: a smaller gap is the solver's
 LONGEST_FORMULA = 90  # characters
 RELATIONS = {1: "<=", -1: ">=", 0: "="}
 CAUSES = {AT_ITS_BOUND: "its bound", AT_THE_LOSS: f"loses {percent(LOSS)}", UNSOLVED: "no solution"}
@@ -203,10 +204,11 @@ def _limit_row(limit: Standing) -> LimitRow:
     about = component.parent_component().doc or ""
     if not about and limit.quantity is not component:
         about = formula if len(formula := str(limit.quantity)) <= LONGEST_FORMULA else ""
+    is_on_it = max(abs(limit.value - limit.bound), limit.std) <= RESOLUTION * limit.size
     return LimitRow(
         name=component.name,
         about=about,
-        value=with_deviation(limit.value, limit.std),
+        value=shown(limit.bound) if is_on_it else with_deviation(limit.value, limit.std),
         relation=RELATIONS[limit.sign],
         bound=shown(limit.bound),
         unit=unit(limit.quantity),

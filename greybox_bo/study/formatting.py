@@ -11,7 +11,7 @@ from greybox_bo.problem.units import unit_of
 Value = float | str | tuple[object, ...] | None  # a number, an option or a text, or nothing
 
 MOST_LISTED = 10  # trials
-SMALLEST_DEVIATION = 1e-7  # of a value: less is rounding error
+SMALLEST_DEVIATION = 1e-6  # of a value: less lies beyond the digits that are shown
 
 # IDAES gives its variables base units, in which few would know a watt.
 NAMED = {
