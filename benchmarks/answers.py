@@ -30,7 +30,8 @@ MATERIAL = 1e-4  # of the objective, for a shift of the bound by its own size
 LOOKS = (8, 16)  # the runs after which a recommendation is judged
 NOISE = 0.01  # relative, and not declared
 PROMISED, TIGHT = 0.945, 0.99  # a chance that is given as 95 %, and one that is given as more
-WELL_LEARNED, SOBOL_SAMPLES = 80, 4096
+SOBOL_SAMPLES = 4096
+LEARNED = [("photobioreactor", 80), ("reactor_flash", 80), ("snar", 80), ("snar", 240)]  # and runs
 ASIDE = 0.1  # of each range: how far from the recommendation the second solve starts
 
 
@@ -42,16 +43,16 @@ def prices(name: str, seed: int) -> list[list[Any]]:
     found, rows = study.recommend(), []
     for limit, row in found.limits.iterrows():
         size = max(abs(row.bound), 0.1)
-        optima = [
-            _shifted(sheet.whole, found.x, limit, row.bound, s * size) for s in (SHIFT, -SHIFT)
-        ]
+        optima = [_shifted(sheet.whole, found, limit, row.bound, s * size) for s in (SHIFT, -SHIFT)]
         slope = (optima[0] - optima[1]) / (2 * SHIFT * size)
         if not max(abs(slope), abs(row.price)) * size < MATERIAL * abs(found.objective):
             rows.append([limit, row.price, slope])
     return rows
 
 
-def _shifted(whole: WholeModel, start: Point, name: str, bound: float, shift: float) -> float:
+def _shifted(
+    whole: WholeModel, start: gbo.Recommendation, name: str, bound: float, shift: float
+) -> float:
     """The true optimum, with the bound of this constraint or Var moved. NaN if it is not found."""
     part = whole.model.find_component(name)
     before = part.lb, part.ub
@@ -66,8 +67,9 @@ def _shifted(whole: WholeModel, start: Point, name: str, bound: float, shift: fl
             part.set_value((lower, part.body, upper))
 
     set_bounds(*moved)
+    start.load_into(whole.model)
     try:
-        return whole.optimize(start)[0]
+        return whole.optimize_from_here(start.x)[0]
     except RuntimeError:
         return np.nan
     finally:
@@ -124,14 +126,14 @@ def chance_table(results: dict[harness.Job, Any]) -> str:
     return harness.markdown(["limits that hold", "given 95 % or more", "given 95 to 99 %"], rows)
 
 
-def importances(name: str, samples: int) -> list[list[float]]:
+def importances(name: str, runs: int, samples: int) -> list[list[float]]:
     """Ours after random runs, and SALib's total indices of the true objective."""
     from SALib.analyze import sobol as analysis
     from SALib.sample import sobol as sampling
 
     case = EVERY_CASE[name]
     study = gbo.Study(problem := case.problem(), seed=0)
-    for x in harness.random_points(problem, WELL_LEARNED, 0):
+    for x in harness.random_points(problem, runs, 0):
         study.tell(x, case.simulate(x))
     names = [variable.name for variable in problem.decisions]
     box = {"num_vars": len(names), "names": names, "bounds": [v.bounds for v in problem.decisions]}
@@ -144,11 +146,11 @@ def importances(name: str, samples: int) -> list[list[float]]:
 
 def importance_table(results: dict[harness.Job, Any]) -> str:
     rows = [
-        [EVERY_CASE[name].title, *(" ".join(f"{s:.2f}" for s in side) for side in sides)]
+        [EVERY_CASE[name].title, runs, *(" ".join(f"{s:.2f}" for s in side) for side in sides)]
         + [f"{np.abs(np.subtract(*sides)).max():.3f}"]
-        for (name, _), sides in results.items()
+        for (name, runs, _), sides in results.items()
     ]
-    return harness.markdown(["", "ours", "SALib's", "largest gap"], rows)
+    return harness.markdown(["", "runs", "ours", "SALib's", "largest gap"], rows)
 
 
 def exported(name: str, budget: int) -> list[float]:
@@ -229,7 +231,7 @@ def _checks(quick: bool) -> dict[Callable[..., Any], tuple[Callable[[], Any], Ca
         names = list(filter(has_uncertain_limits, EVERY_CASE))[some]
         return [(name, noise, seed) for seed in seeds for name in names for noise in (0.0, NOISE)]
 
-    learned = ["photobioreactor", "reactor_flash", "snar"][some]
+    samples = 64 if quick else SOBOL_SAMPLES
     to_export = [("photobioreactor", 20), ("reactor_flash", 30), ("cascade", 12)][some]
     large = "desalination" if quick else "hda_distillation"
     budget = 10 if quick else 2 * fronts.BUDGET
@@ -237,7 +239,7 @@ def _checks(quick: bool) -> dict[Callable[..., Any], tuple[Callable[[], Any], Ca
         prices: (lambda: [(name, 0) for name in list(PUBLISHED)[some]], price_table),
         chances: (uncertain, chance_table),
         importances: (
-            lambda: [(n, 64 if quick else SOBOL_SAMPLES) for n in learned],
+            lambda: [(*job, samples) for job in LEARNED[some]],
             importance_table,
         ),
         exported: (lambda: to_export, export_table),

@@ -50,6 +50,10 @@ class WholeModel:
             self._restore(self._initial)
         for name, value in (given or {}).items():
             self.model.find_component(name).fix(value)
+        return self.optimize_from_here(start)
+
+    def optimize_from_here(self, start: Point) -> tuple[float, Point]:
+        """The same from the values that the model holds."""
         decisions = [self.model.find_component(name) for name in start]
         for var, value in zip(decisions, start.values(), strict=True):
             var.set_value(value)

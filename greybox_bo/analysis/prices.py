@@ -18,6 +18,8 @@ ACTIVE = 1e-4  # from a limit, for it to bind
 # As shares of the cost's slope:
 BALANCED = 0.02  # what the multipliers may leave of it
 NEGLIGIBLE = 1e-5
+ROUNDING = 10  # tolerances: a limit that moves less over the box is a constant, such as a trace
+SHARING = 1e-5  # the weight of a penalty by which limits that say the same share their price
 OPTIONS = multistart.OPTIONS | {"tol": 1e-8, "max_iter": 40, "constr_viol_tol": 1e-9}
 
 
@@ -67,6 +69,8 @@ class _Optimum:
         bodies, slopes = self._linearised(values)
         self._bounds = self._tightened(bodies[1:], margins)
         self._scales = np.linalg.norm(slopes[:, self._moves], axis=1)
+        widened, written = np.nan_to_num([compiled.limit_bounds, compiled.written_bounds])
+        self._scales[1:][self._scales[1:] <= ROUNDING * np.abs(widened - written).max(axis=0)] = 0.0
         curvature = compiled.reduced.hessian(values, np.eye(1, len(bodies))[0])
         bend = (curvature * np.outer(self._widths, self._widths))[np.ix_(self._moves, self._moves)]
         self._scales[0] = max(self._scales[0], RADIUS * np.abs(bend).max(initial=0.0)) or 1.0
@@ -96,7 +100,8 @@ class _Optimum:
         axes = np.eye(len(moves))
         matrix = np.vstack([columns, -axes[at_lower], axes[at_upper]])[:, moves].T
         sums_to_one = np.arange(matrix.shape[1]) < count
-        weights, residual = nnls(np.vstack([matrix, sums_to_one]), np.eye(len(matrix) + 1)[-1])
+        rows = np.vstack([sums_to_one, matrix, SHARING * np.eye(matrix.shape[1])])
+        weights, residual = nnls(rows, np.eye(1, len(rows))[0])
         if residual > BALANCED:
             raise ArithmeticError("the slopes do not balance")
         weights = weights[: len(columns)] / weights[:count].sum()
