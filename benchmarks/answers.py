@@ -26,6 +26,7 @@ from greybox_bo.study.study import session_of
 
 SEEDS = 5
 SHIFT = 1e-4  # of a bound's size, or of 0.1 if that is more: the step of a central difference
+WARM_START = {"bound_push": 1e-8, "mu_init": 1e-3}  # traces of a species must stay where they are
 MATERIAL = 1e-4  # of the objective, for a shift of the bound by its own size
 LOOKS = (8, 16)  # the runs after which a recommendation is judged
 NOISE = 0.01  # relative, and not declared
@@ -69,7 +70,7 @@ def _shifted(
     set_bounds(*moved)
     start.load_into(whole.model)
     try:
-        return whole.optimize_from_here(start.x)[0]
+        return whole.optimize_from_here(start.x, **WARM_START)[0]
     except RuntimeError:
         return np.nan
     finally:

@@ -52,15 +52,16 @@ class WholeModel:
             self.model.find_component(name).fix(value)
         return self.optimize_from_here(start)
 
-    def optimize_from_here(self, start: Point) -> tuple[float, Point]:
-        """The same from the values that the model holds."""
+    def optimize_from_here(self, start: Point, **options: float) -> tuple[float, Point]:
+        """The same from the values that the model holds, and with these further options of IPOPT."""
         decisions = [self.model.find_component(name) for name in start]
         for var, value in zip(decisions, start.values(), strict=True):
-            var.set_value(value)
+            var.set_value(value, skip_validation=True)
             var.unfix()
         for goal in self._goals:
             goal.activate()
-        pyo.assert_optimal_termination(self._solver.solve(self.model, options={"max_iter": 500}))
+        results = self._solver.solve(self.model, options={"max_iter": 500} | options)
+        pyo.assert_optimal_termination(results)
         return pyo.value(self._goals[0]), {var.name: var.value for var in decisions}
 
     def _walk(self, decisions: list[Any], point: np.ndarray, halvings: int) -> None:

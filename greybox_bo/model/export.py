@@ -12,6 +12,7 @@ from greybox_bo.model.data_range import DataRange, Inputs
 from greybox_bo.model.fit import success_inputs
 from greybox_bo.model.formulation import LIKELY_SUCCESS
 from greybox_bo.model.hybrid import HybridModel
+from greybox_bo.model.pickling import make_picklable
 from greybox_bo.nlp.types import Block, Expression, Var
 from greybox_bo.problem.presence import EVERYWHERE, Presence
 from greybox_bo.problem.rewrite.cloning import forget_rules
@@ -52,6 +53,7 @@ class _Export:
             if isinstance(variable, StandIn):  # other tools need names that they can look up
                 variable.doc, variable.__class__ = variable.name, ScalarVar
         forget_rules(self._copy)
+        make_picklable(self._copy)
         return self._copy
 
     def _add_intermediates(self) -> None:

@@ -29,6 +29,7 @@ PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("doc
 # A Python block or a shell command that holds one of these is only compiled or parsed.
 NOT_RUN = {
     "win32com": "needs Windows and Aspen Plus",
+    "parameter_sweep": "needs WaterTAP",
     "SLURMCluster": "needs a cluster",
     ".venv\\Scripts\\": "needs Windows",
     "-m venv": "makes an environment",
@@ -49,6 +50,7 @@ FULL_BUDGET = {
     "README.md",
     "tutorial.md",
     "kinetics.md",
+    "answer.md",
     "choices.md",
     "conditions.md",
     "idaes.md",

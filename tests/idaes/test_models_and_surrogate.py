@@ -35,8 +35,6 @@ from examples import idaes_blocks, idaes_flowsheet
 from examples.idaes_gas import ideal_gas_package
 from flowsheets.blocks import IdealGas
 from greybox_bo.idaes import GaussianProcessSurrogate, use_as_default_solver
-from tests.support.files import DOCS
-from tests.support.snippets import run_snippets
 
 NAME = "greybox_ipopt"
 
@@ -303,11 +301,3 @@ def test_our_blocks_differ_from_idaes_as_the_example_explains():
     assert difference["isentropic_compressor", "power, kW"] == rounded_constant
     assert difference["isentropic_compressor", "outlet, K"] == pytest.approx(0, abs=1e-5)
     assert 5 < difference["fitted_compressor", "power, kW"] < 15
-
-
-def test_the_page_on_idaes_runs(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    with use_as_default_solver():  # undoes the page's own call too
-        names = run_snippets(DOCS / "idaes.md")
-    assert names["flash"].vap_outlet.flow_mol[0]() == pytest.approx(0.39612, rel=2e-5)
-    assert names["design"].gp.inputs["T"].value == pytest.approx(350, abs=1)

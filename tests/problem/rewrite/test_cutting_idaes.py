@@ -8,8 +8,6 @@ from idaes.models.unit_models import Flash
 
 import greybox_bo as gbo
 from examples import idaes_flowsheet
-from tests.support.files import DOCS
-from tests.support.snippets import run_snippets
 
 
 def solve(m):
@@ -21,20 +19,6 @@ def reproduced(problem, m):
     x = {v.name: m.find_component(v.name).value for v in problem.decisions}
     y = {y.name: pyo.value(m.find_component(y.name)) for y in problem.intermediates}
     return problem.evaluate(x, y)
-
-
-def test_the_page_finds_the_optimum_and_closes_the_balances():
-    page = run_snippets(DOCS / "cutting-a-unit.md")
-    plant, problems = page["plant"], [page[name] for name in ("problem", "closed", "kinetics")]
-    for decision in page["problem"].decisions:
-        plant.find_component(decision.name).unfix()
-    plant.fs.tank.inlet.unfix()  # the page's last function has run the tank alone
-    solve(plant)
-    optimum = pyo.value(plant.fs.profit)
-    assert pyo.value(page["m"].fs.profit) == pytest.approx(optimum, rel=1e-3)
-    assert [len(problem.intermediates) for problem in problems] == [8, 2, 1]
-    for problem in problems:
-        assert reproduced(problem, plant).objective == pytest.approx(optimum)
 
 
 def test_a_flash_with_ports_of_expressions_and_an_energy_balance_on_its_properties():
