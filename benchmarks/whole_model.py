@@ -53,7 +53,7 @@ class WholeModel:
         return self.optimize_from_here(start)
 
     def optimize_from_here(self, start: Point, **options: float) -> tuple[float, Point]:
-        """The same from the values that the model holds, and with these further options of IPOPT."""
+        """The same from the values that the model holds, with these further options of IPOPT."""
         decisions = [self.model.find_component(name) for name in start]
         for var, value in zip(decisions, start.values(), strict=True):
             var.set_value(value, skip_validation=True)

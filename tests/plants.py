@@ -123,6 +123,31 @@ def hill(bounds=(0, 2)):
     return gbo.Problem(m, [m.T], [m.y])
 
 
+# A load that is limited. At the optimum a = 1.5, b = 1 and the cost is 6.25. Its slope is -3 in
+# the limit, and -1 in the upper bound of b.
+
+
+def loaded_model(limit=lambda m: m.total <= 2.5, sign=1):
+    m = pyo.ConcreteModel()
+    m.a, m.b = pyo.Var(bounds=(0, 2), doc="first feed"), pyo.Var(bounds=(0, 1))
+    m.total = pyo.Var(initialize=1)
+    m.cap = pyo.Constraint(expr=limit(m))
+    m.cost = pyo.Objective(expr=sign * ((m.a - 3) ** 2 + (m.b - 3) ** 2), sense=sign)
+    return m
+
+
+def loaded(m=None, **settings):
+    m = loaded_model() if m is None else m
+    return gbo.Problem(m, [m.a, m.b], [gbo.Intermediate(m.total, **settings)])
+
+
+def run_loaded(x):
+    return {"total": x["a"] + x["b"]}
+
+
+LOADS = [(a, b) for a in (0, 0.7, 1.3, 2) for b in (0, 0.5, 1)]
+
+
 # A tank in a recycle, which can be run alone
 
 

@@ -58,7 +58,7 @@ class MCBO(Method):
         block.limit_samples = pyo.Block(list(nlp.limits))
         for name, g in nlp.limits.items():
             mean, std = _sample_moments(block.limit_samples[name], [copy(g) for copy in in_sample])
-            nlp.require(name, mean + block.margin * std, std)
+            nlp.require(name, mean, std, block.margin)
 
 
 def _sample_moments(block: Block, quantities: list[Expression]) -> tuple[Expression, Expression]:

@@ -181,14 +181,14 @@ class CompiledFormulation:
 
         Each is widened by the tolerance with which a trial is judged, so that the two agree.
         """
-        bounds, (number, side, output) = self.written_bounds.copy(), self.white_limits
+        bounds, (number, side, output) = self.written_bounds.copy(), self._white_inequalities
         bounds[side, output] += (2 * side - 1) * self._tolerances[number]
         return bounds[0], bounds[1]
 
     @cached_property
     def is_strict(self) -> np.ndarray:
         """Which of those outputs must hold at every suggestion, yet are unknown to the domain."""
-        number, _, output = self.white_limits
+        number, _, output = self._white_inequalities
         strict = np.zeros(self.written_bounds.shape[1], dtype=bool)
         strict[output[np.isin(number, self.domain.implicit_limits)]] = True
         return strict
@@ -199,10 +199,16 @@ class CompiledFormulation:
         return np.hstack([row_bounds(self._limit_rows), np.array(self._bounds)[:, self._bounded]])
 
     @cached_property
+    def _white_inequalities(self) -> np.ndarray:
+        """Those of the `white_limits` that are no side of an equation."""
+        equations = [i for i, row in enumerate(self._limit_rows) if row.is_equality]
+        return self.white_limits[:, ~np.isin(self.white_limits[2], equations)]
+
+    @cached_property
     def white_limits(self) -> np.ndarray:
-        """(3, n): an inequality's number in the white box, its side (1: upper), and its output."""
+        """(3, n): a limit's number in the white box, its side (1: upper), and its output."""
         nlp, variables = self.nlp, self.compiled.variables
-        holders = [None if row.is_equality else row.source for row in self._limit_rows]
+        holders = [row.source for row in self._limit_rows]
         holders += [variables.get(slot) for slot in self._bounded.tolist()]
         output, found = {id(holder): i for i, holder in enumerate(holders)}, []
         for number, limit in enumerate(nlp.white.limits):

@@ -6,6 +6,7 @@ import pyomo.environ as pyo
 from pyomo.common.modeling import unique_component_name
 
 from greybox_bo.gp.embedding import Embedding, Form
+from greybox_bo.model.deviation import STD_FLOOR
 from greybox_bo.model.fit import Surrogates, success_inputs
 from greybox_bo.model.laws import Laws
 from greybox_bo.nlp.types import Block, Component, Expression, Slots, Var
@@ -136,15 +137,18 @@ class Formulation:
         if self.laws:
             self.laws.set(slopes, shares)
 
-    def require(self, name: str, g: Expression, std: Expression | None = None) -> None:
-        """Keep `g` below zero by the backoff.
+    def require(
+        self, name: str, g: Expression, std: Expression | None = None, margin: Expression = 0
+    ) -> None:
+        """Keep `g` below zero by `margin` times its `std`, and by the backoff.
 
-        The backoff vanishes with the limit's `std`: a unit that is switched off can sit exactly on
-        a limit, with no room inside.
+        Both vanish exactly where the `std` is at its floor: the limit of a unit that is switched
+        off is 0, with no room inside.
         """
         backoff = self.block.backoff[name]
         if std is not None:
-            backoff = backoff * std / (std + CERTAIN * abs(backoff))
+            doubt = std - STD_FLOOR
+            g, backoff = g + margin * doubt, backoff * doubt / (std + CERTAIN * abs(backoff))
         self.block.limit[name] = g + backoff <= 0
 
     def add_cost_scale(self) -> None:

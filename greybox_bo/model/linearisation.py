@@ -80,9 +80,9 @@ class Linearisation:
         (self._add_tangents if self._by_tangents else self._add_adjoints)(block, quantity, reached)
         variance = sum(effect**2 for effect in self.effects(block).values())
         if self._nlp.laws:
-            of_laws = (
-                self._nlp.laws.deviation(block, dict(block.by_latent.items())) if latents else 0
-            )
+            of_laws = 0
+            if latents:
+                of_laws = self._nlp.laws.deviation(block, dict(block.by_latent.items())) - STD_FLOOR
             block.of_laws = pyo.Expression(expr=of_laws)
             variance += block.of_laws**2
         block.std = pyo.Expression(expr=pyo.sqrt(variance + STD_FLOOR**2))
@@ -103,7 +103,7 @@ class Linearisation:
             std = self.std(nlp.block.limit_sensitivity[name], g, nlp.limit_slots[name])
             if relief is not None:
                 g = g - relief * nlp.block.limit_sensitivity[name].of_laws
-            nlp.require(name, g + deviations * std, std)
+            nlp.require(name, g, std, deviations)
 
     def _add_adjoints(self, block: Block, quantity: Expression, reached: set[int]) -> None:
         equations, J = self._equations(reached), block.jacobian

@@ -35,7 +35,8 @@ def with_deviation(value: float, std: float) -> str:
         return shown(float(value))
     size = math.floor(math.log10(max(abs(value), std)))
     if not -5 <= size < 10:
-        return f"({with_deviation(value / 10.0**size, std / 10.0**size)})e{size}"
+        parts = with_deviation(value / 10.0**size, std / 10.0**size).split(" ± ")
+        return " ± ".join(f"{part}e{size}" for part in parts)
     return " ± ".join(f"{part:.{max(decimals, 0)}f}" for part in rounded(value, std))
 
 

@@ -1,12 +1,9 @@
 """The plots show the right numbers, and the page is sensible for any study."""
 
-import base64
 import math
 import os
 import subprocess
 import sys
-from html.parser import HTMLParser
-from xml.etree import ElementTree
 
 import matplotlib
 import numpy as np
@@ -20,41 +17,10 @@ from greybox_bo import report
 from greybox_bo.study.formatting import unit
 from tests.plants import fitted_gps, reactor, run_reactor, sampled, told
 from tests.support.files import disk_full
+from tests.support.pages import Page, line
 
 PLOTS = report.plot_convergence, report.plot_parity, report.plot_slices, report.plot_uncertainty
 POINTS = [(330, 3), (390, 18), (350, 10), (370, 2), (395, 6), (325, 15), (365, 14)]
-
-
-class Page(HTMLParser):
-    def __init__(self, study, folder):
-        super().__init__()
-        self.tags, self.text, self.labels, self.rows = [], "", [], []
-        self.feed(report.write_report(study, folder / "report.html").read_text(encoding="utf-8"))
-        assert "could not be made" not in self.text
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.append(tag)
-        attributes = dict(attributes)
-        assert "href" not in attributes
-        if tag == "tr":
-            self.rows.append([])
-        if tag == "td":
-            self.rows[-1].append("")
-        if "src" in attributes:
-            kind, data = attributes["src"].split(",")
-            assert kind == "data:image/svg+xml;base64"
-            svg = ElementTree.fromstring(base64.b64decode(data))
-            self.labels += [text.text for text in svg.findall(".//{*}text")]
-
-    def handle_data(self, data):
-        self.text += data
-        if self.tags and self.tags[-1] == "td":
-            self.rows[-1][-1] += data.strip()
-
-
-def line(axes, label):
-    (found,) = [line for line in axes.lines if line.get_label() == label]
-    return found.get_xydata().T
 
 
 def curve(objective, box=(0, 1), *, sense=pyo.minimize, domain=pyo.Reals, limit=None, **settings):
@@ -171,9 +137,10 @@ def test_uncertainty_is_shared_as_the_squared_slopes_are():
     assert bars(near)["y[0]"] == pytest.approx(1000 * (math.atan(0.85) - math.atan(0.75)), abs=0.1)
 
 
-def test_an_objective_without_intermediates_has_no_uncertainty_to_share():
+def test_where_only_a_limit_is_uncertain_its_variance_is_shared():
     study = sampled(curve(lambda x, y: x, limit=lambda x, y: y >= 0), math.sin, [0.2, 0.7])
-    assert "is certain" in report.plot_uncertainty(study).axes[0].texts[0].get_text()
+    (axes,) = report.plot_uncertainty(study).axes
+    assert "variance of limit" in axes.get_xlabel() and bars(axes) == {"y": pytest.approx(100)}
 
 
 def test_of_fifty_intermediates_the_small_shares_are_summed():
@@ -221,7 +188,7 @@ def test_the_page_has_the_best_point_the_plots_and_the_history(method, tmp_path)
     assert f"cost = {cost}" in page.text
     assert ["T", "395", ""] in page.rows
     assert ["4", "feasible", cost, "395", "6", f"{conversion:.6g}", ""] in page.rows
-    assert page.tags.count("img") == 7 + (method == "sbo")
+    assert page.tags.count("img") == 9 + (method == "sbo")
 
 
 def test_a_report_changes_neither_the_search_nor_matplotlib(tmp_path):
@@ -239,7 +206,7 @@ def test_a_study_has_a_page_and_plots_from_its_start(tmp_path):
         (lambda: None, "No trials yet.", 0),
         (study.ask, "1 trial: 1 pending.", 0),
         (lambda: study.tell_failure(study.pending[0]), "1 trial: 1 failed.", 1),
-        (lambda: study.tell({"T": 350, "tau": 5}, {"conversion": 0.5}), "1 feasible, 1 failed", 5),
+        (lambda: study.tell({"T": 350, "tau": 5}, {"conversion": 0.5}), "1 feasible, 1 failed", 7),
     ):
         step()
         page = Page(study, tmp_path)
