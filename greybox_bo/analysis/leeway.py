@@ -22,6 +22,7 @@ class End(NamedTuple):
 class Leeway(NamedTuple):
     low: End
     high: End
+    design: float
 
 
 def leeways(response: Response, design: Solution) -> dict[int, Leeway]:
@@ -58,7 +59,8 @@ def leeways(response: Response, design: Solution) -> dict[int, Leeway]:
         follow(np.isfinite(bad), (good + bad) / 2)
     rays = np.arange(len(ends))
     found = list(map(End, points(rays, good)[rays, columns].tolist(), causes))
-    return dict(zip(free.tolist(), map(Leeway, found, found[len(free) :]), strict=False))
+    lows, highs = found[: len(free)], found[len(free) :]
+    return dict(zip(free.tolist(), map(Leeway, lows, highs, centre[free].tolist()), strict=True))
 
 
 def _fault(response: Response, design: Solution, moved: Solution) -> str:

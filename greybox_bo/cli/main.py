@@ -14,6 +14,14 @@ from greybox_bo.errors import GreyboxError
 MISTAKE, INTERRUPTED = 2, 130
 
 
+class _WithItsSource(logging.Formatter):
+    """A message begins with the package that logged it, so that Pyomo's do not pass for ours."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        package = record.name.partition(".")[0].replace("_", "-")
+        return f"{package}: {super().format(record)}"
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # names and units may not fit the locale
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -29,7 +37,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(arguments: argparse.Namespace) -> int:
-    logging.basicConfig(format="greybox-bo: %(message)s")
+    handler = logging.StreamHandler()
+    handler.setFormatter(_WithItsSource())
+    logging.basicConfig(handlers=[handler])
     try:
         module, name = arguments.command.split(".")
         return int(getattr(import_module(f"{__package__}.{module}"), name)(arguments))

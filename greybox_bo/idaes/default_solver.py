@@ -10,7 +10,7 @@ from idaes.core.solvers import SolverWrapper
 from pyomo.common import Executable
 from pyomo.solvers.plugins.solvers.IPOPT import IPOPT
 
-from greybox_bo.idaes import watertap
+from greybox_bo.idaes import cube_root, watertap
 from greybox_bo.nlp.solver.greybox_ipopt import NAME, GreyboxIpopt
 
 
@@ -19,12 +19,14 @@ def use_as_default_solver() -> ExitStack:
 
     It then serves IDAES's `get_solver()`, with the options in `idaes.cfg.ipopt`; "ipopt_v2", which
     Initializers ask for; WaterTAP's `get_solver()`, with its options and scaling; and "ipopt", if
-    there is no such executable.
+    there is no such executable. If IDAES's compiled `cbrt` is missing, units that are built from
+    now on get its formula.
 
     Returns:
         A context manager. The change lasts for the process, or to the end of a `with` statement.
     """
     undo = ExitStack()
+    cube_root.supply(undo)
     watertap.redirect_existing_solvers(undo)
     _register(undo, watertap.NAME, watertap.WaterTapIpopt)
     _register(undo, "ipopt_v2", _ipopt_v2)

@@ -1,6 +1,7 @@
 """What all plots share: panels, colours, scales, and labels that stay text."""
 
 import math
+import re
 import textwrap
 import unicodedata
 from collections.abc import Callable, Sequence
@@ -110,7 +111,7 @@ def literal(text: str, width: int, lines: int = 2, size: float = NORMAL) -> dict
     width = width * len(text) // (len(text) + wide) if wide else width
     if len(text) > (room := width * lines):
         text = f"{text[: room // 3]}…{text[room // 3 + 1 - room :]}"
-    wrapped = textwrap.wrap(text, width)
+    wrapped = _wrapped(text, width)
     if len(wrapped) > lines:
         wrapped = [text[i : i + width] for i in range(0, len(text), width)]
     fonts = dict.fromkeys(font for c in text if not c.isascii() and (font := _font_with(c)))
@@ -121,6 +122,17 @@ def literal(text: str, width: int, lines: int = 2, size: float = NORMAL) -> dict
         "fontfamily": ["sans-serif", *fonts],
         "fontsize": size,
     }
+
+
+def _wrapped(text: str, width: int) -> list[str]:
+    """Lines that end at a space, or between the parts of a long name such as fs.tank.flow[0]."""
+    lines = [""]
+    for word in re.findall(r"\S+ ?", text):
+        for part in [word] if len(word) <= width else re.split(r"(?<=\.)(?!\d)|(?=\[)", word):
+            if len((lines[-1] + part).rstrip()) > width:
+                lines.append("")
+            lines[-1] += part
+    return [piece for line in lines for piece in textwrap.wrap(line, width)]
 
 
 @cache

@@ -32,7 +32,7 @@ th, td { padding: .25rem .5rem; text-align: right; vertical-align: top; white-sp
 .text { text-align: left; white-space: normal; }
 .history, .corrections { overflow: auto; max-height: 80vh; font-size: .85rem; }
 .history th { position: sticky; top: 0; background: #f1f3f5; }
-.history td.text:not(:empty) { min-width: 16rem; overflow-wrap: anywhere; }
+.history td.text:not(:empty) { min-width: 28rem; overflow-wrap: anywhere; }
 .best { background: #fdf0d0; font-weight: 600; }
 .pressing td:first-child { font-weight: 600; }
 .failed { color: #a63f00; }

@@ -112,7 +112,7 @@ class Conclusion:
         """The decisions and conditions by name, each with the digits that its leeway calls for."""
         values: dict[str, Value] = dict(self._answer.recommendation.x)
         for j, leeway in self._answer.leeways.items():
-            name, value = self._problem.x_names[j], float(self._answer.point[j])
+            name, value = self._problem.x_names[j], leeway.design
             room = min(value - leeway.low.value, leeway.high.value - value)
             if room > 0 and not self._problem.domain.is_stepped[j]:
                 values[name] = round(value, 2 - math.floor(math.log10(room)))
@@ -192,11 +192,11 @@ def ends_of(leeway: Leeway) -> list[tuple[str, str]]:
     width = leeway.high.value - leeway.low.value
 
     def text(end: End) -> str:
-        if end.cause == AT_ITS_BOUND or not width:
+        if end.cause == AT_ITS_BOUND or end.value == leeway.design:
             return shown(end.value)
         return shown(round(end.value, 2 - math.floor(math.log10(width))))
 
-    return [(text(end), CAUSES.get(end.cause, end.cause)) for end in leeway]
+    return [(text(end), CAUSES.get(end.cause, end.cause)) for end in (leeway.low, leeway.high)]
 
 
 def _limit_row(limit: Standing) -> LimitRow:

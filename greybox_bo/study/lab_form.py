@@ -9,9 +9,10 @@ import numpy as np
 from greybox_bo.errors import StudyError
 from greybox_bo.nlp.types import Var
 from greybox_bo.problem.choice import options_of
+from greybox_bo.problem.units import unit_of
 from greybox_bo.problem.whitebox.equations import errors_logged
 from greybox_bo.problem.whitebox.plant import CompiledProblem
-from greybox_bo.study.formatting import rounded
+from greybox_bo.study.formatting import rounded, unit
 from greybox_bo.study.state import State
 from greybox_bo.study.trial import Table, Trial, form, headings
 from greybox_bo.tables.entry import BLACK_BOX, PREDICTED, note_column
@@ -46,7 +47,7 @@ def lab_form(state: State, trials: Sequence[Trial]) -> tuple[Table, list[Field]]
     for name, title in titles.items():
         if any(name in prediction for prediction in predictions):
             fields += [MEAN, STD]
-            table[0] += [f"{PREDICTED}{title}", f"{PREDICTED}{name} ±"]
+            table[0] += [f"{PREDICTED}{title}", f"{PREDICTED}{title} ±"]
             for row, prediction in zip(table[1:], predictions, strict=True):
                 row += rounded(*prediction[name]) if name in prediction else (None, None)
     return table, fields
@@ -56,6 +57,8 @@ def _field(problem: CompiledProblem, name: str) -> Field:
     variable = problem.columns[name]
     scopes = (problem, *problem.black_boxes.values())
     description = variable.parent_component().doc or ""
+    if unit(variable) != unit_of(variable):  # the heading has IDAES's base units
+        description = f"{description} [{unit(variable)}]".lstrip()
     if any(name in scope.y_names for scope in scopes):
         return Field("measure", description, _bounds(variable))
     if options := options_of(variable):

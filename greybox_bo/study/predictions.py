@@ -39,7 +39,7 @@ def sensitivity(state: State) -> pd.DataFrame:
     names = pd.Index([problem.x_names[j] for j in found], name="decision", dtype=str)
     if problem.goals:
         return pd.DataFrame(list(found.values()), names, objective_columns(problem), dtype=float)
-    ranges = {j: [end.value for end in ends] for j, ends in state.answer.leeways.items()}
+    ranges = {j: [own.low.value, own.high.value] for j, own in state.answer.leeways.items()}
     rows = [[shares[0], *ranges.get(j, [np.nan] * 2)] for j, shares in found.items()]
     return pd.DataFrame(rows, names, ["importance", "low", "high"], dtype=float)
 

@@ -26,7 +26,7 @@ from greybox_bo.run.schedule import Case, is_for
 from greybox_bo.store.database import Database
 from greybox_bo.store.records import Draft, Record, Records, TrialStore
 from greybox_bo.study import another_plant
-from greybox_bo.study.formatting import listed_trials, shown
+from greybox_bo.study.formatting import count, listed_trials, shown
 from greybox_bo.study.state import State
 from greybox_bo.study.trial import Trial
 from greybox_bo.study.workspace import Workspace
@@ -235,10 +235,12 @@ class Session:
             if infeasible := [trial.number for trial in complete if not trial.feasible]:
                 solutions = [state.solutions[trial.number] for trial in complete]
                 logger.warning(
-                    "%d of the table's %d complete runs %s infeasible (%s): %s. They teach the "
+                    "%d of the table's %s %s infeasible (%s): %s. They teach the "
                     "GPs, but cannot be the best. If they should count, widen that bound or "
                     "constraint in the model.",
-                    *(len(infeasible), len(complete), "is" if len(infeasible) == 1 else "are"),
+                    len(infeasible),
+                    count(len(complete), "complete run"),
+                    "is" if len(infeasible) == 1 else "are",
                     listed_trials(infeasible),
                     feasibility.tally(state.problem, solutions, with_largest=True),
                 )

@@ -1,5 +1,6 @@
 """A form as an xlsx workbook that guides whoever fills it in."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
@@ -15,7 +16,8 @@ Role = Literal["identifies the run", "set", "measure", "write", "predicted"]
 
 SPARE_ROWS = 100  # below the runs, for those that the lab adds
 LONGEST_HINT = 250  # characters; Excel refuses a workbook with more than 255
-NOTE_WIDTH = 30
+NOTE_WIDTH, WIDEST = 30, 26  # characters; a longer heading takes several lines
+LINE_HEIGHT = 15  # points
 FILLS = {"set": "DDEBF7", "measure": "FFF2CC", "write": "FFF2CC", "predicted": "EDEDED"}
 GUIDE = {"column": 38, "role": 18, "lower": 12, "upper": 12, "options": 34, "description": 60}
 
@@ -38,6 +40,7 @@ def write(rows: Sequence[Sequence[Cell]], fields: Sequence[Field]) -> bytes:
     page, guide, lists = book.worksheets[0], book.create_sheet("guide"), book.create_sheet("lists")
     lists.sheet_state = "hidden"
     _explain(guide, rows[0], fields)
+    _wrap_the_header(page)
     for number, field in enumerate(fields, 1):
         _shade(page, number, field, len(rows))
         if (check := _check(field, lists, number)) is not None:
@@ -63,6 +66,17 @@ def _explain(guide: Worksheet, header: Sequence[Cell], fields: Sequence[Field]) 
         cells[0].font = Font(bold=True)
         for cell in cells:
             cell.alignment = Alignment(horizontal="left", vertical="top", wrap_text=True)
+
+
+def _wrap_the_header(page: Worksheet) -> None:
+    lines = 1
+    for cell in page[1]:
+        column = page.column_dimensions[cell.column_letter]
+        if column.width > WIDEST:
+            column.width = WIDEST
+            lines = max(lines, len(textwrap.wrap(cell.value, WIDEST - 3)))
+        cell.alignment = Alignment(vertical="top", wrap_text=True)
+    page.row_dimensions[1].height = LINE_HEIGHT * lines
 
 
 def _shade(page: Worksheet, number: int, field: Field, count: int) -> None:

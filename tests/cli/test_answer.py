@@ -122,6 +122,25 @@ def test_a_run_of_one_unit_has_that_units_prediction(command, source, simulate, 
     assert error <= 4 * row[f"predicted: {name} ±"] + 1e-4 * truth < 0.5 * truth
 
 
+def test_a_long_heading_wraps_and_base_units_get_their_name(command):
+    long = "m.heat_that_the_second_exchanger_gives_off"
+    watts = "pyo.units.kg * pyo.units.m**2 / pyo.units.s**3"
+    study_of(SOLVENTS.replace("m.T", long).replace("pyo.units.K", watts))
+    command("ask", "-o", "form.xlsx")
+    page, guide, _ = openpyxl.load_workbook("form.xlsx")
+    assert page.column_dimensions["C"].width < len(long) and page["C1"].alignment.wrap_text
+    assert page.row_dimensions[1].height >= 30
+    assert guide["F4"].value == "=bath temperature [W]"
+
+
+def test_a_message_begins_with_the_package_that_logged_it(tmp_path):
+    logs = "".join(f"logging.getLogger('{n}.x').error('no')\n" for n in ("pyomo", "greybox_bo"))
+    (tmp_path / "plant.py").write_text(f"import logging\n{SOLVENTS}\n{logs}")
+    words = [sys.executable, "-m", "greybox_bo", "ask", "plant.py", "--study", "s.db"]
+    done = subprocess.run(words, cwd=tmp_path, env=environment(), capture_output=True, text=True)
+    assert done.stderr.splitlines()[:2] == ["pyomo: no", "greybox-bo: no"]
+
+
 def test_the_first_form_has_no_predictions(command):
     study_of("from tests.plants import loaded as problem")
     command("ask", "-o", "form.xlsx")

@@ -17,6 +17,8 @@ from idaes.models.properties.examples.saponification_thermo import Saponificatio
 from idaes.models.unit_models import PFR
 from pyomo.common import Executable
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
+from pyomo.core.expr import ExternalFunctionExpression
+from pyomo.util.check_units import assert_units_consistent
 
 from greybox_bo.idaes import use_as_default_solver
 from tests.plants import reactor, run_reactor, told
@@ -40,6 +42,21 @@ def folder(tmp_path):
 def ours(folder):
     with use_as_default_solver():
         yield
+
+
+@pytest.mark.parametrize(("cube", "root"), [(27.0, 3.0), (-8.0, -2.0)])
+def test_a_missing_cube_root_becomes_its_formula_while_the_change_lasts(folder, cube, root):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(initialize=cube / 2, units=pyo.units.K**3)
+    m.cbrt = pyo.ExternalFunction(library=None, function="cbrt", arg_units=[pyo.units.K**3])
+    m.other = pyo.ExternalFunction(library=None, function="h_liq")
+    with use_as_default_solver(), use_as_default_solver():
+        m.mean = pyo.Constraint(expr=m.cbrt(m.x) == root)
+        assert isinstance(m.other(m.x), ExternalFunctionExpression)
+    assert isinstance(m.cbrt(m.x), ExternalFunctionExpression)
+    assert_units_consistent(m.mean)
+    pyo.assert_optimal_termination(pyo.SolverFactory(NAME).solve(m))
+    assert m.x.value == pytest.approx(cube)
 
 
 def steep():

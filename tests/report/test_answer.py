@@ -9,6 +9,9 @@ import pytest
 
 import greybox_bo as gbo
 from greybox_bo import report
+from greybox_bo.analysis.leeway import AT_THE_LOSS, End, Leeway
+from greybox_bo.report.drawing import literal
+from greybox_bo.study.conclusion import ends_of
 from greybox_bo.study.formatting import with_deviation
 from tests.plants import (
     LOADS,
@@ -110,3 +113,14 @@ def test_progress_is_the_hypervolume_and_a_full_front_may_stop(tmp_path):
     expected = [100 * volume(values[:n]) / volume(np.linspace(0, 0.8, 999)) for n in range(1, 18)]
     assert shares == pytest.approx(expected, rel=0.02)
     assert "You may stop" in Page(study, tmp_path).text
+
+
+def test_a_long_name_is_broken_between_its_parts():
+    name = "fs.evaporator.properties_brine[0.0].temperature [K]"
+    assert literal(name, 30)["s"] == "fs.evaporator.properties_brine\n[0.0].temperature [K]"
+    assert literal(name, 38)["s"] == "fs.evaporator.properties_brine[0.0].\ntemperature [K]"
+
+
+def test_a_range_that_ends_at_the_design_shows_the_same_digits():
+    leeway = Leeway(End(160.94412, "cap"), End(171.23456, AT_THE_LOSS), design=160.94412)
+    assert ends_of(leeway) == [("160.944", "cap"), ("171.2", "loses 1 %")]
