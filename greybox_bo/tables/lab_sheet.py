@@ -4,7 +4,7 @@ import textwrap
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
-from openpyxl.styles import Alignment, Font, PatternFill
+from openpyxl.styles import Alignment, PatternFill
 from openpyxl.utils import get_column_letter
 from openpyxl.worksheet.datavalidation import DataValidation
 from openpyxl.worksheet.worksheet import Worksheet
@@ -40,7 +40,9 @@ def write(rows: Sequence[Sequence[Cell]], fields: Sequence[Field]) -> bytes:
     page, guide, lists = book.worksheets[0], book.create_sheet("guide"), book.create_sheet("lists")
     lists.sheet_state = "hidden"
     _explain(guide, rows[0], fields)
-    _wrap_the_header(page)
+    for column in page.column_dimensions.values():
+        column.width = min(column.width, WIDEST)
+    _wrap(page, 1)
     for number, field in enumerate(fields, 1):
         _shade(page, number, field, len(rows))
         if (check := _check(field, lists, number)) is not None:
@@ -63,20 +65,20 @@ def _explain(guide: Worksheet, header: Sequence[Cell], fields: Sequence[Field]) 
     workbook.fill(guide, rows)
     for cells, width in zip(guide.columns, GUIDE.values(), strict=True):
         guide.column_dimensions[cells[0].column_letter].width = width
-        cells[0].font = Font(bold=True)
-        for cell in cells:
+        cells[0].font = workbook.BOLD
+    _wrap(guide, len(rows))
+
+
+def _wrap(sheet: Worksheet, rows: int) -> None:
+    """The first rows get the height that their text needs, which a spreadsheet does not work out
+    when it opens the file."""
+    for row in sheet.iter_rows(max_row=rows):
+        lines = 1
+        for cell in row:
             cell.alignment = Alignment(horizontal="left", vertical="top", wrap_text=True)
-
-
-def _wrap_the_header(page: Worksheet) -> None:
-    lines = 1
-    for cell in page[1]:
-        column = page.column_dimensions[cell.column_letter]
-        if column.width > WIDEST:
-            column.width = WIDEST
-            lines = max(lines, len(textwrap.wrap(cell.value, WIDEST - 3)))
-        cell.alignment = Alignment(vertical="top", wrap_text=True)
-    page.row_dimensions[1].height = LINE_HEIGHT * lines
+            width = int(sheet.column_dimensions[cell.column_letter].width)
+            lines = max(lines, len(textwrap.wrap(str(cell.value), width - 3)))
+        sheet.row_dimensions[row[0].row].height = LINE_HEIGHT * lines
 
 
 def _shade(page: Worksheet, number: int, field: Field, count: int) -> None:
@@ -124,4 +126,5 @@ def _check(field: Field, lists: Worksheet, number: int) -> DataValidation | None
 
 
 def _listed(options: Sequence[Cell]) -> str:
-    return "one of " + ", ".join(map(str, options)) if options else ""
+    texts = [f"{option:.12g}" if isinstance(option, float) else str(option) for option in options]
+    return f"one of {', '.join(texts)}" if texts else ""

@@ -29,6 +29,7 @@ from greybox_bo.tables.grid import (
 
 ROWS_AT_ONCE = 100
 COLUMN_WIDTH = 14  # characters, at least
+BOLD = Font(name="Calibri", size=11, bold=True)
 
 Sheet: TypeAlias = Any  # openpyxl keeps the class of a read-only worksheet private
 
@@ -70,7 +71,7 @@ def with_table(rows: Sequence[Sequence[Cell]]) -> openpyxl.Workbook:
     page.title, page.freeze_panes = "trials", "B2"
     fill(page, rows)
     for cell in page[1]:
-        cell.font = Font(bold=True)
+        cell.font = BOLD
         page.column_dimensions[cell.column_letter].width = max(len(cell.value) + 3, COLUMN_WIDTH)
     return book
 
