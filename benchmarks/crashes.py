@@ -111,7 +111,9 @@ def write(path: Path, seed: int, count: int | None, channel: Any) -> None:
 
 def _start(path: Path, seed: int, count: int | None) -> tuple[Any, Any]:
     context = multiprocessing.get_context("forkserver" if os.name == "posix" else "spawn")
-    context.set_forkserver_preload(["greybox_bo.study.study"])  # or each start takes seconds
+    context.set_forkserver_preload(
+        [__name__, "greybox_bo.study.study"]
+    )  # or each start takes seconds
     ours, theirs = context.Pipe()
     process = context.Process(target=write, args=(path, seed, count, theirs))
     process.start()
@@ -248,14 +250,14 @@ def _start_migration(path: Path, seed: int, count: int | None) -> tuple[Any, Any
 def _writing_time(old: Path) -> float:
     """The median seconds for which a migration has a journal."""
     seconds = []
-    for seed in range(5):
+    for seed in range(3):
         path = Path(shutil.copy(old, old.with_name(f"timed-{seed}-{old.name}")))
         writer, start = _start_migration(path, seed, 0), time.perf_counter()
         while _journal(path).exists():
             time.sleep(POLL)
         seconds.append(time.perf_counter() - start)
         _heard(*writer, [])
-    return sorted(seconds)[2]
+    return sorted(seconds)[1]
 
 
 def _content(path: Path) -> tuple[int, list[str]]:

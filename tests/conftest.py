@@ -1,4 +1,4 @@
-import multiprocessing
+import gc
 import shlex
 import sys
 from concurrent.futures import ProcessPoolExecutor
@@ -10,14 +10,20 @@ from pyomo.common.fileutils import find_library
 from threadpoolctl import threadpool_limits
 
 from tests.support.files import SUPPORT
-from tests.support.processes import LOCAL
+from tests.support.processes import LOCAL, quick_context
 from tests.support.stock_route import require
+
+
+def pytest_collection_finish():
+    """Or the garbage collector goes through every imported module again and again."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True, scope="session")
 def one_thread():
-    """BLAS threads only slow down matrices this small."""
-    with threadpool_limits(1):
+    """BLAS threads only slow down matrices this small, in the processes that tests start too."""
+    with threadpool_limits(1), pytest.MonkeyPatch.context() as patch:
+        patch.setenv("OMP_NUM_THREADS", "1")
         yield
 
 
@@ -44,7 +50,7 @@ def where(request):
     elif request.param == "threads":
         yield {"executor": None, "workers": 2}
     elif request.param == "pool":
-        with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        with ProcessPoolExecutor(2, quick_context()) as pool:
             yield {"executor": pool, "workers": 2}
     else:
         yield {"executor": request.getfixturevalue("client"), "workers": 2}

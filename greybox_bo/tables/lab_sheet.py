@@ -1,5 +1,6 @@
 """A form as an xlsx workbook that guides whoever fills it in."""
 
+import math
 import textwrap
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
@@ -76,8 +77,9 @@ def _wrap(sheet: Worksheet, rows: int) -> None:
         lines = 1
         for cell in row:
             cell.alignment = Alignment(horizontal="left", vertical="top", wrap_text=True)
-            width = int(sheet.column_dimensions[cell.column_letter].width)
-            lines = max(lines, len(textwrap.wrap(str(cell.value), width - 3)))
+            width = int(sheet.column_dimensions[cell.column_letter].width) - 3
+            parts = textwrap.wrap(str(cell.value), width, break_long_words=False)
+            lines = max(lines, sum(math.ceil(len(part) / width) for part in parts))
         sheet.row_dimensions[row[0].row].height = LINE_HEIGHT * lines
 
 

@@ -132,7 +132,8 @@ def test_status_and_the_report_show_the_gain_and_the_recommendation(tmp_path, mo
     main(["status", "plant.py", "--study", "plant.db"])
     for text in capsys.readouterr().out, report.write_report(study, "r.html").read_text("utf-8"):
         assert f"may plausibly be up to {gain:.2g}" in text
-        assert f"{found.x['tau']:.6g}" in text
+        assert f"{found.x['tau']:.3f}" in text  # it may move by 0.7, so more digits say nothing
     main(["status", "plant.py", "--study", "plant.db", "--json"])
     state = json.loads(capsys.readouterr().out)
-    assert (state["remaining_gain"], state["recommendation"]) == (gain, vars(found))
+    assert state["remaining_gain"] == gain
+    assert state["recommendation"] == {"x": found.x, "objective": found.objective, "std": found.std}

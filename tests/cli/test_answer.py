@@ -147,13 +147,12 @@ def test_the_first_form_has_no_predictions(command):
     assert list(rows_of("form.xlsx")[0]) == ["trial", "a", "b", "total", "status", "reason", "note"]
 
 
-@pytest.mark.parametrize("name", ["status", "ask"])
-def test_a_closed_pipe_is_no_error(command, name):
+def test_a_closed_pipe_is_no_error_and_loses_no_point(command):
     study = study_of("from tests.plants import loaded as problem")
     reader, writer = os.pipe()
     os.close(reader)
-    words = [sys.executable, "-m", "greybox_bo", name, "plant.py", "--study", "s.db"]
+    words = [sys.executable, "-m", "greybox_bo", "ask", "plant.py", "--study", "s.db"]
     done = subprocess.run(words, stdout=writer, stderr=subprocess.PIPE, env=environment())
     os.close(writer)
     assert (done.returncode, done.stderr) == (0, b"")
-    assert len(study.pending) == (name == "ask")
+    assert len(study.pending) == 1

@@ -43,7 +43,7 @@ def test_rounds_of_spreadsheets_find_the_optimum(lab):
     for number in range(4):
         lab(f"ask -n 2 --seed 0 -o {number}.xlsx")
         sheet = pd.read_excel(f"{number}.xlsx").round(3)
-        assert list(sheet) == ["trial", "T [K]", "y", "status", "reason"]
+        assert list(sheet)[:6] == ["trial", "T [K]", "y", "status", "reason", "note"]
         sheet.assign(y=sheet["T [K]"] - 0.5).to_excel(f"{number}.xlsx", index=False)
         assert "New: 2 complete" in lab(f"tell {number}.xlsx")
     assert "New: nothing" in lab("tell 0.xlsx")

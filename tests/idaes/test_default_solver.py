@@ -202,7 +202,7 @@ import logging, idaes.logger, pyomo.environ as pyo
 from tests.plants import hs71
 log = idaes.logger.getSolveLogger("long", logging.DEBUG)
 with idaes.logger.solver_log(log, logging.DEBUG) as capture:
-    pyo.SolverFactory("greybox_ipopt").solve(hs71(), tee=capture.tee, options={"print_level": 12})
+    pyo.SolverFactory("greybox_ipopt").solve(hs71(), tee=capture.tee, options={"print_level": 8})
 """
     command = [sys.executable, "-c", code]
     done = subprocess.run(command, env=environment(), capture_output=True, text=True, timeout=300)

@@ -205,8 +205,11 @@ def test_status_and_the_report_agree_with_best(noise, basis, tmp_path, monkeypat
     assert not said()  # it would stand twice on the terminal
     status, best = capsys.readouterr().out, study.best
     assert re.search(f"Best: trial {best.number}, by .*{basis}", status)
-    for text in status, report.write_report(study, "report.html").read_text("utf-8"):
-        assert f"{best.objective:.6g}" in text
+    page = report.write_report(study, "report.html").read_text("utf-8")
+    assert f"{best.objective:.6g}" in status
+    shown = re.search(r"Best trial</h2>\s*<p>cost = <b>([-\d.]+)", page)[1]
+    assert shown == f"{best.objective:.{len(shown.partition('.')[2])}f}"
+    for text in status, page:
         assert "trials 0, 1, 2 and 3 read 0.53 to 0.95" in text
     main(["status", "plant.py", "--study", "plant.db", "--json"])
     state = json.loads(capsys.readouterr().out)

@@ -79,7 +79,7 @@ def test_the_cause_is_logged_once_and_shown_by_status_and_the_report(
 def test_nothing_is_said_of_a_sound_problem(plant, caplog, capsys):
     plant("m.balance = pyo.Constraint(expr=m.z**2 == m.y - 0.2)")
     main(["status", "plant.py", "--study", "plant.db"])
-    assert findings(caplog) == [] and "no solution" not in capsys.readouterr().out
+    assert findings(caplog) == [] and "has no solution" not in capsys.readouterr().out
 
 
 def test_many_coupled_equations_are_named_by_their_units():

@@ -1,6 +1,7 @@
 """Laws and parameters in the plots, the page and the command."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -51,7 +52,8 @@ def test_the_misses_of_a_wrong_model_are_not_drawn_as_noise(tmp_path):
 
 def test_the_page_has_every_plot(sampled, tmp_path, caplog):
     page = report.write_report(sampled, tmp_path / "report.html").read_text()
-    assert page.count("<img") == 2 + 3 + 2 + 2  # convergence, the law, the readings, the slices
+    panels = {"importance": 1, "contour": 1, "convergence": 2, "law": 3, "readings": 2, "slices": 2}
+    assert page.count("<img") == sum(panels.values())
     assert "follow from its readings" in page
     assert not caplog.records
 
@@ -70,9 +72,9 @@ def test_the_command_shows_the_parameters(tmp_path, monkeypatch, capsys):
     output_of(["run", *target, "--budget", "3"], capsys)
     found = json.loads(output_of(["status", *target, "--json"], capsys))["parameters"]
     assert found["E"]["estimate"] == pytest.approx(4000, rel=1e-4)
-    assert "Parameters\n  k           0.8 +/- " in output_of(["status", *target], capsys)
+    assert re.search(r"Parameters\n  k +0\.80* \+/- ", output_of(["status", *target], capsys))
     output_of(["report", *target, "-o", "r.html"], capsys)
-    assert "<td class=text>E<td>4000<td>" in (tmp_path / "r.html").read_text()
+    assert re.search(r"<td class=text>E<td>4000\b", (tmp_path / "r.html").read_text())
 
 
 def test_the_command_runs_a_law_alone(tmp_path, monkeypatch, capsys, caplog):

@@ -13,7 +13,7 @@ from examples import trade_off
 from greybox_bo.cli import main
 from greybox_bo.optimise.solver import Solver
 from greybox_bo.report import (
-    plot_convergence,
+    plot_contour,
     plot_front,
     plot_slices,
     plot_uncertainty,
@@ -109,7 +109,7 @@ def test_a_call_that_needs_one_objective_says_what_to_use(call):
         call(gbo.Study(two_objectives()))
 
 
-@pytest.mark.parametrize("plot", [plot_convergence, plot_slices, plot_uncertainty])
+@pytest.mark.parametrize("plot", [plot_contour, plot_slices, plot_uncertainty])
 def test_a_plot_that_needs_one_objective_says_what_to_use(plot):
     study = gbo.Study(two_objectives(), seed=0)
     study.optimize(run_two_objectives, 3)

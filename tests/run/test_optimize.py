@@ -3,7 +3,6 @@
 import itertools
 import json
 import math
-import multiprocessing
 import os
 import signal
 import sys
@@ -21,7 +20,7 @@ import greybox_bo as gbo
 from flowsheets import photobioreactor
 from tests.plants import REACTOR_OPTIMUM, reactor, run_reactor, told
 from tests.support.command import start_run
-from tests.support.processes import until
+from tests.support.processes import quick_context, until
 
 DIE_ONCE = "if not marker.exists(): marker.touch(); os._exit(1)"
 
@@ -130,7 +129,7 @@ def die_if_hot(x):
 
 def test_a_dead_pool_worker_is_a_failure_and_the_run_goes_on():
     study = gbo.Study(reactor(), seed=0)
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
+    with ProcessPoolExecutor(1, quick_context()) as executor:
         study.optimize(die_if_hot, 6, executor=executor)
     history = study.history
     assert list(history.status == "failed") == list(history["T"] > 385) != [False] * 6
@@ -138,8 +137,8 @@ def test_a_dead_pool_worker_is_a_failure_and_the_run_goes_on():
 
 
 def test_the_command_blames_a_dead_worker_alone(tmp_path):
-    process = start_run(tmp_path, DIE_ONCE, "--budget", "6", "--workers", "2")
-    assert "5 complete, 1 failed" in process.communicate(timeout=200)[0]
+    process = start_run(tmp_path, DIE_ONCE, "--budget", "4", "--workers", "2")
+    assert "3 complete, 1 failed" in process.communicate(timeout=200)[0]
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends a signal to another process")

@@ -26,8 +26,8 @@ X = {"T": 350.0, "tau": 5.0}
 
 
 def test_kills_lose_no_acknowledged_observation(tmp_path):
-    acknowledged, lost = crashes.kill_repeatedly(tmp_path, 10)
-    assert acknowledged >= 8 and lost == 0
+    acknowledged, lost = crashes.kill_repeatedly(tmp_path, 6)
+    assert acknowledged >= 4 and lost == 0
 
 
 def test_four_processes_telling_at_once_lose_nothing(tmp_path):

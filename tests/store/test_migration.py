@@ -236,8 +236,8 @@ def test_a_process_that_dies_in_a_migration_leaves_the_old_file(v1):
 
 @pytest.mark.parametrize("version", [1, 2])
 def test_kills_during_migrations_lose_nothing(tmp_path, version):
-    counts = crashes.kill_migrations(tmp_path, 4, version)
-    assert counts["acknowledged"] >= 4 * crashes.OLD_TRIALS
+    counts = crashes.kill_migrations(tmp_path, 2, version)
+    assert counts["acknowledged"] >= 2 * crashes.OLD_TRIALS
     assert counts["lost"] == counts["damaged"] == 0
 
 

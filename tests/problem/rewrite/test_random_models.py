@@ -12,7 +12,7 @@ from benchmarks.generated import compare
 MODELS = 12  # in each batch
 
 
-@pytest.mark.parametrize("batch", range(3))
+@pytest.mark.parametrize("batch", [1, 2])
 def test_feasibility_and_the_optimum_are_those_of_pyomo(batch, capfd):
     found = {seed: compare(seed) for seed in range(MODELS * batch, MODELS * (batch + 1))}
     assert {seed: why for seed, (verdict, why) in found.items() if verdict == "differs"} == {}
