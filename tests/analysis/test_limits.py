@@ -140,3 +140,13 @@ def test_a_recommendation_is_still_three_plain_fields_and_can_be_copied():
         assert other.limits.equals(found.limits)
     with pytest.raises(gbo.StudyError, match="has no limits"):
         _ = bare.limits
+
+
+def test_raising_a_decisions_lower_bound_costs_its_slope():
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(bounds=(1, 2)), pyo.Var()
+    m.cost = pyo.Objective(expr=m.y)
+    study = told(
+        gbo.Problem(m, [m.x], [m.y]), lambda x: {"y": 3 * x["x"]}, [[1.1], [1.4], [1.7], [2]]
+    )
+    assert study.recommend().limits.price["x"] == pytest.approx(3, rel=0.01)

@@ -147,6 +147,7 @@ def test_the_first_form_has_no_predictions(command):
     assert list(rows_of("form.xlsx")[0]) == ["trial", "a", "b", "total", "status", "reason", "note"]
 
 
+@pytest.mark.skipif(os.name != "posix", reason="Windows reports a closed pipe otherwise")
 def test_a_closed_pipe_is_no_error_and_loses_no_point(command):
     study = study_of("from tests.plants import loaded as problem")
     reader, writer = os.pipe()

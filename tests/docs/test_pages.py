@@ -226,7 +226,8 @@ def test_a_page_does_what_it_shows(page, tmp_path, monkeypatch, capsys, caplog):
     if page == "idaes.md":
         check_the_idaes_page(names)
     if page == "README.md":
-        assert names["best"].objective == pytest.approx(REACTOR_OPTIMUM, rel=1e-3)
+        found = [names["best"].objective, names["design"].objective]
+        assert found == pytest.approx([REACTOR_OPTIMUM] * 2, rel=1e-3)
     if page == "kinetics.md":
         check_the_kinetics(names)
     if page == "tutorial.md":

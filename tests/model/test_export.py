@@ -109,3 +109,25 @@ def test_a_model_with_idaes_blocks_can_be_pickled_too():
     model = pickle.loads(pickle.dumps(told(loaded(m), run_loaded, LOADS).hybrid_model()))
     assert solved(model.clone()).cost() == pytest.approx(6.25, abs=1e-3)
     assert model.fs.time.first() == 0
+
+
+def line(lower=None):
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(bounds=(0, 1)), pyo.Var(bounds=(lower, None))
+    m.cost = pyo.Objective(expr=m.y)
+    return gbo.Problem(m, [m.x], [gbo.Intermediate(m.y, transform="none")])
+
+
+def test_a_mean_stays_within_the_intermediates_bounds():
+    study = told(line(lower=0), lambda x: {"y": 0.7 - x["x"]}, [[0], [0.2], [0.4], [0.6]])
+    assert solved(study.hybrid_model(), x=1).y() == pytest.approx(0, abs=0.01)  # the trend is -0.3
+
+
+def test_the_optimum_keeps_away_from_where_runs_have_failed():
+    study = told(line(), lambda x: {"y": 2 - x["x"]}, [[0], [0.2], [0.4], [0.6]])
+    for x in (0.8, 0.9, 1.0):
+        study.tell_failure({"x": x}, "it boiled over")
+    model = study.hybrid_model()
+    assert 0.5 < solved(model).x() < 0.8
+    model.learned.likely_success.deactivate()
+    assert solved(model).x() == pytest.approx(1)
