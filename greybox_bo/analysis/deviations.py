@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -44,7 +45,23 @@ def plausible_deviations(model: HybridModel) -> np.ndarray:
 
 def overconfidence(model: HybridModel) -> float:
     """How many times its own deviation the least trusty GP's error may be; at least 1."""
-    found = [_deviations(model, i, gp) / PLAUSIBLE for i, gp in enumerate(model.gps.values())]
+    return _overconfidence(model, range(len(model.gps)))
+
+
+def overconfidence_under_noise(model: HybridModel) -> float:
+    """The same of the GPs that have had to estimate their noise, and 1 if none has.
+
+    Their deviations rest on that estimate, and an optimum seeks out the lucky readings.
+    """
+    pairs = enumerate(zip(model.problem.intermediates, model.gps.values(), strict=True))
+    return _overconfidence(
+        model, [i for i, (y, gp) in pairs if isinstance(y.noise, str) and gp.noise_]
+    )
+
+
+def _overconfidence(model: HybridModel, positions: Iterable[int]) -> float:
+    gps = list(model.gps.values())
+    found = [_deviations(model, i, gps[i]) / PLAUSIBLE for i in positions]
     return min(max(found, default=1.0), MOST_OVERCONFIDENCE)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
+from greybox_bo.analysis.deviations import overconfidence_under_noise
 from greybox_bo.analysis.prices import Prices, at_bounds, prices
 from greybox_bo.model.response import Predicted, Response
 from greybox_bo.nlp.types import Component, Expression
@@ -67,7 +68,7 @@ def standings(
         if measured
         else np.where(stds < NO_ERROR * solution.tolerances, 0, stds)
     )
-    risks = _risks(solution, stds)
+    risks = _risks(solution, stds * overconfidence_under_noise(response.model))
 
     def standing(side: Written, value: float, bound: float) -> Standing:
         i = side.number

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from greybox_bo.analysis.deviations import overconfidence
+from greybox_bo.analysis.deviations import overconfidence, overconfidence_under_noise
 from greybox_bo.analysis.moments import linearised
 from greybox_bo.analysis.plausible import PlausibleModel
 from greybox_bo.errors import StudyError
@@ -131,8 +131,10 @@ def _least_cost(
     if history.is_led_by_a_prediction:
         best, is_exact = history.ranked_by[history.ranking[0]], False
     margins = [float(ndtri(model.problem.caution or CONFIDENCE))]
-    if is_wary and model.chance_constraints:
-        margins.insert(0, margins[0] * overconfidence(model))
+    if model.chance_constraints:
+        widening = overconfidence(model) if is_wary else overconfidence_under_noise(model)
+        if widening > 1:
+            margins.insert(0, margins[0] * widening)
     whole = model.problem.domain.holding(model.domain.held)
     to_beat = math.inf if best is None else white.sign * best.objective
     radii = RADII if _spans_the_inputs(model) else RADII[-1:]

@@ -9,7 +9,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from pyomo.gdp import Disjunct, Disjunction
-from scipy.stats import norm
+from scipy.stats import norm, t
 
 import greybox_bo as gbo
 from tests import feed_plants, law_plants
@@ -150,3 +150,13 @@ def test_raising_a_decisions_lower_bound_costs_its_slope():
         gbo.Problem(m, [m.x], [m.y]), lambda x: {"y": 3 * x["x"]}, [[1.1], [1.4], [1.7], [2]]
     )
     assert study.recommend().limits.price["x"] == pytest.approx(3, rel=0.01)
+
+
+def test_noise_that_is_estimated_gets_a_wider_margin_for_the_same_chance():
+    """12 readings of a plane leave 10 degrees of freedom."""
+    errors = iter(np.random.default_rng(0).normal(0, 0.05, len(LOADS)))
+    study = told(loaded(noise="learn"), lambda x: {"total": sum(x.values()) + next(errors)}, LOADS)
+    row = study.recommend().limits.loc["cap"]
+    assert 0.99 * t.ppf(0.95, 10) < (row.bound - row.value) / row["std"] < 2.01 * norm.ppf(0.95)
+    assert row.probability == pytest.approx(0.95, abs=5e-3)
+    assert row.price == pytest.approx(-3, rel=0.1)
