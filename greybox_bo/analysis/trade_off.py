@@ -48,10 +48,11 @@ class TradeOff:
     @cached_property
     def next_gain(self) -> float:
         """The most volume that one more run may plausibly add; infinite while that is not known."""
-        if not self._numbers or np.isinf(plausible_deviations(self._model)).any():
+        deviations = plausible_deviations(self._model).max(initial=PLAUSIBLE)
+        if not self._numbers or math.isinf(deviations):
             return math.inf
         _, costs, stds = self._front.screened(np.random.default_rng(0))
-        optimistic = np.vstack([self.costs - PLAUSIBLE * self._stds, costs - PLAUSIBLE * stds])
+        optimistic = np.vstack([self.costs - deviations * self._stds, costs - deviations * stds])
         free = Hypervolume(self._measured, self._reference)
         gains = free.expected_gains(optimistic, np.zeros(optimistic.shape))
         return float(gains.max() / self._whole) if len(gains) else math.inf
