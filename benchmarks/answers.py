@@ -154,14 +154,14 @@ def importance_table(results: dict[harness.Job, Any]) -> str:
     return harness.markdown(["", "runs", "ours", "SALib's", "largest gap"], rows)
 
 
-def exported(name: str, budget: int) -> list[float]:
-    """The recommendation's objective; where ipopt ends from there and from aside; and the gap to
-    the study's own prediction at that second point."""
+def exported(name: str, budget: int, seed: int) -> list[float]:
+    """The recommendation's objective; where ipopt ends from there and from aside; and the
+    study's own prediction at that second point."""
     if name in laws.PROBLEMS:
         problem, simulate = laws.PROBLEMS[name]().with_laws()
     else:
         problem, simulate = EVERY_CASE[name].problem(), EVERY_CASE[name].simulate
-    study = gbo.Study(problem, seed=0)
+    study = gbo.Study(problem, seed=seed)
     study.optimize(simulate, budget)
     ends = []
     for shift in (0.0, ASIDE):
@@ -177,9 +177,12 @@ def exported(name: str, budget: int) -> list[float]:
 
 
 def export_table(results: dict[harness.Job, Any]) -> str:
-    rows = [[name, *(f"{value:.7g}" for value in found)] for (name, _), found in results.items()]
+    rows = [
+        [name, seed, *(f"{value:.7g}" for value in found)]
+        for (name, _, seed), found in results.items()
+    ]
     header = ["recommended", "ipopt, from there", "from aside", "predicted at its end"]
-    return harness.markdown(["objective", *header], rows)
+    return harness.markdown(["objective", "seed", *header], rows)
 
 
 def report(name: str, seed: int) -> list[float]:
@@ -243,7 +246,7 @@ def _checks(quick: bool) -> dict[Callable[..., Any], tuple[Callable[[], Any], Ca
             lambda: [(*job, samples) for job in LEARNED[some]],
             importance_table,
         ),
-        exported: (lambda: to_export, export_table),
+        exported: (lambda: [(*job, seed) for job in to_export for seed in seeds], export_table),
         report: (lambda: [(large, seed) for seed in seeds[:3]], report_table),
         stops: (lambda: [(n, seed, budget) for seed in seeds for n in fronts.FRONTS], stop_table),
     }

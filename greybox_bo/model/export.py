@@ -77,6 +77,9 @@ class _Export:
             block.prediction[y.name] = (
                 variable - exists * mean - (1 - exists) * absent
             ) / size == 0
+            # The clipped mean keeps to these bounds. IPOPT's barrier would drive it from its start.
+            kept = variable.lb if lower is None else None, variable.ub if upper is None else None
+            variable.domain, variable.bounds = pyo.Reals, kept
 
     def _add_laws(self) -> None:
         if (estimate := self._model.laws) is None:

@@ -131,3 +131,10 @@ def test_the_optimum_keeps_away_from_where_runs_have_failed():
     assert 0.5 < solved(model).x() < 0.8
     model.learned.likely_success.deactivate()
     assert solved(model).x() == pytest.approx(1)
+
+
+def test_ipopt_starts_at_the_recommendation_though_a_learned_value_is_near_its_bound():
+    study = told(line(lower=0), lambda x: {"y": 1e-4 * (2 - x["x"])}, [[0], [0.3], [0.6], [1]])
+    model = study.hybrid_model()
+    pyo.SolverFactory("greybox_ipopt").solve(model, options={"max_iter": 0})
+    assert model.y() == pytest.approx(1e-4, rel=0.01)
