@@ -31,7 +31,6 @@ NOT_RUN = {
     "win32com": "needs Windows and Aspen Plus",
     "parameter_sweep": "needs WaterTAP",
     "SLURMCluster": "needs a cluster",
-    ".venv\\Scripts\\": "needs Windows",
     "-m venv": "makes an environment",
     "pip install": "changes the environment",
     "bin/pytest": "would run this file",
