@@ -109,11 +109,15 @@ def write(path: Path, seed: int, count: int | None, channel: Any) -> None:
             return
 
 
-def _start(path: Path, seed: int, count: int | None) -> tuple[Any, Any]:
+def quick_context() -> Any:
+    """Its processes start with the package imported where they can, or each start takes seconds."""
     context = multiprocessing.get_context("forkserver" if os.name == "posix" else "spawn")
-    context.set_forkserver_preload(
-        [__name__, "greybox_bo.study.study"]
-    )  # or each start takes seconds
+    context.set_forkserver_preload([__name__, "greybox_bo.study.study"])
+    return context
+
+
+def _start(path: Path, seed: int, count: int | None) -> tuple[Any, Any]:
+    context = quick_context()
     ours, theirs = context.Pipe()
     process = context.Process(target=write, args=(path, seed, count, theirs))
     process.start()

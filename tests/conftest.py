@@ -9,8 +9,9 @@ import pytest
 from pyomo.common.fileutils import find_library
 from threadpoolctl import threadpool_limits
 
+from benchmarks.crashes import quick_context
 from tests.support.files import SUPPORT
-from tests.support.processes import LOCAL, quick_context
+from tests.support.processes import LOCAL
 from tests.support.stock_route import require
 
 

@@ -17,10 +17,11 @@ from distributed import Client, LocalCluster
 from scipy.spatial.distance import pdist
 
 import greybox_bo as gbo
+from benchmarks.crashes import quick_context
 from flowsheets import photobioreactor
 from tests.plants import REACTOR_OPTIMUM, reactor, run_reactor, told
 from tests.support.command import start_run
-from tests.support.processes import quick_context, until
+from tests.support.processes import until
 
 DIE_ONCE = "if not marker.exists(): marker.touch(); os._exit(1)"
 

@@ -1,6 +1,5 @@
 """What other processes need in order to start, and a check that they are gone afterwards."""
 
-import multiprocessing
 import os
 import time
 
@@ -17,15 +16,6 @@ def environment(**changes):
     The folder tests/ itself must stay off the path: its `idaes` would hide the real one.
     """
     return os.environ | {"PYTHONPATH": str(ROOT)} | changes
-
-
-def quick_context():
-    """Its processes start with the package imported, where the platform allows that."""
-    if os.name != "posix":
-        return multiprocessing.get_context("spawn")
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["greybox_bo.study.study", "tests.plants"])
-    return context
 
 
 def survivors(folder):
